@@ -1,0 +1,24 @@
+"""Arithmetic whose value and derivative stay finite at zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def divide(numerator: Any, denominator: Any, at_zero: Any = 0.0) -> jax.Array:
+    """The quotient, or `at_zero` where the denominator is exactly zero. NaN passes through."""
+    zero = denominator == 0
+    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1, denominator))
+
+
+@jax.custom_jvp
+def sqrt(x: jax.Array) -> jax.Array:
+    """The square root, with the derivative at zero taken as zero."""
+    return jnp.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    root = sqrt(*primals)
+    return root, tangents[0] * divide(0.5, root)

@@ -1,0 +1,73 @@
+"""Sums over parameters, the only part of a step that couples them.
+
+A Polyak step reads the parameters twice: once for a few inner products, and once to move them.
+The first pass is what it costs over Adam, and three choices keep it short:
+
+* The inner products are written as sums of elementwise terms. `jnp.vdot` flattens its operands,
+  which explicitly sharded arrays refuse.
+* XLA's CPU backend gives each `jnp.sum` its own trip through memory, whereas one `lax.reduce` with
+  several operands makes a single trip. The partitioner, though, gathers the partial results of
+  such a reduction where it would all-reduce a scalar, so it is used on a lone CPU device only.
+* The terms share nothing with the second pass but arrays that are in the state anyway. XLA stores
+  a common subexpression such as D⁻¹d in full rather than compute it twice.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A joint reduction adds in sequence, so long runs lose accuracy. Short ones save no memory.
+_SHORTEST_RUN, _LONGEST_RUN = 32, 16384
+
+
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """The sum of each of several arrays of one shape and dtype, in one pass if that is faster."""
+    lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return _joint_sums(terms) if lone_cpu and len(terms) > 1 else _separate_sums(terms)
+
+
+def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
+    return tuple(jnp.sum(term) for term in terms)
+
+
+def _add(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
+    return tuple(a + b for a, b in zip(left, right, strict=True))
+
+
+@jax.custom_jvp
+def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    while shape := terms[0].shape:
+        kept = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= _LONGEST_RUN)
+        if kept and math.prod(shape[kept:]) < _SHORTEST_RUN:
+            return _separate_sums(terms)
+        zeros = tuple(np.zeros((), term.dtype) for term in terms)
+        terms = jax.lax.reduce(terms, zeros, _add, tuple(range(kept, len(shape))))
+    return terms
+
+
+@_joint_sums.defjvp
+def _joint_sums_jvp(primals: Any, tangents: Any) -> Any:
+    return _joint_sums(*primals), _separate_sums(*tangents)
+
+
+def split_axes(array: Any, loss: jax.Array | None) -> tuple[Any, ...]:
+    """The `shard_map` axes over which `array` is split among devices that share one loss.
+
+    Along an axis on which the loss varies too, each device trains a model of its own.
+    """
+    shared = frozenset() if loss is None else jax.typeof(loss).manual_axis_type.varying
+    return tuple(sorted(jax.typeof(array).manual_axis_type.varying - shared, key=str))
+
+
+def total(parts: Iterable[jax.Array], dtype: Any, loss: jax.Array | None) -> jax.Array:
+    """Adds one scalar a leaf, and under `shard_map` the other devices' shares of each leaf."""
+    by_axes: dict[tuple[Any, ...], jax.Array] = {}
+    for part in parts:
+        axes, part = split_axes(part, loss), part.astype(dtype)
+        by_axes[axes] = by_axes[axes] + part if axes in by_axes else part
+    shares = (jax.lax.psum(share, axes) if axes else share for axes, share in by_axes.items())
+    return sum(shares, jnp.zeros((), dtype))

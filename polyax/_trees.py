@@ -1,0 +1,115 @@
+"""Parameter trees: their checks, their working precision and per-leaf settings."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax._types import Tree
+
+_NUMERIC = (numbers.Number, np.generic, np.ndarray, jax.Array)
+
+
+def structure(tree: Tree) -> Any:
+    """`jax.tree.structure`, whose own return type a type checker cannot resolve."""
+    return jax.tree.structure(tree)
+
+
+def working_dtype(tree: Tree) -> np.dtype:
+    """The dtype for arithmetic on an array or a tree: float64 if it has any, else float32."""
+    double = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def widen(array: Any) -> jax.Array:
+    return jnp.asarray(array, working_dtype(array))
+
+
+def cast_like(value: Any, reference: Any) -> jax.Array:
+    return jnp.asarray(value, jnp.result_type(reference))
+
+
+def zeros_like(params: Tree, dtype: Any = None) -> Tree:
+    """Fresh buffers with the sharding of `params`, in working precision unless told otherwise."""
+    return jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf) if dtype is None else dtype), params
+    )
+
+
+def no_update(param: Any) -> jax.Array:
+    """The update that changes no bit. It is −0, since adding +0 turns a −0 into +0."""
+    return jnp.full_like(param, -0.0, jnp.result_type(param))
+
+
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def check_real(tree: Tree, name: str = "params") -> None:
+    """Refuses leaves that are not real floating-point arrays."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        place = f"`{name}{jax.tree_util.keystr(path)}`"
+        if not hasattr(leaf, "dtype") and not isinstance(leaf, numbers.Number):
+            raise TypeError(
+                f"{place} is a {type(leaf).__name__}, not an array. Pass the trainable arrays "
+                "only, such as `equinox.filter(model, equinox.is_inexact_array)`."
+            )
+        dtype = jnp.result_type(leaf)
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError(
+                f"{place} is complex, and Polyax takes real parameters only. "
+                "Store the real and the imaginary part as two leaves."
+            )
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"{place} has dtype {dtype}, but parameters must be floating-point. "
+                "Convert it, or leave it out of the tree."
+            )
+
+
+def check_same_shapes(gradient: Tree, reference: Tree, name: str = "params") -> None:
+    """Refuses gradients that would be broadcast against the tree they belong to."""
+    if structure(gradient) != structure(reference):
+        raise ValueError(
+            f"The gradients must have the structure of `{name}`, but got "
+            f"{structure(gradient)} and {structure(reference)}."
+        )
+    pairs = zip(jax.tree.leaves_with_path(reference), jax.tree.leaves(gradient), strict=True)
+    for (path, leaf), other in pairs:
+        if jnp.shape(leaf) != jnp.shape(other):
+            raise ValueError(
+                f"`{name}{jax.tree_util.keystr(path)}` has shape {jnp.shape(leaf)}, "
+                f"but its gradient has shape {jnp.shape(other)}."
+            )
+
+
+def per_leaf(name: str, setting: Tree | Callable[[Tree], Tree], params: Tree) -> Tree:
+    """Expands a prefix of `params`, or a function that returns one, to one entry a leaf."""
+    # An Equinox module is callable too. It counts as a tree when it holds nothing but settings.
+    entries = jax.tree.leaves(setting)
+    if callable(setting) and not (entries and all(isinstance(e, _NUMERIC) for e in entries)):
+        setting = setting(params)
+    try:
+        return jax.tree.map(
+            lambda entry, subtree: jax.tree.map(lambda _: entry, subtree), setting, params
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` must have the structure of the parameters, or be a prefix of it: {error}"
+        ) from None
+
+
+def mask_per_leaf(mask: Tree | Callable[[Tree], Tree] | None, params: Tree) -> Tree:
+    """One boolean a leaf; all true without a mask."""
+    expanded = per_leaf("mask", True if mask is None else mask, params)
+    for path, entry in jax.tree.leaves_with_path(expanded):
+        scalar = isinstance(entry, _NUMERIC) and not getattr(entry, "ndim", 0)
+        if not scalar or jnp.result_type(entry) != jnp.bool_:
+            raise TypeError(
+                "`mask` must hold one True or False for each leaf, but "
+                f"`mask{jax.tree_util.keystr(path)}` is {entry!r}."
+            )
+    return expanded

@@ -1,0 +1,12 @@
+"""Type aliases."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import optax
+
+Tree: TypeAlias = Any
+Scalar: TypeAlias = float | jax.Array
+ScalarOrSchedule: TypeAlias = Scalar | Callable[[jax.Array], Any]
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
