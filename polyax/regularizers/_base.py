@@ -1,0 +1,229 @@
+"""What a regularizer is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _checks, _trees
+from polyax._types import Scalar, Tree
+
+
+class Regularizer(abc.ABC):
+    """A convex penalty or constraint φ on a tree of arrays.
+
+    To define one, subclass this and write `value` and `prox` in JAX. The Jacobian and the search
+    for a Polyak step size differentiate `prox`, so give it a `jax.custom_jvp` if JAX cannot. For a
+    sum over single entries, `Separable` is less work.
+
+    Every subclass is a pytree whose leaves are its attributes, except those named in `static`.
+
+    Example:
+        The constraint that every leaf has mean zero:
+
+        >>> import jax, jax.numpy as jnp, polyax
+        >>> class Centred(polyax.regularizers.Regularizer):
+        ...     def value(self, params):
+        ...         means = jnp.array([x.mean() for x in jax.tree.leaves(params)])
+        ...         return jnp.where(jnp.abs(means).max() < 1e-6, 0.0, jnp.inf)
+        ...     def prox(self, params, step=1.0):
+        ...         return jax.tree.map(lambda x: x - x.mean(), params)
+        >>> print(Centred().prox(jnp.array([1.0, 3.0])))
+        [-1.  1.]
+    """
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+
+        def flatten(self: Regularizer) -> tuple[list[Any], Any]:
+            fixed = tuple((name, getattr(self, name)) for name in cls.static)
+            names = tuple(sorted(vars(self).keys() - cls.static))
+            return [getattr(self, name) for name in names], (names, fixed)
+
+        def unflatten(layout: Any, children: Any) -> Regularizer:
+            self = object.__new__(cls)
+            vars(self).update(zip(layout[0], children, strict=True), **dict(layout[1]))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    @abc.abstractmethod
+    def value(self, params: Tree) -> jax.Array:
+        """φ(params). A constraint is worth 0 where it holds to rounding, and infinity elsewhere."""
+
+    @abc.abstractmethod
+    def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
+        """`argmin_y φ(y) + ‖y − params‖² / (2 step)` for a scalar `step`."""
+
+    def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
+        """`argmin_y φ(y) + Σᵢ (yᵢ − paramsᵢ)² / (2 stepsᵢ)`, which a preconditioner calls for.
+
+        `steps` has the structure of `params`. Each leaf is a scalar or has its parameter's shape.
+        """
+        raise ValueError(
+            f"{type(self).__name__} has no exact proximal operator under a preconditioner, or "
+            "where rates or weight decay differ between its leaves. Use an optimizer without them, "
+            "such as `momo` or `prox_sgd`."
+        )
+
+    def prox_jacobian(self, params: Tree, step: Scalar = 1.0) -> Callable[[Tree], Tree]:
+        """An element of the generalized Jacobian of `prox` at `params`, as a linear function."""
+        return jax.linearize(lambda point: self.prox(point, step), as_floats(params))[1]
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({settings})"
+
+
+def as_floats(params: Tree) -> Tree:
+    """A tree of floating-point JAX arrays."""
+
+    def convert(leaf: Any) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        if jnp.iscomplexobj(leaf):
+            raise TypeError("Regularizers take real arrays, but got a complex one.")
+        return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.astype(float)
+
+    return jax.tree.map(convert, params)
+
+
+def checked_step(step: Any) -> Scalar:
+    return _checks.scalar_in("step", step, _checks.NONNEGATIVE)
+
+
+def scalar_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
+    """A setting that must be a scalar by the time it is used, which may be inside `vmap`."""
+    if jnp.ndim(setting):
+        raise ValueError(
+            f"`{name}` must be a scalar, but has shape {jnp.shape(setting)}. "
+            "To try several values, use `jax.vmap`."
+        )
+    return _trees.cast_like(setting, array)
+
+
+def entrywise_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
+    """A setting that is a scalar or has one value for each entry of `array`."""
+    setting = _trees.cast_like(setting, array)
+    try:
+        return jnp.broadcast_to(setting, array.shape) if setting.ndim else setting
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has shape {setting.shape}, which does not broadcast to {array.shape}."
+        ) from None
+
+
+def indicator(violation: jax.Array, size: Any, eps: float) -> jax.Array:
+    """0 where `violation` is a rounding error on a number of this `size`, else infinity."""
+    outside = jnp.where(jnp.isnan(violation), violation, jnp.inf)
+    return jnp.where(violation <= 16 * eps * size, 0, outside)
+
+
+class Leafwise(Regularizer):
+    """A sum of one term for each leaf. The terms see their leaf in working precision."""
+
+    @abc.abstractmethod
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        """The leaf's term, or an array that adds up to it."""
+
+    @abc.abstractmethod
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        """The proximal operator of the leaf's term. `step` is a scalar or has the leaf's shape."""
+
+    def value(self, params: Tree) -> jax.Array:
+        params = as_floats(params)
+        dtype = _trees.working_dtype(params)
+        terms = _map_leaves(lambda leaf: jnp.sum(self.leaf_value(leaf)).astype(dtype), params)
+        return sum(jax.tree.leaves(terms), jnp.zeros((), dtype))
+
+    def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
+        step = checked_step(step)
+        return self.scaled_prox(params, jax.tree.map(lambda _: step, params))
+
+    def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
+        params = as_floats(params)
+        points = _map_leaves(
+            lambda leaf, step: self.leaf_prox(leaf, entrywise_like("step", step, leaf)),
+            params,
+            steps,
+        )
+        return jax.tree.map(_trees.cast_like, points, params)
+
+    def _uniform(self, step: jax.Array) -> jax.Array:
+        """For a term whose proximal operator is known for a scalar step only."""
+        return Regularizer.scaled_prox(self, None, None) if step.ndim else step
+
+
+def _map_leaves(function: Callable[..., jax.Array], params: Tree, *rest: Tree) -> Tree:
+    """Maps over leaves in working precision, and names the leaf in a complaint about its shape."""
+
+    def apply(path: Any, leaf: jax.Array, *others: Any) -> jax.Array:
+        try:
+            return function(_trees.widen(leaf), *others)
+        except ValueError as error:
+            if not path:
+                raise
+            raise ValueError(f"At `params{jax.tree_util.keystr(path)}`: {error}") from error
+
+    return jax.tree.map_with_path(apply, params, *rest)
+
+
+class Separable(Leafwise):
+    """A sum of one term for each entry, which therefore works under any diagonal preconditioner.
+
+    To define one, subclass this and write `leaf_value` and `leaf_prox` entry by entry.
+
+    Example:
+        A penalty on negative entries:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> class Hinge(polyax.regularizers.Separable):
+        ...     def __init__(self, strength):
+        ...         self.strength = strength
+        ...     def leaf_value(self, leaf):
+        ...         return self.strength * jnp.maximum(-leaf, 0)
+        ...     def leaf_prox(self, leaf, step):
+        ...         return leaf - jnp.clip(leaf, -step * self.strength, 0)
+        >>> print(Hinge(1.0).prox(jnp.array([-3.0, -0.5, 2.0])))
+        [-2.  0.  2.]
+    """
+
+
+class Joint(Regularizer):
+    """A function of all the leaves as one vector. Its methods see them in working precision."""
+
+    @abc.abstractmethod
+    def _value(self, leaves: list[jax.Array], eps: float) -> jax.Array:
+        """φ, for leaves that were stored with the rounding error `eps`."""
+
+    @abc.abstractmethod
+    def _prox(self, leaves: list[jax.Array], steps: list[jax.Array] | jax.Array) -> list[jax.Array]:
+        """The proximal operator for one scalar step, or for a list with one entry a leaf."""
+
+    def value(self, params: Tree) -> jax.Array:
+        stored = jax.tree.leaves(as_floats(params))
+        eps = max((float(jnp.finfo(leaf.dtype).eps) for leaf in stored), default=0.0)
+        dtype = _trees.working_dtype(stored)
+        return self._value([leaf.astype(dtype) for leaf in stored] or [jnp.zeros(0, dtype)], eps)
+
+    def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
+        step = checked_step(step)
+        return self._apply(params, lambda leaves: _trees.cast_like(step, leaves[0]))
+
+    def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
+        steps = _trees.structure(params).flatten_up_to(steps)
+        return self._apply(
+            params, lambda leaves: list(map(entrywise_like, ["step"] * len(steps), steps, leaves))
+        )
+
+    def _apply(self, params: Tree, steps_for: Callable[[list[jax.Array]], Any]) -> Tree:
+        stored, structure = jax.tree.flatten(as_floats(params))
+        if not stored:
+            return params
+        leaves = [leaf.astype(_trees.working_dtype(stored)) for leaf in stored]
+        return structure.unflatten(
+            map(_trees.cast_like, self._prox(leaves, steps_for(leaves)), stored)
+        )

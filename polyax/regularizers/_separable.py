@@ -1,0 +1,133 @@
+"""Regularizers that treat every entry on its own."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from polyax import _checks, _trees
+from polyax._types import Tree
+from polyax.regularizers._base import Regularizer, Separable, as_floats, entrywise_like, indicator
+
+
+def soft_threshold(array: jax.Array, threshold: jax.Array) -> jax.Array:
+    """The proximal operator of the ℓ1 norm. Its derivative on a kink is 0."""
+    shrunk = jnp.where(array > 0, array - threshold, array + threshold)
+    return jnp.where((jnp.abs(array) <= threshold) & (threshold > 0), 0, shrunk)
+
+
+class L1(Separable):
+    def __init__(self, strength: Any) -> None:
+        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return entrywise_like("strength", self.strength, leaf) * jnp.abs(leaf)
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        return soft_threshold(leaf, step * entrywise_like("strength", self.strength, leaf))
+
+
+class SquaredL2(Separable):
+    def __init__(self, strength: Any) -> None:
+        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return entrywise_like("strength", self.strength, leaf) / 2 * leaf**2
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        return leaf / (1 + step * entrywise_like("strength", self.strength, leaf))
+
+
+class ElasticNet(Separable):
+    def __init__(self, l1: Any, l2: Any) -> None:
+        self.l1 = L1(_checks.array_in("l1", l1, _checks.NONNEGATIVE))
+        self.l2 = SquaredL2(_checks.array_in("l2", l2, _checks.NONNEGATIVE))
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return self.l1.leaf_value(leaf) + self.l2.leaf_value(leaf)
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        return self.l2.leaf_prox(self.l1.leaf_prox(leaf, step), step)
+
+
+_ABOVE_MINUS_INFINITY = _checks.Range("a number above minus infinity", lambda x: x > -math.inf)
+
+
+class Box(Separable):
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower = _checks.array_in("lower", lower, _checks.BELOW_INFINITY)
+        self.upper = _checks.array_in("upper", upper, _ABOVE_MINUS_INFINITY)
+        traced = _checks.is_traced(lower) or _checks.is_traced(upper)
+        if not traced and np.any(self.lower > self.upper):
+            raise ValueError(f"The box is empty: `lower` ({lower}) exceeds `upper` ({upper}).")
+
+    def value(self, params: Tree) -> jax.Array:
+        params = as_floats(params)
+        total = jnp.zeros((), _trees.working_dtype(params))
+        for stored in jax.tree.leaves(params):
+            term = self._indicator(_trees.widen(stored), float(jnp.finfo(stored.dtype).eps))
+            total += _trees.cast_like(jnp.sum(term), total)
+        return total
+
+    def _indicator(self, leaf: jax.Array, eps: float) -> jax.Array:
+        # Adding an update rounds at the size of the old entry, which the box bounds.
+        sizes = [jnp.abs(bound) for bound in self._bounds(leaf)]
+        size = jnp.maximum(*(jnp.where(jnp.isinf(s), 0, s) for s in sizes))
+        return indicator(jnp.abs(leaf - self.leaf_prox(leaf, leaf)), size, eps)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return self._indicator(leaf, float(jnp.finfo(leaf.dtype).eps))
+
+    def _bounds(self, leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return entrywise_like("lower", self.lower, leaf), entrywise_like("upper", self.upper, leaf)
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        lower, upper = self._bounds(leaf)
+        lower = jnp.where(lower <= upper, lower, jnp.nan)  # a traced box may turn out empty
+        return optax.projections.projection_box(leaf, lower, upper)
+
+
+def l1(strength: Any) -> Regularizer:
+    """`strength ‖x‖₁`, which sets entries to exactly zero.
+
+    Args:
+        strength: At least 0. An array that broadcasts to every leaf weighs the entries.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> print(polyax.regularizers.l1(2.0).prox(jnp.array([-3.0, 0.5]), step=0.5))
+        [-2.  0.]
+    """
+    return L1(strength)
+
+
+def squared_l2(strength: Any) -> Regularizer:
+    """`strength/2 ‖x‖²`. Unlike weight decay, it is not measured in the preconditioner's norm.
+
+    Args:
+        strength: At least 0. An array that broadcasts to every leaf weighs the entries.
+    """
+    return SquaredL2(strength)
+
+
+def elastic_net(l1: Any, l2: Any) -> Regularizer:
+    """`l1 ‖x‖₁ + l2/2 ‖x‖²`, with strengths as in `l1` and `squared_l2`."""
+    return ElasticNet(l1, l2)
+
+
+def box(lower: Any, upper: Any) -> Regularizer:
+    """The constraint `lower ≤ x ≤ upper` on every entry.
+
+    Args:
+        lower: A scalar or an array that broadcasts to every leaf; it may be −∞.
+        upper: Likewise; it may be ∞.
+    """
+    return Box(lower, upper)
+
+
+def nonnegative() -> Regularizer:
+    """The constraint `x ≥ 0` on every entry."""
+    return Box(0.0, math.inf)

@@ -1,0 +1,104 @@
+"""Constraints that couple all the leaves.
+
+`optax.projections` has both sets, but in the Euclidean metric only. These work in any diagonal one.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _checks, _numerics
+from polyax.regularizers._base import Joint, Regularizer, indicator, scalar_like
+from polyax.regularizers._secular import Arrays, add_all, secular_root
+
+
+def _weights(leaves: Arrays, steps: Arrays | jax.Array) -> Arrays:
+    """Only the ratios of the steps matter to a projection, and steps of 0 still project."""
+    if not isinstance(steps, list):
+        return [jnp.ones((), leaf.dtype) for leaf in leaves]
+    return [jnp.where(step == 0, 1, step) for step in steps]
+
+
+def _norm(leaves: Arrays) -> jax.Array:
+    return _numerics.sqrt(add_all([leaf**2 for leaf in leaves]))
+
+
+def _largest(arrays: Arrays) -> jax.Array:
+    return functools.reduce(jnp.maximum, (jnp.max(a, initial=-jnp.inf) for a in arrays))
+
+
+class L2Ball(Joint):
+    def __init__(self, radius: Any) -> None:
+        self.radius = _checks.array_in("radius", radius, _checks.POSITIVE)
+
+    def _value(self, leaves: Arrays, eps: float) -> jax.Array:
+        radius = scalar_like("radius", self.radius, leaves[0])
+        return indicator(_norm(leaves) - radius, radius, eps)
+
+    def _prox(self, leaves: Arrays, steps: Arrays | jax.Array) -> Arrays:
+        radius = scalar_like("radius", self.radius, leaves[0])
+        if isinstance(steps, list):
+            # y = z / (1 + μ t), with the multiplier μ that brings it to the sphere.
+            weights = _weights(leaves, steps)
+            points = [z / (radius * t) for z, t in zip(leaves, weights, strict=True)]
+            multiplier = secular_root(points, [1 / t for t in weights])
+            return [z / (1 + multiplier * t) for z, t in zip(leaves, weights, strict=True)]
+        factor = radius / jnp.maximum(_norm(leaves), radius)
+        return [factor * leaf for leaf in leaves]
+
+
+class Simplex(Joint):
+    def __init__(self, total: Any) -> None:
+        self.total = _checks.array_in("total", total, _checks.POSITIVE)
+
+    def _value(self, leaves: Arrays, eps: float) -> jax.Array:
+        total = scalar_like("total", self.total, leaves[0])
+        violation = jnp.maximum(jnp.abs(add_all(leaves) - total), _largest([-x for x in leaves]))
+        return indicator(violation, total, eps)
+
+    def _prox(self, leaves: Arrays, steps: Arrays | jax.Array) -> Arrays:
+        """y = t (z/t − θ)₊, with the level θ from Michelot's iteration, which ends exactly."""
+        if not sum(leaf.size for leaf in leaves):
+            raise ValueError("A simplex needs at least one entry.")
+        total = scalar_like("total", self.total, leaves[0])
+        weights = _weights(leaves, steps)
+        ratios = [z / t for z, t in zip(leaves, weights, strict=True)]
+        top = jax.lax.stop_gradient(_largest(ratios))
+        ratios = [ratio - top for ratio in ratios]  # or a huge entry would swallow `total`
+
+        def raise_level(level: jax.Array, ratios: Arrays, weights: Arrays, total: Any) -> jax.Array:
+            active = [jnp.where(q > level, t, 0) for q, t in zip(ratios, weights, strict=True)]
+            mass = add_all([t * q for q, t in zip(ratios, active, strict=True)])
+            return (mass - total) / add_all(active)
+
+        fixed = jax.lax.stop_gradient((ratios, weights, total))
+        below_all = jnp.full_like(top, -jnp.inf)
+        _, level = jax.lax.while_loop(
+            lambda levels: levels[1] > levels[0],
+            lambda levels: (levels[1], raise_level(levels[1], *fixed)),
+            (below_all, raise_level(below_all, *fixed)),
+        )
+        level = raise_level(level, ratios, weights, total)  # stays put, and carries derivatives
+        points = [
+            jnp.where(q <= level, 0, t * (q - level)) for q, t in zip(ratios, weights, strict=True)
+        ]
+        correction = total / add_all(points)
+        return [correction * point for point in points]
+
+
+def l2_ball(radius: Any) -> Regularizer:
+    """The constraint `‖x‖ ≤ radius` on all the leaves together. The radius is positive."""
+    return L2Ball(radius)
+
+
+def simplex(total: Any = 1.0) -> Regularizer:
+    """The constraint that the entries of all the leaves are at least 0 and add up to `total`.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> print(polyax.regularizers.simplex().prox(jnp.array([2.0, 1.5, 0.0])))
+        [0.75 0.25 0.  ]
+    """
+    return Simplex(total)

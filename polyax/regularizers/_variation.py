@@ -1,0 +1,145 @@
+"""Total variation along one axis.
+
+Dynamic programming finds where the solution jumps, in time linear in the length on any input
+(Johnson, *A Dynamic Programming Algorithm for the Fused Lasso and L0-Segmentation*, 2013). Between
+the jumps the solution is a shifted mean, and differentiating that gives the Jacobian.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _checks
+from polyax.regularizers._base import Leafwise, Regularizer, scalar_like
+from polyax.regularizers._separable import L1
+
+
+def _jump_signs(signal: jax.Array, threshold: jax.Array) -> jax.Array:
+    """The sign of `y[k + 1] − y[k]` at the proximal point y.
+
+    The best cost of the first k entries, as a function of `y[k]`, has an increasing,
+    piecewise-linear derivative. Its knots are rows (position, change of slope, change of intercept)
+    of a double-ended queue. Passing to k + 1 clips the derivative to ±threshold, which removes
+    knots from both ends and adds one to each.
+    """
+    length = signal.size
+    signal = signal - jnp.mean(signal)
+    # The solution is constant well before this, and a larger threshold would only cost digits.
+    threshold = jnp.minimum(threshold, 2 * jnp.max(jnp.abs(jnp.cumsum(signal))))
+
+    def clip_end(
+        knots: jax.Array,
+        start: jax.Array,
+        stop: jax.Array,
+        intercept: jax.Array,
+        level: Any,
+        side: int,
+    ) -> tuple[jax.Array, jax.Array]:
+        """Walks inwards from one end to where the derivative is `level`; returns the new knot."""
+
+        def outside(walk: tuple[jax.Array, ...]) -> jax.Array:
+            index, slope, intercept = walk
+            return (index != stop) & (side * (slope * knots[index, 0] + intercept - level) <= 0)
+
+        def absorb(walk: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            index, slope, intercept = walk
+            return index + side, slope + side * knots[index, 1], intercept + side * knots[index, 2]
+
+        walk: tuple[jax.Array, ...] = (start, jnp.ones_like(intercept), intercept)
+        index, slope, intercept = jax.lax.while_loop(outside, absorb, walk)
+        knot = jnp.stack([(level - intercept) / slope, side * slope, side * (intercept - level)])
+        return index - side, knot
+
+    def forward(carry: Any, entry: Any) -> tuple[Any, jax.Array]:
+        (knots, first, last), (value, clipped, level) = carry, entry
+        first, low = clip_end(knots, first, last + 1, -clipped - value, -level, 1)
+        last, high = clip_end(knots, last, first, clipped - value, level, -1)
+        knots = knots.at[jnp.stack([first, last])].set(jnp.stack([low, high]))
+        return (knots, first, last), jnp.stack([low[0], high[0]])
+
+    # The first entry has no neighbour before it, and the last one seeks the derivative's zero.
+    thresholds = threshold * jnp.ones_like(signal)
+    entries = (signal, thresholds.at[0].set(0), thresholds.at[-1].set(0))
+    middle = jnp.full_like(signal, length, jnp.int32, shape=())
+    queue = (jnp.zeros_like(signal, shape=(2 * length + 1, 3)), middle + 1, middle)
+    lows, highs = jax.lax.scan(forward, queue, entries)[1].T
+
+    def backward(following: jax.Array, limits: Any) -> tuple[jax.Array, jax.Array]:
+        current = jnp.clip(following, *limits)
+        return current, jnp.sign(following - current)
+
+    return jax.lax.scan(backward, lows[-1], (lows[:-1], highs[:-1]), reverse=True)[1]
+
+
+def _denoise(signal: jax.Array, threshold: jax.Array) -> jax.Array:
+    signs = _jump_signs(*jax.lax.stop_gradient((signal, threshold)))
+    jumps = (signs != 0) | (threshold == 0)
+    segment = jnp.cumsum(jnp.pad(jumps, (1, 0)), dtype=jnp.int32)
+
+    def segment_sums(values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, segment, signal.size, indices_are_sorted=True)[segment]
+
+    count, pull = segment_sums(jnp.ones_like(signal)), segment_sums(jnp.diff(jnp.pad(signs, 1)))
+    mean = segment_sums(signal) / count
+    mean += segment_sums(signal - mean) / count  # recovers the digits that a long sum loses
+    return mean + threshold * pull / count
+
+
+class TotalVariation(Leafwise):
+    static = ("axis",)
+
+    def __init__(self, strength: Any, axis: int) -> None:
+        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.axis = _checks.whole_number("axis", axis, minimum=-64)
+
+    def _strength_for(self, leaf: jax.Array) -> jax.Array:
+        if not -leaf.ndim <= self.axis < leaf.ndim:
+            raise ValueError(
+                f"Total variation runs along axis {self.axis}, which a leaf of shape {leaf.shape} "
+                "lacks. Leave the leaf out with a `mask`."
+            )
+        return scalar_like("strength", self.strength, leaf)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return self._strength_for(leaf) * jnp.abs(jnp.diff(leaf, axis=self.axis))
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        threshold = self._strength_for(leaf) * self._uniform(step)
+        if leaf.shape[self.axis] < 2:
+            return leaf
+        return jnp.apply_along_axis(_denoise, self.axis, leaf, threshold)
+
+
+class FusedLasso(Leafwise):
+    def __init__(self, l1: Any, tv: Any, axis: int) -> None:
+        self.l1 = L1(_checks.array_in("l1", l1, _checks.NONNEGATIVE))
+        self.tv = TotalVariation(_checks.array_in("tv", tv, _checks.NONNEGATIVE), axis)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        strength = scalar_like("l1", self.l1.strength, leaf)
+        return strength * jnp.sum(jnp.abs(leaf)) + jnp.sum(self.tv.leaf_value(leaf))
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        # The two compose only because one threshold for all entries keeps their order.
+        scalar_like("l1", self.l1.strength, leaf)
+        return self.l1.leaf_prox(self.tv.leaf_prox(leaf, self._uniform(step)), step)
+
+
+def total_variation(strength: Any, *, axis: int = 0) -> Regularizer:
+    """`strength Σ |x[k + 1] − x[k]|` along `axis` of each leaf, which makes it piecewise constant.
+
+    The proximal operator is exact and sequential along the axis. There is none under a
+    preconditioner.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> print(polyax.regularizers.total_variation(1.0).prox(jnp.array([0.0, 1.0, 5.0, 4.0])))
+        [1. 1. 4. 4.]
+    """
+    return TotalVariation(strength, axis)
+
+
+def fused_lasso(l1: Any, tv: Any, *, axis: int = 0) -> Regularizer:
+    """`l1 ‖x‖₁` plus `total_variation(tv, axis=axis)`. Both strengths are scalars."""
+    return FusedLasso(l1, tv, axis)
