@@ -1,0 +1,111 @@
+"""Momentum as an average of linear models."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _sums, _trees
+from polyax._stages.subproblem import Subproblem, leaves, loss_unit, products
+from polyax._types import Scalar, Transformation, Tree
+
+
+class AverageModelState(NamedTuple):
+    """The averaged model `y ↦ offset + ⟨slope, y⟩`, debiased, and its total weight ρ."""
+
+    slope: Tree
+    offset: jax.Array
+    weight: jax.Array
+
+
+def advance(weight: jax.Array, beta: Scalar, debias: bool = True) -> tuple[jax.Array, jax.Array]:
+    """The total weight of an exponential average after one more term, and that term's share.
+
+    Mixing by the share keeps the average debiased at all times, even while `beta` changes.
+    """
+    fresh = _trees.cast_like(1 - beta, weight)
+    grown = weight + fresh * (1 - weight) if debias else jnp.ones_like(weight)
+    return grown, jnp.where(weight == 0, fresh / fresh, fresh / grown)
+
+
+def mix(old: jax.Array, new: Any, share: jax.Array) -> jax.Array:
+    """`(1 − share) old + share new`, in the working precision of `old`."""
+    old = _trees.widen(old)
+    share = _trees.cast_like(share, old)
+    return (1 - share) * old + share * _trees.cast_like(new, old)
+
+
+def average_model(
+    beta: Scalar = 0.9, *, debias: bool = False, accumulator_dtype: Any = None
+) -> Transformation:
+    """A stage that replaces the batch's linear model by an exponential average of all so far.
+
+    With weights w_j that fall by `beta` a step and add up to one,
+
+        d = Σ w_j g_j,    h = Σ w_j (f_j + ⟨g_j, x − x_j⟩).
+
+    h is evaluated at the `params` passed in, so it stays right when something else moves them.
+    The state is one copy of the parameters and two scalars.
+
+    Args:
+        beta: The momentum, in [0, 1).
+        debias: If true, weigh the batches as Adam does. Otherwise the first batch also stands in
+            for all those before it.
+        accumulator_dtype: The dtype in which d is stored. By default that of the parameters, and
+            at least float32.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, §5.3.
+    """
+    beta = _checks.scalar_in("beta", beta, _checks.FRACTION)
+    debias = _checks.flag("debias", debias)
+    if accumulator_dtype is not None and not jnp.issubdtype(accumulator_dtype, jnp.floating):
+        raise TypeError(f"`accumulator_dtype` must be floating-point, but got {accumulator_dtype}.")
+
+    def init(params: Tree) -> AverageModelState:
+        _trees.check_real(params)
+        dtype = _trees.working_dtype(params)
+        slope = _trees.zeros_like(params, accumulator_dtype)
+        return AverageModelState(slope, jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    def update(
+        updates: Any, state: AverageModelState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, AverageModelState]:
+        subproblem = Subproblem.of(updates, value)
+        if subproblem.slope_weight is not None:
+            raise ValueError("This chain has `average_model` twice. Remove one.")
+        _trees.check_same_shapes(subproblem.slope, state.slope, "the initial params")
+        weight, share = advance(state.weight, beta, debias)
+        slope = jax.tree.map(lambda old, new: mix(old, new, share), state.slope, subproblem.slope)
+        stored = jax.tree.map(_trees.cast_like, slope, state.slope)
+        averaged = subproblem.replace(slope=slope, slope_weight=weight)
+        if subproblem.value is None or params is None:
+            # `linear_step` does without h, and `truncated_step` names what is missing.
+            return averaged, AverageModelState(stored, state.offset, weight)
+
+        loss, dtype = subproblem.loss, state.offset.dtype
+        unit = loss_unit(subproblem.value if loss is None else loss)
+        carried, anchors = [], []
+        # The batch's slope is its gradient, unless a user's stage has changed it.
+        split = leaves(averaged.replace(gradient=subproblem.slope), params)
+        for leaf, kept in zip(split, jax.tree.leaves(stored), strict=True):
+            if leaf.frozen:
+                continue
+            new, anchor, _norm = products(leaf, unit)
+            carried.append(anchor - _trees.cast_like(share, new) * new)
+            if kept.dtype != leaf.slope.dtype:
+                anchor = jnp.sum(_rounded(leaf.slope, kept.dtype) * leaf.param)
+            anchors.append(anchor)
+        # In this order the terms that cancel meet first, and h is exact when the share is 1.
+        height = mix(state.offset, subproblem.value, share) + _sums.total(carried, dtype, loss)
+        offset = height - _sums.total(anchors, dtype, loss)
+        return averaged.replace(value=height), AverageModelState(stored, offset, weight)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rounded(array: jax.Array, dtype: Any) -> jax.Array:
+    """`array` as it reads once stored in `dtype`. XLA may drop a plain pair of casts."""
+    info = jnp.finfo(dtype)
+    return jax.lax.reduce_precision(array, exponent_bits=info.nexp, mantissa_bits=info.nmant)

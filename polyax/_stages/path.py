@@ -1,0 +1,112 @@
+"""The curve on which the solution of a subproblem lies."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _checks, _sums, _trees
+from polyax._stages.subproblem import Leaf, Subproblem, leaves
+from polyax._types import Scalar, Tree
+from polyax.regularizers import Regularizer, Separable
+
+
+class Path:
+    """The map from a step size τ in [0, α] to `x⁺ − x`, where leaf by leaf
+
+        x⁺ = prox(s (x − τ m D⁻¹d)),    s = 1 / (1 + α m λ).
+
+    m is the leaf's multiplier, and the proximal operator takes the step s m α D⁻¹.
+    """
+
+    def __init__(self, subproblem: Subproblem, params: Tree, learning_rate: Scalar) -> None:
+        self._subproblem, self._params, self._learning_rate = subproblem, params, learning_rate
+        self._structure = _trees.structure(params)
+        self.leaves = leaves(subproblem, params)
+        # For each leaf 1 − s, or None without decay, and s m.
+        self.decays = [self._decay(leaf) for leaf in self.leaves]
+        self.gains = [
+            leaf.scale if decay is None else leaf.scale / (1 + self._strength(leaf))
+            for leaf, decay in zip(self.leaves, self.decays, strict=True)
+        ]
+
+    def _finite_rate(self, leaf: Leaf, harmless: Any = False) -> jax.Array:
+        """α for a term that cannot take an infinite one, except where `harmless`."""
+        if not _checks.is_traced(self._learning_rate) and self._learning_rate == math.inf:
+            raise ValueError(
+                "An infinite `learning_rate` cannot be combined with weight decay or a "
+                "regularizer, whose pull it multiplies. Use a large finite one."
+            )
+        rate = _trees.cast_like(self._learning_rate, leaf.param)
+        return jnp.where(jnp.isinf(rate), jnp.where(harmless, 0.0, jnp.nan), rate)
+
+    def _strength(self, leaf: Leaf) -> jax.Array:
+        decay = leaf.scale * leaf.weight_decay
+        return self._finite_rate(leaf, harmless=decay == 0) * decay
+
+    def _decay(self, leaf: Leaf) -> jax.Array | None:
+        if leaf.frozen or _checks.is_known_zero(leaf.weight_decay):
+            return None
+        strength = self._strength(leaf)
+        return strength / (1 + strength)
+
+    def moves(self, step_size: jax.Array) -> list[jax.Array]:
+        """`x⁺ − x` for each leaf, in working precision."""
+        moves = []
+        for leaf, decay, gain in zip(self.leaves, self.decays, self.gains, strict=True):
+            move = leaf.precondition(-_trees.cast_like(step_size, leaf.param) * gain * leaf.slope)
+            moves.append(move if decay is None else move - decay * leaf.param)
+        for regularizer, mask in self._subproblem.regularizers:
+            marks = zip(self.leaves, jax.tree.leaves(mask), strict=True)
+            chosen = [i for i, (leaf, marked) in enumerate(marks) if marked and not leaf.frozen]
+            targets = {i: self.leaves[i].param + moves[i] for i in chosen}
+            for i, point in zip(chosen, self._prox(regularizer, targets), strict=True):
+                # A projection would make an infinite gradient look like a good step.
+                sound = jnp.isfinite(targets[i])
+                moves[i] = jnp.where(sound, point - self.leaves[i].param, jnp.nan)
+        return [_unless_frozen(leaf, move) for leaf, move in zip(self.leaves, moves, strict=True)]
+
+    def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
+        if not targets:
+            return []
+        if not isinstance(regularizer, Separable) and any(
+            _sums.split_axes(self.leaves[i].param, self._subproblem.loss) for i in targets
+        ):
+            raise ValueError(
+                f"{type(regularizer).__name__} couples the entries of a leaf that `shard_map` has "
+                "split. Replicate that leaf, or shard it with `jax.jit` instead."
+            )
+
+        def as_tree(entries: dict[int, Any]) -> Tree:
+            return self._structure.unflatten(map(entries.get, range(len(self.leaves))))
+
+        steps = {
+            i: self.leaves[i].precondition(self._finite_rate(self.leaves[i]) * self.gains[i])
+            for i in targets
+        }
+        settings = {
+            (_identity(leaf.metric), _identity(leaf.scale), _identity(leaf.weight_decay))
+            for leaf in (self.leaves[i] for i in targets)
+        }
+        first = next(iter(targets))
+        if len(settings) == 1 and self.leaves[first].metric is None:
+            return jax.tree.leaves(regularizer.prox(as_tree(targets), steps[first]))
+        return jax.tree.leaves(regularizer.scaled_prox(as_tree(targets), as_tree(steps)))
+
+    def updates(self, step_size: jax.Array) -> Tree:
+        """`x⁺ − x` with the structure and the dtypes of the parameters."""
+        moves = self._structure.unflatten(self.moves(step_size))
+        return jax.tree.map(_trees.cast_like, moves, self._params)
+
+
+def _identity(setting: Any) -> Any:
+    """A key that is equal for settings known to be equal while tracing."""
+    return setting if isinstance(setting, float) else id(setting)
+
+
+def _unless_frozen(leaf: Leaf, move: jax.Array) -> jax.Array:
+    if _checks.is_traced(leaf.scale):
+        return jnp.where(leaf.scale == 0, -0.0, move)
+    return _trees.no_update(leaf.param) if leaf.frozen else move

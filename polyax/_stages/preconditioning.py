@@ -1,0 +1,188 @@
+"""The metric D of the proximal term.
+
+The state of a diagonal preconditioner is D = ε + √v itself, not the second moment v. Both passes of
+a step read D, and an array that is in the state costs no temporary memory and no second root.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _numerics, _trees
+from polyax._stages.averaging import advance, mix
+from polyax._stages.subproblem import Subproblem
+from polyax._types import Scalar, Transformation, Tree
+
+
+class PreconditionerState(NamedTuple):
+    """D, the ε that it includes, and the total weight of the average under the root."""
+
+    metric: Tree
+    eps: jax.Array
+    weight: jax.Array
+
+
+# Maps the subproblem, the second moments and their total weight to the next moments and weight.
+_MomentRule = Callable[[Subproblem, Tree, jax.Array], tuple[Tree, jax.Array]]
+
+
+def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
+    def init(params: Tree) -> PreconditionerState:
+        _trees.check_real(params)
+        dtype = _trees.working_dtype(params)
+        metric = _trees.zeros_like(params)
+        return PreconditionerState(metric, jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+    def update(
+        updates: Any,
+        state: PreconditionerState,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        **_: Any,
+    ) -> tuple[Subproblem, PreconditionerState]:
+        subproblem = Subproblem.of(updates, value)
+        if subproblem.metric is not None:
+            raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
+        _trees.check_same_shapes(subproblem.gradient, state.metric, "the initial params")
+        moments = jax.tree.map(lambda d: (d - _trees.cast_like(state.eps, d)) ** 2, state.metric)
+        moments, weight = rule(subproblem, moments, state.weight)
+        metric = jax.tree.map(lambda v: _numerics.sqrt(v) + _trees.cast_like(eps, v), moments)
+        state = PreconditionerState(metric, _trees.cast_like(eps, state.eps), weight)
+        return subproblem.replace(metric=metric), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
+    """A stage that sets Adam's metric.
+
+        v ← b2 v + (1 − b2) g²,    D = eps + √(v / (1 − b2ᵏ))
+
+    The state is one copy of the parameters, in at least float32, and two scalars. Placed before
+    `average_model`, the stage gives the same step as after it, and saves a pass over memory.
+
+    Args:
+        b2: The decay of the second moment, in [0, 1).
+        eps: The smallest entry of D; positive.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 13.
+    """
+    b2 = _checks.scalar_in("b2", b2, _checks.FRACTION)
+    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+
+    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
+        weight, share = advance(weight, b2)
+
+        def moment(old: jax.Array, gradient: jax.Array) -> jax.Array:
+            return mix(old, _trees.cast_like(gradient, old) ** 2, share)
+
+        return jax.tree.map(moment, moments, subproblem.gradient), weight
+
+    return _precondition("precondition_by_adam", rule, eps)
+
+
+def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
+    """A stage that sets AdaBelief's metric. It must follow `average_model`.
+
+        v ← b2 v + (1 − b2) (g − m)² + eps,    D = eps + √(v / (1 − b2ᵏ))
+
+    m is the average of the gradients before debiasing. The state and the arguments are those of
+    `precondition_by_adam`.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, §5.4.
+    """
+    b2 = _checks.scalar_in("b2", b2, _checks.FRACTION)
+    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+
+    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
+        if subproblem.slope_weight is None:
+            raise ValueError(
+                "`precondition_by_adabelief` compares the gradient with its average. "
+                "Put `average_model` before it in the chain."
+            )
+        weight, share = advance(weight, b2)
+        floor = _trees.cast_like(eps, weight) / weight
+
+        def moment(old: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
+            belief = _trees.cast_like(subproblem.slope_weight, old) * _trees.cast_like(slope, old)
+            surprise = _trees.cast_like(gradient, old) - belief
+            return mix(old, surprise**2, share) + _trees.cast_like(floor, old)
+
+        return jax.tree.map(moment, moments, subproblem.gradient, subproblem.slope), weight
+
+    return _precondition("precondition_by_adabelief", rule, eps)
+
+
+def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
+    """A stage that sets AdaGrad's metric.
+
+        v ← v + g²,    D = eps + √v
+
+    The state is one copy of the parameters, in at least float32, and two scalars.
+
+    Args:
+        eps: The smallest entry of D; positive.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 4.
+    """
+    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+
+    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
+        grown = jax.tree.map(
+            lambda old, g: old + _trees.cast_like(g, old) ** 2, moments, subproblem.gradient
+        )
+        return grown, weight
+
+    return _precondition("precondition_by_adagrad", rule, eps)
+
+
+def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformation:
+    """A stage that gives each leaf a multiple of the learning rate, under one shared step size.
+
+    A multiplier scales that leaf's α and τ alike. A multiplier of 0 freezes the leaf: it keeps
+    every bit, is neither decayed nor regularized, and does not count in the step size. The stage
+    has no state. Put it first, so that not even a NaN in a frozen leaf's gradient is read.
+
+    Args:
+        scales: Non-negative scalars in a tree like the parameters, in a prefix of it, or a function
+            from the parameters to either.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> params = {"body": jnp.ones(2), "head": jnp.ones(2)}
+        >>> groups = polyax.precondition_by_group({"body": 0.0, "head": 1.0})
+        >>> tx = optax.chain(groups, polyax.sps())
+        >>> updates, _ = tx.update(params, tx.init(params), params, value=1.0)
+        >>> print(optax.apply_updates(params, updates)["body"], updates["head"])
+        [1. 1.] [-0.5 -0.5]
+    """
+
+    def expand(params: Tree) -> Tree:
+        return jax.tree.map_with_path(
+            lambda path, scale: _checks.scalar_in(
+                f"scales{jax.tree_util.keystr(path)}", scale, _checks.NONNEGATIVE
+            ),
+            _trees.per_leaf("scales", scales, params),
+        )
+
+    def init(params: Tree) -> optax.EmptyState:
+        expand(params)
+        return optax.EmptyState()
+
+    def update(
+        updates: Any, state: optax.EmptyState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, optax.EmptyState]:
+        subproblem = Subproblem.of(updates, value)
+        combined = expand(subproblem.gradient if params is None else params)
+        if subproblem.scales is not None:
+            combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)
+        return subproblem.replace(scales=combined), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

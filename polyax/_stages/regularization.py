@@ -1,0 +1,129 @@
+"""The term φ, which a step keeps exact instead of linearizing it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _trees
+from polyax._stages.subproblem import Subproblem
+from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax.regularizers import Regularizer
+
+Mask = Tree | Callable[[Tree], Tree] | None
+
+
+class WeightDecayState(NamedTuple):
+    steps: jax.Array
+
+
+def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> Transformation:
+    """A stage that adds `λ/2 ‖y‖²_D` to the subproblem.
+
+    The step becomes `x⁺ = (x − τ D⁻¹d) / (1 + αλ)`, which is stable at any learning rate, and τ
+    accounts for what the decay does to the loss. Leave the penalty out of `value` and the gradient.
+    Several of these stages add up. The state is a step count.
+
+    Args:
+        weight_decay: λ, or a schedule for it; at least 0.
+        mask: True for the leaves to decay: a tree like the parameters, a prefix of it, or a
+            function from the parameters to either. By default all leaves.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Lemma 5.2.
+    """
+    schedule = _checks.schedule_in("weight_decay", weight_decay, _checks.NONNEGATIVE)
+
+    def init(params: Tree) -> WeightDecayState:
+        _trees.mask_per_leaf(mask, params)
+        state = WeightDecayState(jnp.zeros((), jnp.int32))
+        schedule(state.steps)
+        return state
+
+    def update(
+        updates: Any, state: WeightDecayState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, WeightDecayState]:
+        subproblem = Subproblem.of(updates, value)
+        rate = schedule(state.steps)
+
+        def masked(chosen: Any) -> Scalar:
+            if _checks.is_traced(chosen):
+                return jnp.where(chosen, rate, 0.0)
+            return rate if chosen else 0.0
+
+        if not _checks.is_known_zero(rate):
+            _checks.required("params", params, "Weight decay")
+            rates = jax.tree.map(masked, _trees.mask_per_leaf(mask, params))
+            if subproblem.weight_decay is not None:
+                rates = jax.tree.map(lambda a, b: a + b, rates, subproblem.weight_decay)
+            subproblem = subproblem.replace(weight_decay=rates)
+        return subproblem, WeightDecayState(optax.safe_increment(state.steps))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def check_regularizer(regularizer: Any) -> None:
+    if regularizer is not None and not isinstance(regularizer, Regularizer):
+        raise TypeError(
+            "`regularizer` must be a `polyax.regularizers.Regularizer`, such as "
+            f"`polyax.regularizers.l1(1e-3)`, but got {regularizer!r}."
+        )
+
+
+def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transformation:
+    """A stage that adds a penalty or a constraint φ to the subproblem.
+
+    The step becomes `x⁺ = prox(x − τ D⁻¹d)`, with the proximal operator of αφ in the metric D. It
+    combines with weight decay, and with further `regularize` stages on other leaves. Leave φ out
+    of `value` and the gradient. The stage has no state.
+
+    Args:
+        regularizer: φ, from `polyax.regularizers` or your own. None adds nothing.
+        mask: True for the leaves that φ sees, as in `proximal_weight_decay`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> lasso = polyax.regularize(polyax.regularizers.l1(1.0))
+        >>> tx = optax.chain(lasso, polyax.linear_step(0.5))
+        >>> x = jnp.array([0.25, 2.0])
+        >>> print(optax.apply_updates(x, tx.update(jnp.zeros(2), tx.init(x), x)[0]))
+        [0.  1.5]
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 10 and Lemma 4.12.
+    """
+    check_regularizer(regularizer)
+
+    def choose(params: Tree) -> Tree:
+        chosen = _trees.mask_per_leaf(mask, params)
+        if any(map(_checks.is_traced, jax.tree.leaves(chosen))):
+            raise TypeError("The `mask` of a regularizer must hold Python booleans, not tracers.")
+        return chosen
+
+    def init(params: Tree) -> optax.EmptyState:
+        if regularizer is not None:
+            _trees.check_real(params)
+            seen = jax.tree.map(lambda x, chosen: x if chosen else None, params, choose(params))
+            jax.eval_shape(lambda tree: regularizer.prox(tree, 1.0), seen)  # fails on a bad shape
+        return optax.EmptyState()
+
+    def update(
+        updates: Any, state: optax.EmptyState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, optax.EmptyState]:
+        subproblem = Subproblem.of(updates, value)
+        if regularizer is None:
+            return subproblem, state
+        chosen = choose(_checks.required("params", params, "A regularizer"))
+        for _other, taken in subproblem.regularizers:
+            if any(jax.tree.leaves(jax.tree.map(lambda a, b: a and b, chosen, taken))):
+                raise ValueError(
+                    "Two `regularize` stages apply to the same leaf, and the proximal operator of "
+                    "a sum is not that of its terms in turn. Give them disjoint masks, or use one "
+                    "regularizer for the sum, such as `elastic_net` or `sparse_group_lasso`."
+                )
+        regularizers = (*subproblem.regularizers, (regularizer, chosen))
+        return subproblem.replace(regularizers=regularizers), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
