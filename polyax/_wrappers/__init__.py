@@ -1,0 +1,1 @@
+"""Transformations around an optimizer, and ways to look into its state."""

@@ -1,0 +1,87 @@
+"""Reading an optimizer's state, however deeply it is wrapped.
+
+A state class takes part by having a method `diagnostics()` or `eval_params(params)`.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from polyax._types import Tree
+
+
+def _states_with(method: str, tree: Tree) -> Iterator[tuple[str, Any]]:
+    """The outermost states in `tree` that have `method`, each with its path."""
+
+    def has_method(node: Any) -> bool:
+        return isinstance(node, tuple) and callable(getattr(type(node), method, None))
+
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=has_method):
+        if has_method(node):
+            yield f"state{jax.tree_util.keystr(path)}", node
+
+
+def _unbox(value: Any) -> Any:
+    """The array itself, where Flax NNX has put it in a `Variable`."""
+    return jax.tree.leaves(value)[0]
+
+
+def diagnostics(state: Tree) -> dict[str, jax.Array]:
+    """What the last step did, as a dictionary of scalars. It works inside `jit`.
+
+    Args:
+        state: An optimizer's state, inside any chain or wrapper, or an `nnx.Optimizer`.
+
+    Returns:
+        The entries that the Polyax parts of the optimizer have, and none for other optimizers.
+
+        * `step_size`: τ, the step size taken.
+        * `adaptive_step_size`: ζ, the step size before the learning rate caps it. Both multiply the
+          debiased slope, so they compare directly with the learning rate. With a regularizer, a ζ
+          above the learning rate is a lower estimate.
+        * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
+        * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.
+        * `accumulated_batches`, from `accumulate`.
+
+    Raises:
+        ValueError: If optimizers side by side, as under `optax.partition`, have the same entry.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tx, x = polyax.momo(0.125), jnp.array([1.0, 2.0])
+        >>> _, state = tx.update(2 * x, tx.init(x), x, value=x @ x)
+        >>> {name: float(value) for name, value in polyax.diagnostics(state).items()}
+        {'step_size': 0.125, 'adaptive_step_size': 0.25, 'lower_bound': 0.0}
+    """
+    found: dict[str, jax.Array] = {}
+    places: dict[str, str] = {}
+    for place, node in _states_with("diagnostics", state):
+        # A wrapper's own entries take precedence over those of the optimizer inside it.
+        for name, value in (diagnostics(tuple(node)) | node.diagnostics()).items():
+            if name in found:
+                raise ValueError(
+                    f"Both `{places[name]}` and `{place}` report `{name}`. "
+                    "Call `diagnostics` on the one that you want."
+                )
+            found[name], places[name] = _unbox(value), place
+    return found
+
+
+def eval_params(state: Tree, params: Tree) -> Tree:
+    """The method's answer, which is the point to evaluate and to save.
+
+    `params` is always the point at which the next gradient is wanted. For most methods it is also
+    the answer, and this returns it unchanged.
+
+    Args:
+        state: An optimizer's state, inside any chain or wrapper.
+        params: The current parameters.
+    """
+    holders = list(_states_with("eval_params", state))
+    if len(holders) > 1:
+        raise ValueError(
+            f"Both `{holders[0][0]}` and `{holders[1][0]}` have an answer of their own. "
+            "Call `eval_params` on the one that you want."
+        )
+    return holders[0][1].eval_params(params) if holders else params

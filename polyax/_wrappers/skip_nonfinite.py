@@ -1,0 +1,73 @@
+"""Skipping a step that would spoil the run."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _sums, _trees
+from polyax._types import Transformation, Tree
+from polyax._wrappers.inner import with_extra_args
+
+
+class SkipNonfiniteState(NamedTuple):
+    skipped: jax.Array
+    consecutive: jax.Array
+    inner: optax.OptState
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"skipped_steps": self.skipped, "consecutive_skipped_steps": self.consecutive}
+
+
+def _spoiled(old: Any, new: Any) -> jax.Array:
+    """Where a leaf of the state has gone bad. A scalar, such as ζ or f*, may be infinite."""
+    bad = jnp.isnan if jnp.ndim(new) == 0 else lambda x: ~jnp.isfinite(x)
+    return bad(new) & ~bad(old)
+
+
+def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
+    """Skips a step whose loss, gradient or result is NaN or infinite.
+
+    The result is the update, the updated parameters and the inner state. A skipped step leaves the
+    parameters and the inner state bit for bit as they were. It never gives up, so watch
+    `skipped_steps` and `consecutive_skipped_steps` in `diagnostics`. Around `accumulate` it drops
+    a bad micro-batch, and inside it the whole step. The state adds two counters.
+
+    Args:
+        inner: Any optimizer.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tx, x = polyax.skip_nonfinite(polyax.momo()), jnp.ones(2)
+        >>> updates, state = tx.update(x, tx.init(x), x, value=jnp.nan)
+        >>> print(x + updates, polyax.diagnostics(state)["skipped_steps"])
+        [1. 1.] 1
+    """
+    inner = with_extra_args(inner)
+
+    def init(params: Tree) -> SkipNonfiniteState:
+        skipped, consecutive = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        return SkipNonfiniteState(skipped, consecutive, inner.init(params))
+
+    def update(
+        updates: Tree, state: SkipNonfiniteState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, SkipNonfiniteState]:
+        loss = _checks.loss_value(extra_args.get("value"))
+        moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
+        result = moves if params is None else optax.apply_updates(params, moves)
+
+        faults = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((loss, updates, result))]
+        for old, new in zip(*map(jax.tree.leaves, (state.inner, inner_state)), strict=True):
+            if jnp.issubdtype(jnp.asarray(new).dtype, jnp.inexact):
+                faults.append(_spoiled(old, new))
+        skip = _sums.total(map(jnp.any, faults), jnp.int32, loss) > 0
+
+        moves = _trees.select(skip, jax.tree.map(_trees.no_update, moves), moves)
+        return moves, SkipNonfiniteState(
+            skipped=jnp.where(skip, optax.safe_increment(state.skipped), state.skipped),
+            consecutive=jnp.where(skip, optax.safe_increment(state.consecutive), 0),
+            inner=_trees.select(skip, state.inner, inner_state),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,103 @@
+"""A Polyak step size for any optimizer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _sums, _trees
+from polyax._stages.averaging import AverageModelState, average_model
+from polyax._stages.bound import LowerBound, TruncatedStepState
+from polyax._stages.steps import polyak_step_size
+from polyax._stages.subproblem import leaves
+from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._wrappers.inner import with_extra_args
+
+
+class TruncateState(NamedTuple):
+    model: AverageModelState
+    step: TruncatedStepState
+    inner: optax.OptState
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return self.step.diagnostics()
+
+
+def truncate(
+    inner: optax.GradientTransformation,
+    beta: Scalar = 0.9,
+    lower_bound: ScalarOrSchedule = 0.0,
+    *,
+    adapt_lower_bound: bool = False,
+) -> Transformation:
+    """Shortens an optimizer's update wherever it could carry the loss below its lower bound.
+
+        x⁺ = x + t u,    t = min{1, (h − f*)₊ / Σ|dᵢuᵢ|}
+
+    u is the update of `inner`, h and d come from the debiased `average_model`, and t = 1 where the
+    sum is 0. The absolute values count a coordinate that moves uphill as a risk, not as a credit.
+    At small learning rates this is `inner`, and around `optax.adam` it is `momo_adam`.
+
+    t scales the whole update, so also the inner optimizer's weight decay, and it turns an exact
+    zero or a projection into a step part of the way there. For those, use the stages.
+
+    `update` needs `params` and `value`. The state adds one copy of the parameters and a few
+    scalars. In `diagnostics`, `step_size` is t and `adaptive_step_size` is t before the cap.
+
+    Args:
+        inner: A whole optimizer, learning rate included.
+        beta: The momentum of the model, in [0, 1).
+        lower_bound: f*, a value that the loss does not go below, or a schedule for it.
+        adapt_lower_bound: If true, estimate f* online, never below `lower_bound`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx, x = polyax.truncate(optax.sgd(1024.0)), jnp.array([1.0, 2.0])
+        >>> print(tx.update(2 * x, tx.init(x), x, value=x @ x)[0])
+        [-0.5 -1. ]
+    """
+    inner = with_extra_args(inner)
+    model = average_model(beta, debias=True)
+    bound = LowerBound(lower_bound, adapt_lower_bound)
+
+    def init(params: Tree) -> TruncateState:
+        return TruncateState(model.init(params), bound.init(params), inner.init(params))
+
+    def update(
+        updates: Tree, state: TruncateState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, TruncateState]:
+        _checks.required("params", params, "`truncate`")
+        value = _checks.required("value", extra_args.get("value"), "`truncate`")
+        gradient = jax.tree.map(jnp.asarray, updates)
+        subproblem, model_state = model.update(gradient, state.model, params, value=value)
+        proposal, inner_state = inner.update(gradient, state.inner, params, **extra_args)
+
+        height = subproblem.value
+        split = leaves(subproblem, params)
+        moves = [
+            _trees.cast_like(move, leaf.param)
+            for leaf, move in zip(split, jax.tree.leaves(proposal), strict=True)
+        ]
+        risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(split, moves, strict=True))
+        risk = _sums.total(risks, height.dtype, subproblem.loss)
+        floor = bound.floor(state.step, extra_args.get("lower_bound"))
+        gap = height - bound.before_step(state.step, floor, height)
+        share, adaptive = polyak_step_size(
+            gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
+        )
+        step_state = bound.after_step(
+            state.step,
+            floor,
+            value=height,
+            decrease=share * risk,
+            step_size=share,
+            adaptive_step_size=adaptive,
+        )
+        shortened = _trees.structure(params).unflatten(
+            _trees.cast_like(share, move) * move for move in moves
+        )
+        shortened = jax.tree.map(_trees.cast_like, shortened, params)
+        return shortened, TruncateState(model_state, step_state, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
