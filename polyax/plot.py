@@ -1,0 +1,93 @@
+"""Plots of sweeps and of step sizes. They need the extra `polyax[plot]`.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from __future__ import annotations as _annotations
+
+import typing as _typing
+
+import numpy as _np
+
+from polyax import _extras
+
+if _typing.TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+    from typing import Any
+
+    from matplotlib.axes import Axes
+
+    from polyax._sweep import Sweep
+
+__all__ = ["stability", "step_sizes"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        with _extras.needs_extra("plot"):
+            from matplotlib import pyplot
+        _, ax = pyplot.subplots(figsize=(6.4, 4.0), layout="constrained")
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def stability(
+    sweeps: Mapping[str, Sweep], metric: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The score against the learning rate: the mean over seeds, in a band from worst to best.
+
+    A learning rate at which a run gave NaN or infinity has a cross on the lower edge.
+
+    Args:
+        sweeps: The results of `polyax.sweep`, by the name to show.
+        metric: Which entry to plot, if the runs returned dictionaries.
+        ax: Where to draw.
+    """
+    if not hasattr(sweeps, "items"):
+        raise TypeError('`sweeps` must map names to sweeps, such as {"MoMo": sweep}.')
+    ax = _axes(ax)
+    for row, (name, sweep) in enumerate(sweeps.items()):
+        order = _np.argsort(sweep.learning_rates)
+        rates, scores = sweep.learning_rates[order], sweep.scores(metric)[order]
+        scores = _np.where(_np.isfinite(scores), scores, _np.nan)
+        (line,) = ax.plot(rates, scores.mean(axis=1), marker="o", markersize=4, label=name)
+        color = line.get_color()
+        ax.fill_between(
+            rates, scores.min(axis=1), scores.max(axis=1), color=color, alpha=0.15, lw=0
+        )
+        failed = rates[_np.isnan(scores).any(axis=1)]
+        heights = _np.full(failed.size, 0.02 + 0.03 * row)
+        if failed.size:
+            ax.plot(failed, heights, "x", color=color, transform=ax.get_xaxis_transform())
+    ax.set(xscale="log", xlabel="learning rate", ylabel=metric or "score")
+    ax.legend(frameon=False)
+    return ax
+
+
+def step_sizes(
+    history: Mapping[str, Any] | Sequence[Mapping[str, Any]], *, ax: Axes | None = None
+) -> Axes:
+    """The step size of one run, over the adaptive step size that the learning rate caps.
+
+    Args:
+        history: `polyax.diagnostics` after every step: a list, or stacked as `lax.scan` does.
+        ax: Where to draw.
+    """
+    columns: Any = history
+    if not hasattr(history, "items"):
+        columns = {name: [row[name] for row in columns] for name in (columns or [{}])[0]}
+    if _np.ndim(columns.get("step_size")) != 1:
+        raise ValueError(
+            "`history` must hold `polyax.diagnostics(state)` for every step of one run, "
+            "with a `step_size` in each."
+        )
+    ax = _axes(ax)
+    if "adaptive_step_size" in columns:
+        adaptive = _np.asarray(columns["adaptive_step_size"])
+        ax.plot(adaptive, ".", color="0.65", markersize=3, label="adaptive step size ζ")
+    ax.plot(_np.asarray(columns["step_size"]), linewidth=1, label="step size τ")
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="step", ylabel="step size")
+    ax.legend(frameon=False)
+    return ax
