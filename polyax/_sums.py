@@ -1,18 +1,19 @@
 """Sums over parameters, the only part of a step that couples them.
 
 A Polyak step reads the parameters twice: once for a few inner products, and once to move them.
-The first pass is what it costs over Adam, and three choices keep it short:
+The first pass is what it costs over Adam, and four choices keep it short:
 
 * The inner products are written as sums of elementwise terms. `jnp.vdot` flattens its operands,
   which explicitly sharded arrays refuse.
 * XLA's CPU backend gives each `jnp.sum` its own trip through memory, whereas one `lax.reduce` with
   several operands makes a single trip. The partitioner, though, gathers the partial results of
   such a reduction where it would all-reduce a scalar, so it is used on a lone CPU device only.
+* That reduction is not vectorized along the axis that it sums. Over a short middle axis, LLVM
+  unrolls it and vectorizes across the last one, which is up to three times as fast.
 * The terms share nothing with the second pass but arrays that are in the state anyway. XLA stores
   a common subexpression such as D⁻¹d in full rather than compute it twice.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,8 +21,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A joint reduction adds in sequence, so long runs lose accuracy. Short ones save no memory.
-_SHORTEST_RUN, _LONGEST_RUN = 32, 16384
+# A joint reduction adds in sequence, so a longer run would lose accuracy.
+_SMALL = 4096
+# Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
+_BLOCK = 128
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -38,15 +41,23 @@ def _add(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> tuple[jax.Arr
     return tuple(a + b for a, b in zip(left, right, strict=True))
 
 
+def _reduce(terms: Sequence[jax.Array], axes: Iterable[int]) -> tuple[jax.Array, ...]:
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return jax.lax.reduce(tuple(terms), zeros, _add, tuple(axes))
+
+
 @jax.custom_jvp
 def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    while shape := terms[0].shape:
-        kept = next(k for k in range(len(shape) + 1) if math.prod(shape[k:]) <= _LONGEST_RUN)
-        if kept and math.prod(shape[kept:]) < _SHORTEST_RUN:
-            return _separate_sums(terms)
-        zeros = tuple(np.zeros((), term.dtype) for term in terms)
-        terms = jax.lax.reduce(terms, zeros, _add, tuple(range(kept, len(shape))))
-    return terms
+    shape, size = terms[0].shape, terms[0].size
+    if size <= _SMALL:
+        return _reduce(terms, range(len(shape))) if shape else terms
+    if size % _BLOCK == 0 and not any(any(jax.typeof(term).sharding.spec) for term in terms):
+        depth = 8 if len(terms) == 2 else 16
+        blocks = [term.reshape(-1, depth, _BLOCK // depth) for term in terms]
+        return _separate_sums(_reduce(blocks, [1]))
+    if len(shape) > 1 and 16 <= shape[-1] <= _SMALL:
+        return _separate_sums(_reduce(terms, [len(shape) - 1]))
+    return _separate_sums(terms)
 
 
 @_joint_sums.defjvp

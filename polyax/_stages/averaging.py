@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 
 from polyax import _checks, _sums, _trees
-from polyax._stages.subproblem import Subproblem, leaves, loss_unit, products
+from polyax._stages.products import loss_unit, products, remember
+from polyax._stages.subproblem import Subproblem, leaves
 from polyax._types import Scalar, Transformation, Tree
 
 
@@ -86,13 +87,13 @@ def average_model(
 
         loss, dtype = subproblem.loss, state.offset.dtype
         unit = loss_unit(subproblem.value if loss is None else loss)
-        carried, anchors = [], []
+        found, carried, anchors = {}, [], []
         # The batch's slope is its gradient, unless a user's stage has changed it.
         split = leaves(averaged.replace(gradient=subproblem.slope), params)
-        for leaf, kept in zip(split, jax.tree.leaves(stored), strict=True):
+        for i, (leaf, kept) in enumerate(zip(split, jax.tree.leaves(stored), strict=True)):
             if leaf.frozen:
                 continue
-            new, anchor, _norm = products(leaf, unit)
+            new, anchor, _norm = found[i] = products(leaf, unit)
             carried.append(anchor - _trees.cast_like(share, new) * new)
             if kept.dtype != leaf.slope.dtype:
                 anchor = jnp.sum(_rounded(leaf.slope, kept.dtype) * leaf.param)
@@ -100,7 +101,8 @@ def average_model(
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
         height = mix(state.offset, subproblem.value, share) + _sums.total(carried, dtype, loss)
         offset = height - _sums.total(anchors, dtype, loss)
-        return averaged.replace(value=height), AverageModelState(stored, offset, weight)
+        averaged = remember(averaged.replace(value=height), params, found)
+        return averaged, AverageModelState(stored, offset, weight)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

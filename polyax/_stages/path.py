@@ -1,8 +1,9 @@
 """The curve on which the solution of a subproblem lies."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,26 @@ class Path:
         strength = self._strength(leaf)
         return strength / (1 + strength)
 
+    def tied_to(self, step_size: jax.Array) -> Self:
+        """The same path, with arrays that seem to depend on `step_size`.
+
+        From a loop over step sizes XLA would hoist whatever does not, and store it at full size.
+        """
+
+        def tie(array: Any) -> Any:
+            return None if array is None else jax.lax.optimization_barrier((array, step_size))[0]
+
+        tied = copy.copy(self)
+        tied.leaves = [
+            leaf._replace(
+                param=tie(leaf.param),
+                slope=tie(leaf.slope),
+                inverse_metric=tie(leaf.inverse_metric),
+            )
+            for leaf in self.leaves
+        ]
+        return tied
+
     def moves(self, step_size: jax.Array) -> list[jax.Array]:
         """`x⁺ − x` for each leaf, in working precision."""
         moves = []
@@ -63,9 +84,8 @@ class Path:
             chosen = [i for i, (leaf, marked) in enumerate(marks) if marked and not leaf.frozen]
             targets = {i: self.leaves[i].param + moves[i] for i in chosen}
             for i, point in zip(chosen, self._prox(regularizer, targets), strict=True):
-                # A projection would make an infinite gradient look like a good step.
-                sound = jnp.isfinite(targets[i])
-                moves[i] = jnp.where(sound, point - self.leaves[i].param, jnp.nan)
+                # The last term keeps a projection from hiding an infinite gradient.
+                moves[i] = point - self.leaves[i].param + 0 * jax.lax.stop_gradient(targets[i])
         return [_unless_frozen(leaf, move) for leaf, move in zip(self.leaves, moves, strict=True)]
 
     def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
@@ -86,12 +106,10 @@ class Path:
             i: self.leaves[i].precondition(self._finite_rate(self.leaves[i]) * self.gains[i])
             for i in targets
         }
-        settings = {
-            (_identity(leaf.metric), _identity(leaf.scale), _identity(leaf.weight_decay))
-            for leaf in (self.leaves[i] for i in targets)
-        }
+        chosen = [self.leaves[i] for i in targets]
+        settings = {(_identity(leaf.scale), _identity(leaf.weight_decay)) for leaf in chosen}
         first = next(iter(targets))
-        if len(settings) == 1 and self.leaves[first].metric is None:
+        if len(settings) == 1 and self.leaves[first].inverse_metric is None:
             return jax.tree.leaves(regularizer.prox(as_tree(targets), steps[first]))
         return jax.tree.leaves(regularizer.scaled_prox(as_tree(targets), as_tree(steps)))
 

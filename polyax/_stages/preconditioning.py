@@ -1,7 +1,8 @@
 """The metric D of the proximal term.
 
-The state of a diagonal preconditioner is D = ε + √v itself, not the second moment v. Both passes of
-a step read D, and an array that is in the state costs no temporary memory and no second root.
+The state of a diagonal preconditioner is D⁻¹ = 1 / (ε + √v), not the second moment v. Every pass of
+a step needs it, and XLA stores a root or a quotient rather than compute it twice. In the state,
+that costs no extra memory, and what the passes do with it is cheap enough to fuse.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,9 @@ from polyax._types import Scalar, Transformation, Tree
 
 
 class PreconditionerState(NamedTuple):
-    """D, the ε that it includes, and the total weight of the average under the root."""
+    """D⁻¹, the ε that it includes, and the total weight of the average under the root."""
 
-    metric: Tree
+    inverse_metric: Tree
     eps: jax.Array
     weight: jax.Array
 
@@ -33,8 +34,8 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
     def init(params: Tree) -> PreconditionerState:
         _trees.check_real(params)
         dtype = _trees.working_dtype(params)
-        metric = _trees.zeros_like(params)
-        return PreconditionerState(metric, jnp.zeros((), dtype), jnp.zeros((), dtype))
+        identity = jax.tree.map(jnp.ones_like, _trees.zeros_like(params))  # v = 0 with ε = 1
+        return PreconditionerState(identity, jnp.ones((), dtype), jnp.zeros((), dtype))
 
     def update(
         updates: Any,
@@ -45,14 +46,22 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         **_: Any,
     ) -> tuple[Subproblem, PreconditionerState]:
         subproblem = Subproblem.of(updates, value)
-        if subproblem.metric is not None:
+        if subproblem.inverse_metric is not None:
             raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
-        _trees.check_same_shapes(subproblem.gradient, state.metric, "the initial params")
-        moments = jax.tree.map(lambda d: (d - _trees.cast_like(state.eps, d)) ** 2, state.metric)
-        moments, weight = rule(subproblem, moments, state.weight)
-        metric = jax.tree.map(lambda v: _numerics.sqrt(v) + _trees.cast_like(eps, v), moments)
-        state = PreconditionerState(metric, _trees.cast_like(eps, state.eps), weight)
-        return subproblem.replace(metric=metric), state
+        _trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
+
+        def decode(inverse: jax.Array) -> jax.Array:
+            return (1 / inverse - _trees.cast_like(state.eps, inverse)) ** 2
+
+        def encode(moment: jax.Array) -> jax.Array:
+            # An overflow would otherwise freeze its entry for good, and silently.
+            one = jnp.where(moment < jnp.inf, jnp.ones_like(moment), jnp.nan)
+            return one / (_numerics.sqrt(moment) + _trees.cast_like(eps, moment))
+
+        moments, weight = rule(subproblem, jax.tree.map(decode, state.inverse_metric), state.weight)
+        inverse = jax.tree.map(encode, moments)
+        state = PreconditionerState(inverse, _trees.cast_like(eps, state.eps), weight)
+        return subproblem.replace(inverse_metric=inverse), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -9,8 +9,9 @@ import optax
 from polyax import _checks, _numerics, _sums, _trees
 from polyax._stages.bound import LowerBound, TruncatedStepState
 from polyax._stages.path import Path
+from polyax._stages.products import Products, loss_unit, products, recall
 from polyax._stages.root import decreasing_root
-from polyax._stages.subproblem import Subproblem, loss_unit, products
+from polyax._stages.subproblem import Subproblem
 from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 
 
@@ -32,61 +33,48 @@ def polyak_step_size(
 class _Descent:
     """How the linear model changes along a path, as a function of τ."""
 
-    def __init__(self, path: Path, loss: jax.Array, dtype: Any, bent: bool) -> None:
+    def __init__(self, path: Path, known: dict[int, Products], loss: jax.Array, dtype: Any) -> None:
         self._path, self._loss, self._dtype = path, loss, dtype
         unit = loss_unit(loss)
         self.unit = unit.astype(dtype)
         norms, steepness, decay_terms = [], [], []
-        for leaf, decay, gain in zip(path.leaves, path.decays, path.gains, strict=True):
+        for i, leaf in enumerate(path.leaves):
             if leaf.frozen:
                 continue
-            _, slope_param, slope_slope = products(leaf, unit)
+            _, slope_param, slope_slope = known.get(i) or products(leaf, unit)
             norms.append(leaf.scale * slope_slope)
-            steepness.append(gain * slope_slope)
-            if decay is not None:
+            steepness.append(path.gains[i] * slope_slope)
+            if (decay := path.decays[i]) is not None:
                 decay_terms.append(-decay * slope_param)
         # ‖d‖², and how fast the model falls with τ where no regularizer holds it back, in `unit`s.
         self.norm, self.steepness = self._total(norms), self._total(steepness)
-        if bent:
-            self.at_rest, self.slope_at_rest = self.at(jnp.zeros((), dtype))
-        else:
-            self.at_rest = self._total(decay_terms)
+        self.from_decay = self._total(decay_terms)
 
     def _total(self, parts: list[jax.Array]) -> jax.Array:
         return _sums.total(parts, self._dtype, self._loss)
 
     def at(self, step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
         """⟨d, x⁺ − x⟩ and its derivative in τ, from one pass."""
-        moves, rates = jax.jvp(self._path.moves, (step_size,), (jnp.ones_like(step_size),))
+        path = self._path.tied_to(step_size)
+        moves, rates = jax.jvp(path.moves, (step_size,), (jnp.ones_like(step_size),))
         pairs = [
             _sums.sums(leaf.slope * move, leaf.slope * rate)
-            for leaf, move, rate in zip(self._path.leaves, moves, rates, strict=True)
+            for leaf, move, rate in zip(path.leaves, moves, rates, strict=True)
             if not leaf.frozen
         ]
         return self._total([p[0] for p in pairs]), self._total([p[1] for p in pairs])
 
+    def search(self, gap: jax.Array, cap: jax.Array, guess: jax.Array) -> jax.Array:
+        """ζ on a path that a regularizer bends (Schaipp, Lemma 4.12)."""
 
-def _search(
-    descent: _Descent, gap: jax.Array, cap: jax.Array, straight: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """τ and ζ on a bent path (Schaipp, Lemma 4.12), given the ζ of the `straight` one.
+        def excess(step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
+            change, slope = self.at(step_size)
+            return gap + change, slope
 
-    A proximal operator never lengthens a step, so the root is at least `straight`. Where that is 0
-    or beyond the cap, or the model is still above f* at the cap, there is nothing to search.
-    """
+        def reach(value: jax.Array) -> jax.Array:  # a proximal operator never lengthens a step
+            return _numerics.divide(value * self.unit, self.steepness)
 
-    def excess(step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
-        change, slope = descent.at(step_size)
-        return gap + change, slope
-
-    open_question = (straight > 0) & (straight < cap)
-    at_cap = jax.lax.cond(open_question, lambda: excess(cap)[0], lambda: jnp.zeros_like(gap))
-    at_rest, interior = gap + descent.at_rest, open_question & (at_cap < 0)
-    guess = _numerics.divide(at_rest, -descent.slope_at_rest)
-    root = decreasing_root(excess, straight, cap, guess=guess, scale=at_rest, needed=interior)
-    beyond = cap + _numerics.divide(at_cap * descent.unit, descent.steepness)
-    adaptive = jnp.where(interior, root, jnp.where(open_question, beyond, straight))
-    return jnp.minimum(cap, adaptive), adaptive
+        return decreasing_root(excess, cap, guess=guess, reach=reach, scale=jnp.abs(gap))
 
 
 def truncated_step(
@@ -150,18 +138,18 @@ def truncated_step(
         cap = jnp.asarray(rate, dtype)
 
         path = Path(subproblem, params, rate)
-        descent = _Descent(path, loss, dtype, bent=bool(subproblem.regularizers))
+        descent = _Descent(path, recall(subproblem, params), loss, dtype)
+        at_rest = descent.from_decay
+        if subproblem.regularizers and adapt_lower_bound:
+            at_rest, _slope = descent.at(jnp.zeros_like(cap))
         floor = bound.floor(state, lower_bound)
-        target = bound.before_step(state, floor, height + descent.at_rest)
-        gap = (height - target) / jnp.asarray(c, dtype)
+        gap = (height - bound.before_step(state, floor, height + at_rest)) / jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
-            (gap + descent.at_rest) * descent.unit,
-            descent.steepness,
-            cap,
-            sound=jnp.isfinite(height),
+            (gap + at_rest) * descent.unit, descent.steepness, cap, sound=jnp.isfinite(height)
         )
         if subproblem.regularizers:
-            step_size, adaptive = _search(descent, gap, cap, adaptive)
+            adaptive = descent.search(gap, cap, guess=adaptive)
+            step_size = jnp.minimum(cap, adaptive)
         return path.updates(step_size), bound.after_step(
             state,
             floor,

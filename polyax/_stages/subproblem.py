@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _sums, _trees
+from polyax import _checks, _trees
 from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
 
@@ -23,7 +23,7 @@ class Leaf(NamedTuple):
     param: jax.Array
     gradient: jax.Array
     slope: jax.Array
-    metric: jax.Array | None
+    inverse_metric: jax.Array | None
     scale: Scalar
     weight_decay: Scalar
 
@@ -32,11 +32,21 @@ class Leaf(NamedTuple):
         return _checks.is_known_zero(self.scale)
 
     def precondition(self, array: jax.Array) -> jax.Array:
-        return array if self.metric is None else array / self.metric
+        return array if self.inverse_metric is None else array * self.inverse_metric
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise TypeError(_NOT_UPDATES)
+
+
+class _Explained(type):
+    def __repr__(cls) -> str:
+        # JAX quotes the class or the instance where a tree of parameters meets a Subproblem.
+        return f"<class 'polyax.Subproblem'> ({_NOT_UPDATES})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Subproblem:
+class Subproblem(metaclass=_Explained):
     """The terms of `max{h + ⟨d, y − x⟩, f*} + φ(y) + ‖y − x‖²_D / (2α)` that are known so far.
 
     A stage calls `Subproblem.of` on what it receives and returns a copy made with `replace`.
@@ -49,8 +59,8 @@ class Subproblem:
         slope: d, the model's gradient.
         slope_weight: ρ, the total weight of the average in `slope` before it was debiased, or None
             if `slope` is no average.
-        metric: The positive diagonal of D, as a tree like the parameters, or None for the identity.
-            A leaf may be anything that broadcasts to its parameter.
+        inverse_metric: The positive diagonal of D⁻¹, as a tree like the parameters, or None for the
+            identity. A leaf may be anything that broadcasts to its parameter.
         scales: One multiplier of α for each leaf, or None.
         weight_decay: One λ for each leaf, or None.
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
@@ -60,8 +70,8 @@ class Subproblem:
 
         >>> import jax, jax.numpy as jnp, optax, polyax
         >>> def update(updates, state, params, *, value=None, **extra_args):
-        ...     metric = jax.tree.map(lambda x: 1 / (jnp.abs(x) + 1), params)
-        ...     return polyax.Subproblem.of(updates, value).replace(metric=metric), state
+        ...     sizes = jax.tree.map(lambda x: jnp.abs(x) + 1, params)
+        ...     return polyax.Subproblem.of(updates, value).replace(inverse_metric=sizes), state
         >>> relative = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
         >>> tx = optax.chain(relative, polyax.linear_step(0.5))
         >>> x = jnp.array([1.0, 15.0])
@@ -74,10 +84,11 @@ class Subproblem:
     value: jax.Array | None
     slope: Tree
     slope_weight: jax.Array | None = None
-    metric: Tree | None = None
+    inverse_metric: Tree | None = None
     scales: Tree | None = None
     weight_decay: Tree | None = None
     regularizers: tuple[tuple[Regularizer, Tree], ...] = ()
+    _products: Any = None  # see `products.remember`
 
     @classmethod
     def of(cls, updates: Any, value: Scalar | None = None) -> Self:
@@ -93,15 +104,12 @@ class Subproblem:
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        # JAX quotes this when a tree of parameters meets a Subproblem, as in `apply_updates`.
         return f"<{_NOT_UPDATES}>"
 
-
-def _refuse_flattening(*_: Any) -> NoReturn:
-    raise TypeError(_NOT_UPDATES)
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
 
 
-jax.tree_util.register_pytree_node(Subproblem, _refuse_flattening, _refuse_flattening)
+jax.tree_util.register_pytree_node(Subproblem, _refuse, _refuse)
 
 
 def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
@@ -112,7 +120,7 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
     def column(tree: Tree | None, default: Any = None) -> list[Any]:
         return [default] * structure.num_leaves if tree is None else structure.flatten_up_to(tree)
 
-    def leaf(param: Any, gradient: Any, slope: Any, metric: Any, scale: Any, decay: Any) -> Leaf:
+    def leaf(param: Any, gradient: Any, slope: Any, inverse: Any, scale: Any, decay: Any) -> Leaf:
         param = _trees.widen(param)
 
         def array(x: Any) -> jax.Array:
@@ -122,8 +130,8 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
         def scalar(x: Any) -> Scalar:
             return _trees.cast_like(x, param) if _checks.is_traced(x) else float(x)
 
-        metric = None if metric is None else array(metric)
-        return Leaf(param, array(gradient), array(slope), metric, scalar(scale), scalar(decay))
+        inverse = None if inverse is None else array(inverse)
+        return Leaf(param, array(gradient), array(slope), inverse, scalar(scale), scalar(decay))
 
     return list(
         map(
@@ -131,37 +139,8 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
             column(params),
             column(subproblem.gradient),
             column(subproblem.slope),
-            column(subproblem.metric),
+            column(subproblem.inverse_metric),
             column(subproblem.scales, 1.0),
             column(subproblem.weight_decay, 0.0),
         )
     )
-
-
-class Products(NamedTuple):
-    """The inner products that a Polyak step needs from one leaf."""
-
-    gradient_param: jax.Array  # ⟨g, x⟩
-    slope_param: jax.Array  # ⟨d, x⟩
-    slope_slope: jax.Array  # ⟨d, D⁻¹d⟩, times `loss_unit`
-
-
-def loss_unit(loss: jax.Array) -> jax.Array:
-    """A power of two near 1 / |loss|.
-
-    ‖d‖² grows with the square of the loss's scale, and soon leaves the range of float32. Times this
-    unit it is about 1 / ζ, which is in range whenever the step size is.
-    """
-    size = jnp.abs(_trees.widen(jax.lax.stop_gradient(loss)))
-    size = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80))
-    return jnp.frexp(size)[0] / size
-
-
-def products(leaf: Leaf, unit: jax.Array) -> Products:
-    """All the inner products of a leaf, from one pass over it.
-
-    `average_model` and `truncated_step` each call this and use a part. Unless a stage between them
-    changes d or D, the calls are identical and the compiler makes one of them.
-    """
-    slope_slope = leaf.slope * leaf.precondition(leaf.slope * _trees.cast_like(unit, leaf.slope))
-    return Products(*_sums.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope))

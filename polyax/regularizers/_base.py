@@ -220,7 +220,7 @@ class Joint(Regularizer):
         )
 
     def _apply(self, params: Tree, steps_for: Callable[[list[jax.Array]], Any]) -> Tree:
-        stored, structure = jax.tree.flatten(as_floats(params))
+        stored, structure = jax.tree.leaves(as_floats(params)), _trees.structure(params)
         if not stored:
             return params
         leaves = [leaf.astype(_trees.working_dtype(stored)) for leaf in stored]

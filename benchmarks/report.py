@@ -1,0 +1,34 @@
+"""Printing and saving what a benchmark measured."""
+
+import json
+import os
+import pathlib
+import platform
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import optax
+
+RESULTS = pathlib.Path(__file__).parent / "results"
+
+
+def machine() -> str:
+    return (
+        f"{os.cpu_count()} {platform.machine()} cores, backend {jax.default_backend()}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}, Optax {optax.__version__}"
+    )
+
+
+def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def save(path: pathlib.Path, results: Any) -> None:
+    """Writes JSON so that an interrupted run leaves the old file or the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_suffix(".part")
+    draft.write_text(json.dumps(results, indent=1) + "\n")
+    draft.replace(path)

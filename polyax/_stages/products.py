@@ -1,0 +1,55 @@
+"""The inner products of a Polyak step, from one pass over the parameters.
+
+`average_model` needs ⟨g, x⟩ and ⟨d, x⟩, and `truncated_step` needs ⟨d, x⟩ and ‖d‖². The first finds
+all three and leaves them on the subproblem. They serve unless a stage in between changes d or D.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _sums, _trees
+from polyax._stages.subproblem import Leaf, Subproblem
+from polyax._types import Tree
+
+
+class Products(NamedTuple):
+    """The inner products that a Polyak step needs from one leaf."""
+
+    gradient_param: jax.Array  # ⟨g, x⟩
+    slope_param: jax.Array  # ⟨d, x⟩
+    slope_slope: jax.Array  # ⟨d, D⁻¹d⟩, times `loss_unit`
+
+
+def loss_unit(loss: jax.Array) -> jax.Array:
+    """A power of two near 1 / |loss|.
+
+    ‖d‖² grows with the square of the loss's scale, and soon leaves the range of float32. Times this
+    unit it is about 1 / ζ, which is in range whenever the step size is.
+    """
+    size = jnp.abs(_trees.widen(jax.lax.stop_gradient(loss)))
+    size = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80))
+    return jnp.frexp(size)[0] / size
+
+
+def products(leaf: Leaf, unit: jax.Array) -> Products:
+    slope_slope = leaf.slope * leaf.precondition(leaf.slope * _trees.cast_like(unit, leaf.slope))
+    return Products(*_sums.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope))
+
+
+def _inputs(subproblem: Subproblem, params: Tree) -> list[Any]:
+    return jax.tree.leaves((subproblem.slope, subproblem.inverse_metric, subproblem.loss, params))
+
+
+def remember(subproblem: Subproblem, params: Tree, found: dict[int, Products]) -> Subproblem:
+    """Attaches the products that were `found`, by the number of their leaf."""
+    return subproblem.replace(_products=(_inputs(subproblem, params), found))
+
+
+def recall(subproblem: Subproblem, params: Tree) -> dict[int, Products]:
+    """The products that an earlier stage found, if they still hold."""
+    if subproblem._products is None or subproblem.loss is None:
+        return {}
+    inputs, found = subproblem._products
+    return found if list(map(id, inputs)) == list(map(id, _inputs(subproblem, params))) else {}
