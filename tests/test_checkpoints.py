@@ -1,0 +1,90 @@
+"""Saved states load and continue.
+
+`tests/states/` holds each optimizer's parameters and state after three steps and after six. A file
+there is never rewritten: users have such checkpoints. `python tests/test_checkpoints.py` adds the
+files of new optimizers.
+"""
+
+import functools
+import pathlib
+import signal
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import orbax.checkpoint as ocp
+import pytest
+from catalogue import OPTIMIZERS, advance, start
+from flax import serialization
+from support import ROOT, assert_close, assert_same_bits
+
+STATES = pathlib.Path(__file__).parent / "states"
+
+
+def fresh(name):
+    return start(), OPTIMIZERS[name].build().init(start())
+
+
+@functools.cache
+def compiled(name):
+    return jax.jit(functools.partial(advance, OPTIMIZERS[name].build()))
+
+
+def resume(name, carry, counts):
+    for count in counts:
+        carry = compiled(name)(carry, jnp.int32(count))
+    return carry
+
+
+def history(name):
+    early = resume(name, fresh(name), range(3))
+    return {"early": early, "late": resume(name, early, range(3, 6))}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_released_state_loads_whole_and_means_the_same(name, tmp_path):
+    now, stored = history(name), (STATES / f"{name}.msgpack").read_bytes()
+
+    def layout(tree):
+        return jax.tree.map(lambda x: (x.shape, x.dtype), tree)
+
+    assert layout(serialization.msgpack_restore(stored)) == layout(serialization.to_state_dict(now))
+    then = serialization.from_bytes(now, stored)
+    assert_close(resume(name, then["early"], range(3, 6))[0], then["late"][0], 1e-3)
+
+    reloaded = serialization.from_bytes(fresh(name), serialization.to_bytes(now["early"]))
+    assert_same_bits(resume(name, reloaded, range(3, 6)), now["late"])
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "step", now["early"])
+        checkpointer.wait_until_finished()
+        reloaded = checkpointer.restore(tmp_path / "step", fresh(name))
+    assert_same_bits(resume(name, reloaded, range(3, 6)), now["late"])
+
+
+def save_and_die(folder):
+    carry = history("skip_nonfinite")["early"]
+    pathlib.Path(folder, "flax").write_bytes(serialization.to_bytes(carry))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(pathlib.Path(folder, "orbax"), carry)
+    signal.raise_signal(signal.SIGKILL)
+
+
+def test_a_killed_run_continues_bit_for_bit(tmp_path):
+    program = (
+        f"import sys; sys.path[:0] = [{str(ROOT)!r}, {str(ROOT / 'tests')!r}]\n"
+        f"import test_checkpoints; test_checkpoints.save_and_die({str(tmp_path)!r})"
+    )
+    assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGKILL
+    name = "skip_nonfinite"
+    for carry in (
+        serialization.from_bytes(fresh(name), (tmp_path / "flax").read_bytes()),
+        ocp.StandardCheckpointer().restore(tmp_path / "orbax", fresh(name)),
+    ):
+        assert_same_bits(resume(name, carry, range(3, 6)), history(name)["late"])
+
+
+if __name__ == "__main__":
+    for name in OPTIMIZERS:
+        if not (path := STATES / f"{name}.msgpack").exists():
+            path.write_bytes(serialization.to_bytes(history(name)))

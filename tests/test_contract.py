@@ -1,0 +1,177 @@
+"""What every public optimizer promises."""
+
+import functools
+import inspect
+import re
+
+import catalogue
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from catalogue import OPTIMIZERS, advance, run, start
+from support import assert_close, assert_same_bits, flat
+
+import polyax
+
+each_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+
+
+@functools.cache
+def reference(name):
+    return jax.jit(lambda x: run(OPTIMIZERS[name].build(), x))(start())
+
+
+def layout(tree):
+    return jax.tree.map(lambda x: (x.shape, x.dtype, getattr(x, "weak_type", False)), tree)
+
+
+def test_the_catalogue_is_complete():
+    makers = {
+        name
+        for name in polyax.__all__
+        if inspect.isfunction(function := getattr(polyax, name))
+        and function.__annotations__["return"] is optax.GradientTransformationExtraArgs
+    }
+    stages = {
+        "average_model",
+        "proximal_weight_decay",
+        "regularize",
+        "truncated_step",
+        "linear_step",
+    }
+    assert {name for name in makers - stages if "precondition" not in name} <= OPTIMIZERS.keys()
+
+
+@each_optimizer
+def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
+    tx, traces = OPTIMIZERS[name].build(), []
+
+    @functools.partial(jax.jit, donate_argnums=0)
+    def step(carry, count):
+        traces.append(None)
+        return advance(tx, carry, count, unheard_of=jnp.ones(7))
+
+    params = start()
+    carry = params, tx.init(params)
+    assert layout(carry[1]) == layout(jax.eval_shape(tx.init, params))
+    for count in range(5):
+        carry = step(carry, jnp.int32(count))
+    assert len(traces) == 1
+    assert np.abs(flat(carry[0]) - flat(start())).max() > 0.01
+    assert_close(carry, reference(name), 1e-5)
+    assert layout(polyax.eval_params(carry[1], carry[0])) == layout(start())
+    assert all(value.shape == () for value in polyax.diagnostics(carry[1]).values())
+
+
+@each_optimizer
+def test_injected_and_mapped_hyperparameters_in_a_chain(name):
+    entry = OPTIMIZERS[name]
+    static = set(inspect.signature(entry.make).parameters) - entry.numbers.keys()
+    inject = optax.inject_hyperparams(entry.make, static_args=static)
+
+    def train(numbers):
+        tx = inject(**numbers, **entry.fixed)
+        return run(optax.chain(optax.clip(1e3), tx, optax.scale(1.0)), start())
+
+    numbers = {key: jnp.array([value, value]) for key, value in entry.numbers.items()}
+    numbers[entry.first] *= jnp.array([1.0, 1.125])
+    params, state = jax.jit(jax.vmap(train))(numbers)
+    first = jax.tree.map(lambda x: x[0], (params, polyax.eval_params(state, params)))
+    expected, expected_state = reference(name)
+    assert_close(first, (expected, polyax.eval_params(expected_state, expected)), 1e-4)
+    assert polyax.diagnostics(state).keys() == polyax.diagnostics(expected_state).keys()
+
+
+@pytest.mark.parametrize("name", ["sps", "prox_sps", "momo", "momo_adam", "momo_adabelief"])
+def test_inject_hyperparams_takes_the_defaults_as_they_are(name):
+    make = getattr(polyax, name)
+    injected = jax.jit(lambda x: run(optax.inject_hyperparams(make)(), x)[0])(start())
+    assert_close(injected, jax.jit(lambda x: run(make(), x)[0])(start()), 1e-4)
+
+
+@each_optimizer
+@pytest.mark.parametrize("double", [False, True])
+def test_awkward_trees_under_strict_promotion(name, double):
+    tx = OPTIMIZERS[name].build()
+    with (
+        jax.enable_x64(double),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        params = {
+            "none": None,
+            "empty": jnp.zeros((0, 3), jnp.float32),
+            "scalar": jnp.array(1.5, jnp.float32),
+            "brain": jnp.ones((2, 2), jnp.bfloat16),
+            "half": [jnp.ones(2, jnp.float16), ()],
+            "widest": jnp.ones(2, float),
+        }
+        state = tx.init(params)
+        updates, following = jax.eval_shape(functools.partial(catalogue.step, tx), params, state, 0)
+        assert layout(updates) == layout(params)
+        assert layout(following) == layout(state)
+        scalars = [x.dtype for x in polyax.diagnostics(state).values() if x.dtype != jnp.int32]
+        assert set(scalars) <= {params["widest"].dtype}
+        if double:
+            return
+        after, _ = jax.jit(lambda x: run(tx, x))(params)
+    assert all(np.isfinite(np.asarray(x, np.float32)).all() for x in jax.tree.leaves(after))
+    assert after["scalar"] != 1.5
+
+
+@each_optimizer
+def test_an_equinox_module_is_a_tree_like_any_other(name):
+    module = eqx.filter(eqx.nn.MLP(2, 2, 3, 1, key=jax.random.key(0)), eqx.is_inexact_array)
+    after, _ = jax.eval_shape(lambda x: run(OPTIMIZERS[name].build(), x), module)
+    assert isinstance(after, eqx.nn.MLP)
+    assert list(map(np.shape, jax.tree.leaves(after))) == [(3, 2), (3,), (2, 3), (2,)]
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_an_equinox_module_can_be_a_mask(as_function):
+    module = eqx.filter(eqx.nn.MLP(2, 2, 3, 1, key=jax.random.key(0)), eqx.is_inexact_array)
+    mask = jax.tree.map(lambda x: x.ndim == 2, module)
+    tx = optax.chain(
+        polyax.precondition_by_group(jax.tree.map(lambda _: 1.0, module)),
+        polyax.momo(1.0, weight_decay=1.0, mask=(lambda _: mask) if as_function else mask),
+    )
+    zeros = jax.tree.map(jnp.zeros_like, module)
+    after = eqx.apply_updates(module, tx.update(zeros, tx.init(module), module, value=1.0)[0])
+    assert_close(after.layers[0].weight, module.layers[0].weight / 2)
+    assert_same_bits(after.layers[0].bias, module.layers[0].bias)
+
+
+@each_optimizer
+def test_complex_leaves_are_refused(name):
+    with pytest.raises(TypeError, match=r"params\['z'\]` is complex"):
+        OPTIMIZERS[name].build().init({"z": jnp.ones(2, jnp.complex64)})
+
+
+@each_optimizer
+def test_lowers_for_accelerators_without_callbacks(name):
+    tx = OPTIMIZERS[name].build()
+    lower = jax.export.export(jax.jit(functools.partial(advance, tx)), platforms=["tpu", "cuda"])
+    exported = lower((start(), tx.init(start())), jnp.int32(0))
+    assert exported.platforms == ("tpu", "cuda")
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("name", [name for name, entry in OPTIMIZERS.items() if entry.polyak])
+def test_the_polyak_family_is_differentiable(name):
+    entry = OPTIMIZERS[name]
+
+    @jax.jit
+    @jax.value_and_grad
+    def outcome(point):
+        tx = entry.build(**{entry.first: point[0]})
+        return jnp.sum(jnp.sin(run(tx, point[1:], steps=2)[0]))
+
+    point = jnp.array([entry.numbers[entry.first], 1.0, -2.0, 0.75])
+    assert np.isfinite(outcome(point.at[1:].set(0.0))[1]).all()  # the first gradient is zero
+    if name != "stages":  # whose state is rounded to bfloat16
+        slopes = [(outcome(point + h)[0] - outcome(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+        assert_close(outcome(point)[1], np.array(slopes))
