@@ -1,0 +1,43 @@
+"""An MLP (100, 100) on 20,000 Fashion-MNIST images, split 80/20, in batches of 64."""
+
+import pathlib
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+
+import polyax
+from benchmarks import data
+
+MODEL = nn.Sequential([nn.Dense(100), nn.relu, nn.Dense(100), nn.relu, nn.Dense(10)])
+_TRAINING, _BATCH = 16_000, 64
+
+
+def load(folder: pathlib.Path) -> tuple[jax.Array, jax.Array]:
+    images, labels = data.fashion_mnist(folder)
+    return jnp.asarray(images[:20_000] / 255, jnp.float32), jnp.asarray(labels[:20_000])
+
+
+def accuracy(tx: Any, dataset: tuple[jax.Array, jax.Array], key: jax.Array, steps: int) -> Any:
+    """The validation accuracy in percent after one run."""
+    (images, labels), tx = dataset, optax.with_extra_args_support(tx)
+    model_key, order_key = jax.random.split(key)
+
+    def loss(params: Any, rows: jax.Array) -> jax.Array:
+        logits = MODEL.apply(params, images[rows])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
+
+    def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
+        params, state = carry
+        value, grads = jax.value_and_grad(loss)(params, rows)
+        updates, state = tx.update(grads, state, params, value=value)
+        return (optax.apply_updates(params, updates), state), None
+
+    keys = jax.random.split(order_key, -(-steps * _BATCH // _TRAINING))
+    order = jax.vmap(lambda key: jax.random.permutation(key, _TRAINING))(keys).reshape(-1, _BATCH)
+    params = MODEL.init(model_key, images[:1])
+    (params, state), _ = jax.lax.scan(step, (params, tx.init(params)), order[:steps])
+    logits = MODEL.apply(polyax.eval_params(state, params), images[_TRAINING:])
+    return 100 * jnp.mean(logits.argmax(axis=1) == labels[_TRAINING:])
