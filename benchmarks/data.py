@@ -5,7 +5,10 @@ import gzip
 import pathlib
 import sys
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 _DEBIAN_FASHION = pathlib.Path("/usr/share/datasets/fashion-mnist")
 
@@ -32,3 +35,56 @@ def fashion_mnist(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
 
     images = read("train-images-idx3-ubyte.gz", 16).reshape(-1, 784)
     return images, read("train-labels-idx1-ubyte.gz", 8).astype(np.int32)
+
+
+def libsvm(name: str, folder: pathlib.Path) -> tuple[Any, np.ndarray]:
+    """A sparse matrix with 32-bit indices, which scikit-learn's solvers want, and its labels."""
+    from sklearn import datasets
+
+    features, labels = datasets.load_svmlight_file(find(f"{name}.bz2", folder))
+    indices = features.indices.astype(np.int32), features.indptr.astype(np.int32)
+    return scipy.sparse.csr_matrix((features.data, *indices), features.shape), labels
+
+
+def unit_rows(name: str, folder: pathlib.Path) -> tuple[Any, np.ndarray]:
+    """Rows of length 1, and labels ±1. Of the newsgroups, the first ten are the positive class."""
+    from sklearn import preprocessing
+
+    features, labels = libsvm(name, folder)
+    positive = labels <= 10 if name == "news20" else labels == labels.max()
+    return preprocessing.normalize(features), np.where(positive, 1.0, -1.0)
+
+
+def fashion_halves(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised columns, and the classes 0, 3, 6, 8 and 9 against the rest."""
+    images, labels = fashion_mnist(folder)
+    features = (images - images.mean(axis=0)) / images.std(axis=0)
+    return features, np.where(np.isin(labels, [0, 3, 6, 8, 9]), 1.0, -1.0)
+
+
+def polynomial(degree: int = 7) -> tuple[np.ndarray, np.ndarray]:
+    """All monomials of scikit-learn's diabetes features, scaled to [−1, 1]: 442 × 19,448."""
+    from sklearn import datasets, preprocessing
+
+    features, targets = datasets.load_diabetes(return_X_y=True)
+    features = preprocessing.minmax_scale(features, (-1, 1))
+    return preprocessing.PolynomialFeatures(degree).fit_transform(features), targets / targets.std()
+
+
+def power_law(size: int, entries: int = 20) -> tuple[Any, np.ndarray]:
+    """A square matrix of unit rows in which column j is drawn with a chance like 1 / (j + 1).
+
+    The labels are those of a random linear model with noise.
+    """
+    from sklearn import preprocessing
+
+    rng = np.random.default_rng(0)
+    columns = rng.permutation(size).astype(np.int32)[
+        ((size + 1.0) ** rng.random(size * entries)).astype(np.int32) - 1
+    ]
+    starts = np.arange(0, size * entries + 1, entries, dtype=np.int32)
+    features = scipy.sparse.csr_matrix((rng.random(columns.size), columns, starts), (size, size))
+    features.sum_duplicates()
+    features = preprocessing.normalize(features)
+    scores = features @ rng.standard_normal(size)
+    return features, np.where(scores + 0.3 * rng.standard_normal(size) > np.median(scores), 1.0, -1.0)

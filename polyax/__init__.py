@@ -1,8 +1,24 @@
 """Polyak-type, implicit and accelerated optimizers for JAX and Optax."""
 
-from polyax import plot, regularizers
+from polyax import losses, plot, regularizers
+from polyax._accelerated.acc_svrg import acc_svrg_g
+from polyax._accelerated.boosted_saga import bs_point_saga, bs_saga
+from polyax._accelerated.boosted_svrg import bs_svrg
+from polyax._accelerated.regularized_svrg import r_acc_svrg_g
+from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
+from polyax._accelerated.triple_momentum import g_tm, nag, tm
+from polyax._optimizers.amortized import am1_sgd, am2_sgd
+from polyax._optimizers.implicit import prox_linear, snspp
+from polyax._optimizers.moving_target import motaps, motaps_rates, sp, taps
+from polyax._optimizers.nonsmooth import ingd, ingd_settings
 from polyax._optimizers.polyak import momo, momo_adabelief, momo_adam, prox_sps, sps
 from polyax._optimizers.proximal import prox_adagrad, prox_sgd
+from polyax._optimizers.variance_reduced import saga, svrg
+from polyax._problems.base import Problem
+from polyax._problems.finite_sum import finite_sum
+from polyax._problems.linear import linear_problem
+from polyax._solvers.solution import ConvergenceWarning, Solution
+from polyax._solvers.solve import solve
 from polyax._stages.averaging import average_model
 from polyax._stages.preconditioning import (
     precondition_by_adabelief,
@@ -13,6 +29,7 @@ from polyax._stages.preconditioning import (
 from polyax._stages.regularization import proximal_weight_decay, regularize
 from polyax._stages.steps import linear_step, truncated_step
 from polyax._stages.subproblem import Subproblem
+from polyax._stages.variance import saga_gradient, svrg_gradient
 from polyax._sweep import Sweep, sweep
 from polyax._wrappers.accumulate import accumulate
 from polyax._wrappers.inspection import diagnostics, eval_params
@@ -20,30 +37,61 @@ from polyax._wrappers.skip_nonfinite import skip_nonfinite
 from polyax._wrappers.truncate import truncate
 
 __all__ = [
+    "ConvergenceWarning",
+    "Problem",
+    "Solution",
     "Subproblem",
     "Sweep",
+    "acc_svrg_g",
     "accumulate",
+    "am1_sgd",
+    "am2_sgd",
     "average_model",
+    "bs_point_saga",
+    "bs_saga",
+    "bs_svrg",
     "diagnostics",
     "eval_params",
+    "finite_sum",
+    "g_tm",
+    "ingd",
+    "ingd_settings",
+    "linear_problem",
     "linear_step",
+    "losses",
+    "m_ogm_g",
     "momo",
     "momo_adabelief",
     "momo_adam",
+    "motaps",
+    "motaps_rates",
+    "nag",
+    "ogm_g",
     "plot",
     "precondition_by_adabelief",
     "precondition_by_adagrad",
     "precondition_by_adam",
     "precondition_by_group",
     "prox_adagrad",
+    "prox_linear",
     "prox_sgd",
     "prox_sps",
     "proximal_weight_decay",
+    "r_acc_svrg_g",
     "regularize",
     "regularizers",
+    "saga",
+    "saga_gradient",
     "skip_nonfinite",
+    "snspp",
+    "solve",
+    "sp",
     "sps",
+    "svrg",
+    "svrg_gradient",
     "sweep",
+    "taps",
+    "tm",
     "truncate",
     "truncated_step",
 ]

@@ -94,6 +94,21 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def count_in(name: str, value: Any, minimum: int = 1) -> Any:
+    """Checks a count that may be traced, since no shape depends on it."""
+    if is_traced(value):
+        return jnp.maximum(value.astype(jnp.int32), minimum)
+    if (count := whole_number(name, value, minimum)) >= 2**31:
+        raise ValueError(f"`{name}` must be below 2³¹, but got {value}.")
+    return count
+
+
+def choice(name: str, value: Any, *options: str) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {options}, but got {value!r}.")
+    return value
+
+
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, but got {value!r}.")
@@ -107,6 +122,24 @@ _HOW_TO_PASS = {
         "`update(grads, state, params, value=loss)`. If you do, a wrapper has dropped it: "
         "use `polyax.accumulate` in place of `optax.MultiSteps`"
     ),
+    "index": "the number of this example or fixed batch. Call `update(..., index=i)`",
+    "grad_fn": (
+        "this batch's gradient as a function of the parameters. Call "
+        "`update(..., grad_fn=lambda params: jax.grad(loss_fn)(params, batch))`"
+    ),
+    "full_grad_fn": (
+        "the gradient on all the data as a function of the parameters. Call "
+        "`update(..., full_grad_fn=lambda params: jax.grad(loss_fn)(params, data))`"
+    ),
+    "prox_fn": (
+        "the proximal operator of this batch's loss. Call "
+        "`update(..., prox_fn=lambda params, step: ...)`"
+    ),
+    "model_fn": (
+        "this batch's outputs as a function of the parameters. Call "
+        "`update(..., model_fn=lambda params: model.apply(params, inputs))`"
+    ),
+    "targets": "what the loss compares the outputs with. Call `update(..., targets=labels)`",
 }
 
 
@@ -126,6 +159,14 @@ def required(name: str, argument: Any, needed_by: str) -> Any:
     if argument is None:
         raise MissingArgumentError(name, needed_by)
     return argument
+
+
+def functions(extra_args: dict[str, Any], needed_by: str, *names: str) -> list[Callable[..., Any]]:
+    """Returns arguments of `update` that must be functions."""
+    for name in names:
+        if not callable(required(name, extra_args.get(name), needed_by)):
+            raise TypeError(f"`{name}` must be a function: {_HOW_TO_PASS[name]}.")
+    return [extra_args[name] for name in names]
 
 
 def loss_value(value: Any) -> jax.Array | None:

@@ -16,6 +16,14 @@ def available_bytes() -> int | None:
     return min(limits, default=None)
 
 
+def check_fits(size: int, what: str, advice: str) -> None:
+    """Raises before an allocation that would fail, or have the system kill the process."""
+    if (free := available_bytes()) is not None and size > free:
+        raise MemoryError(
+            f"{what} needs {size / 2**30:,.1f} GiB, but {free / 2**30:,.1f} GiB are free. {advice}"
+        )
+
+
 def _host_bytes() -> int | None:
     try:
         for line in pathlib.Path("/proc/meminfo").read_text().splitlines():

@@ -82,3 +82,9 @@ def total(parts: Iterable[jax.Array], dtype: Any, loss: jax.Array | None) -> jax
         by_axes[axes] = by_axes[axes] + part if axes in by_axes else part
     shares = (jax.lax.psum(share, axes) if axes else share for axes, share in by_axes.items())
     return sum(shares, jnp.zeros((), dtype))
+
+
+def dot(left: Any, right: Any, dtype: Any, loss: jax.Array | None = None) -> jax.Array:
+    """The inner product of two trees."""
+    parts = jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)
+    return total(jax.tree.leaves(parts), dtype, loss)

@@ -18,6 +18,11 @@ def structure(tree: Tree) -> Any:
     return jax.tree.structure(tree)
 
 
+def layout(tree: Tree) -> Any:
+    """The structure and the shapes."""
+    return structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
 def working_dtype(tree: Tree) -> np.dtype:
     """The dtype for arithmetic on an array or a tree: float64 if it has any, else float32."""
     double = any(jnp.result_type(leaf) == jnp.float64 for leaf in jax.tree.leaves(tree))
@@ -26,6 +31,15 @@ def working_dtype(tree: Tree) -> np.dtype:
 
 def widen(array: Any) -> jax.Array:
     return jnp.asarray(array, working_dtype(array))
+
+
+def widened(tree: Tree) -> Tree:
+    return jax.tree.map(widen, tree)
+
+
+def copy(params: Tree) -> Tree:
+    """Fresh buffers in working precision, which can be donated along with `params`."""
+    return jax.tree.map(lambda leaf: widen(leaf).copy(), params)
 
 
 def cast_like(value: Any, reference: Any) -> jax.Array:
@@ -37,6 +51,25 @@ def zeros_like(params: Tree, dtype: Any = None) -> Tree:
     return jax.tree.map(
         lambda leaf: jnp.zeros_like(leaf, working_dtype(leaf) if dtype is None else dtype), params
     )
+
+
+def combine(*terms: tuple[Any, Tree]) -> Tree:
+    """`Σ factor × tree` for pairs of a scalar and a tree, in the first tree's working precision."""
+
+    def add(*leaves: Any) -> jax.Array:
+        first = widen(leaves[0])
+        parts = [
+            cast_like(factor, first) * cast_like(leaf, first)
+            for (factor, _), leaf in zip(terms, leaves, strict=True)
+        ]
+        return sum(parts[1:], parts[0])
+
+    return jax.tree.map(add, *(tree for _, tree in terms))
+
+
+def move_to(point: Tree, params: Tree) -> Tree:
+    """The updates that take `params` to `point`."""
+    return jax.tree.map(cast_like, combine((-1.0, params), (1.0, point)), params)
 
 
 def no_update(param: Any) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Plots of sweeps and of step sizes. They need the extra `polyax[plot]`.
+"""Plots of sweeps, step sizes and convergence. They need the extra `polyax[plot]`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -9,7 +9,7 @@ import typing as _typing
 
 import numpy as _np
 
-from polyax import _extras
+from polyax import _checks, _extras
 
 if _typing.TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -17,9 +17,10 @@ if _typing.TYPE_CHECKING:
 
     from matplotlib.axes import Axes
 
+    from polyax._solvers.solution import Solution
     from polyax._sweep import Sweep
 
-__all__ = ["stability", "step_sizes"]
+__all__ = ["convergence", "stability", "step_sizes"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -89,5 +90,36 @@ def step_sizes(
     ax.plot(_np.asarray(columns["step_size"]), linewidth=1, label="step size τ")
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="step", ylabel="step size")
+    ax.legend(frameon=False)
+    return ax
+
+
+def convergence(
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    against: str = "epochs",
+    optimum: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The relative residual of runs of `polyax.solve`, on a logarithmic scale.
+
+    Args:
+        solutions: One solution, or several by the name to show.
+        against: "epochs" or "seconds". Only the second is fair between methods.
+        optimum: If given, plot the objective less this value instead.
+        ax: Where to draw.
+    """
+    _checks.choice("against", against, "epochs", "seconds")
+    named: Any = solutions
+    if not hasattr(named, "items"):
+        named = {named.method: named}
+    ax = _axes(ax)
+    for name, solution in named.items():
+        history = solution.history
+        errors = history["residual"] if optimum is None else history["objective"] - optimum
+        places = history["seconds"] if against == "seconds" else _np.arange(errors.size)
+        ax.plot(places, errors, marker="o" if errors.size < 40 else "", markersize=3, label=name)
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=against, ylabel="relative residual" if optimum is None else "objective − optimum")
     ax.legend(frameon=False)
     return ax

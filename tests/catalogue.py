@@ -47,6 +47,9 @@ def _around(wrapper, inner, **fixed):
 RATE = {"learning_rate": 0.25}
 DECAYED = RATE | {"weight_decay": 0.125, "lower_bound": -1.0}
 LASSO = {"regularizer": regularizers.l1(0.01)}
+TERMS = {"num_batches": BATCHES}
+SMOOTH = {"smoothness": 4.0}
+STRONG = SMOOTH | {"strong_convexity": 0.25}
 _polyak = functools.partial(Entry, polyak=True)
 
 OPTIMIZERS = {
@@ -61,6 +64,32 @@ OPTIMIZERS = {
     "truncate": _polyak(_around(polyax.truncate, optax.sgd), {"learning_rate": 8.0}),
     "accumulate": _polyak(_around(polyax.accumulate, polyax.momo, every=2), RATE),
     "skip_nonfinite": _polyak(_around(polyax.skip_nonfinite, polyax.momo_adam), RATE),
+    "svrg": Entry(polyax.svrg, RATE, LASSO | {"period": 2, "snapshot": "average"}),
+    "saga": Entry(polyax.saga, RATE, LASSO | TERMS),
+    "prox_linear": Entry(polyax.prox_linear, RATE, LASSO | {"loss": polyax.losses.squared()}),
+    "snspp": Entry(polyax.snspp, RATE, {"loss": polyax.losses.pseudo_huber(1.0), "period": 2}),
+    "sp": _polyak(polyax.sp, RATE | {"momentum": 0.5}),
+    "taps": _polyak(polyax.taps, RATE | {"target": 0.125}, {"num_examples": BATCHES}),
+    "motaps": _polyak(
+        polyax.motaps, RATE | {"target_rate": 0.5, "momentum": 0.5}, {"num_examples": BATCHES}
+    ),
+    "g_tm": Entry(polyax.g_tm, STRONG),
+    "tm": Entry(polyax.tm, STRONG),
+    "nag": Entry(polyax.nag, STRONG),
+    "ogm_g": Entry(polyax.ogm_g, SMOOTH, {"num_steps": 8}),
+    "m_ogm_g": Entry(polyax.m_ogm_g, SMOOTH, {"num_steps": 8, "nag_steps": 2}),
+    "bs_svrg": Entry(polyax.bs_svrg, STRONG, {"period": 2}),
+    "bs_saga": Entry(polyax.bs_saga, STRONG, TERMS),
+    "bs_point_saga": Entry(polyax.bs_point_saga, STRONG, TERMS),
+    "acc_svrg_g": Entry(polyax.acc_svrg_g, SMOOTH, TERMS | {"output": "sampled"}),
+    "r_acc_svrg_g": Entry(polyax.r_acc_svrg_g, SMOOTH | {"tolerance": 2.0**-10}, TERMS),
+    "am1_sgd": Entry(polyax.am1_sgd, RATE | {"momentum": 0.5}, LASSO | {"period": 2}),
+    "am2_sgd": Entry(polyax.am2_sgd, RATE | {"momentum": 0.5}, {"period": 2, "restarts": (4,)}),
+    "ingd": Entry(
+        polyax.ingd,
+        RATE | {"max_step": 0.5, "momentum": 0.5, "perturbation": 2.0**-10},
+        {"num_steps": 1000},
+    ),
 }
 
 

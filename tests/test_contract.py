@@ -41,6 +41,8 @@ def test_the_catalogue_is_complete():
         "regularize",
         "truncated_step",
         "linear_step",
+        "svrg_gradient",
+        "saga_gradient",
     }
     assert {name for name in makers - stages if "precondition" not in name} <= OPTIMIZERS.keys()
 

@@ -8,10 +8,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _sums, _trees
+from polyax import _checks, _trees
 from polyax._stages.subproblem import Leaf, Subproblem, leaves
 from polyax._types import Scalar, Tree
-from polyax.regularizers import Regularizer, Separable
+from polyax.regularizers import Regularizer
+from polyax.regularizers._base import check_unsplit
 
 
 class Path:
@@ -91,13 +92,8 @@ class Path:
     def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
         if not targets:
             return []
-        if not isinstance(regularizer, Separable) and any(
-            _sums.split_axes(self.leaves[i].param, self._subproblem.loss) for i in targets
-        ):
-            raise ValueError(
-                f"{type(regularizer).__name__} couples the entries of a leaf that `shard_map` has "
-                "split. Replicate that leaf, or shard it with `jax.jit` instead."
-            )
+        for i in targets:
+            check_unsplit(regularizer, self.leaves[i].param, self._subproblem.loss)
 
         def as_tree(entries: dict[int, Any]) -> Tree:
             return self._structure.unflatten(map(entries.get, range(len(self.leaves))))

@@ -72,6 +72,12 @@ def check_regularizer(regularizer: Any) -> None:
         )
 
 
+def announce(regularizer: Regularizer | None, extra_args: dict[str, Any]) -> None:
+    """Tells `solve`, when it asks, that an optimizer applies a regularizer by itself."""
+    if regularizer is not None and "_on_regularizer" in extra_args:
+        extra_args["_on_regularizer"](regularizer)
+
+
 def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transformation:
     """A stage that adds a penalty or a constraint φ to the subproblem.
 
@@ -110,9 +116,10 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
         return optax.EmptyState()
 
     def update(
-        updates: Any, state: optax.EmptyState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: optax.EmptyState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, optax.EmptyState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, extra_args.get("value"))
+        announce(regularizer, extra_args)
         if regularizer is None:
             return subproblem, state
         chosen = choose(_checks.required("params", params, "A regularizer"))

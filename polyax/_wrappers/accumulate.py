@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _trees
+from polyax import _checks, _control, _numerics, _trees
 from polyax._stages.averaging import mix
 from polyax._types import Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 # These describe one micro-batch and have no mean, so the inner optimizer must not see them.
-_NOT_AVERAGED = ("index", "grad_fn", "prox_fn", "model_fn", "targets")
+_NOT_AVERAGED = ("index", "grad_fn", "prox_fn", "model_fn", "targets", "sample_weight")
 
 
 class AccumulateState(NamedTuple):
@@ -108,8 +108,6 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
             return jax.tree.map(_trees.no_update, like), waiting
 
         due = waiting.batches >= every
-        if _checks.is_traced(due):
-            return jax.lax.cond(due, step, wait)
-        return step() if due else wait()  # outside `jit`, `cond` would compile at every call
+        return _control.cond(due, step, wait)
 
     return optax.GradientTransformationExtraArgs(init, update)

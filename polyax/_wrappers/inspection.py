@@ -7,7 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from polyax import _trees
 from polyax._types import Tree
 
 
@@ -43,6 +45,9 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
         * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.
         * `accumulated_batches`, from `accumulate`.
+        * `newton_iterations` in the last step and `newton_failures` so far, from implicit steps.
+        * `target`, from `taps` and `motaps`.
+        * `gradient_norm` and `finished`, from `r_acc_svrg_g`.
 
     Raises:
         ValueError: If optimizers side by side, as under `optax.partition`, have the same entry.
@@ -84,4 +89,12 @@ def eval_params(state: Tree, params: Tree) -> Tree:
             f"Both `{holders[0][0]}` and `{holders[1][0]}` have an answer of their own. "
             "Call `eval_params` on the one that you want."
         )
-    return holders[0][1].eval_params(params) if holders else params
+    if not holders:
+        return params
+    answer, current = jax.tree.leaves(holders[0][1].eval_params(params)), jax.tree.leaves(params)
+    if list(map(jnp.shape, answer)) != list(map(jnp.shape, current)):
+        raise ValueError(
+            f"`{holders[0][0]}` belongs to other parameters than `params`. If it covers only a "
+            "part of them, as under `optax.partition`, pass that part."
+        )
+    return _trees.structure(params).unflatten(map(_trees.cast_like, answer, current))

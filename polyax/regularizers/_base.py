@@ -2,16 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _trees
+from polyax import _checks, _sums, _trees
+from polyax._pytree import Pytree
 from polyax._types import Scalar, Tree
 
 
-class Regularizer(abc.ABC):
+class Regularizer(Pytree, abc.ABC):
     """A convex penalty or constraint φ on a tree of arrays.
 
     To define one, subclass this and write `value` and `prox` in JAX. The Jacobian and the search
@@ -33,23 +34,6 @@ class Regularizer(abc.ABC):
         >>> print(Centred().prox(jnp.array([1.0, 3.0])))
         [-1.  1.]
     """
-
-    static: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-
-        def flatten(self: Regularizer) -> tuple[list[Any], Any]:
-            fixed = tuple((name, getattr(self, name)) for name in cls.static)
-            names = tuple(sorted(vars(self).keys() - cls.static))
-            return [getattr(self, name) for name in names], (names, fixed)
-
-        def unflatten(layout: Any, children: Any) -> Regularizer:
-            self = object.__new__(cls)
-            vars(self).update(zip(layout[0], children, strict=True), **dict(layout[1]))
-            return self
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     @abc.abstractmethod
     def value(self, params: Tree) -> jax.Array:
@@ -73,10 +57,6 @@ class Regularizer(abc.ABC):
     def prox_jacobian(self, params: Tree, step: Scalar = 1.0) -> Callable[[Tree], Tree]:
         """An element of the generalized Jacobian of `prox` at `params`, as a linear function."""
         return jax.linearize(lambda point: self.prox(point, step), as_floats(params))[1]
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({settings})"
 
 
 def as_floats(params: Tree) -> Tree:
@@ -190,6 +170,14 @@ class Separable(Leafwise):
         >>> print(Hinge(1.0).prox(jnp.array([-3.0, -0.5, 2.0])))
         [-2.  0.  2.]
     """
+
+
+def check_unsplit(regularizer: Regularizer, leaf: jax.Array, loss: jax.Array | None) -> None:
+    if not isinstance(regularizer, Separable) and _sums.split_axes(leaf, loss):
+        raise ValueError(
+            f"{type(regularizer).__name__} couples the entries of a leaf that `shard_map` has "
+            "split. Replicate that leaf, or shard it with `jax.jit` instead."
+        )
 
 
 class Joint(Regularizer):

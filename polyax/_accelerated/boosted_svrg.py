@@ -1,0 +1,107 @@
+"""BS-SVRG."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _control, _random, _trees
+from polyax._accelerated import rates
+from polyax._stages.variance import Snapshot
+from polyax._types import Scalar, Transformation, Tree
+
+
+class BsSvrgState(NamedTuple):
+    """The step within the period, the step whose point is the next anchor, and that point."""
+
+    phase: jax.Array
+    chosen: jax.Array
+    key: jax.Array
+    leader: Tree
+    anchor: Snapshot
+    candidate: Tree
+
+    def eval_params(self, params: Tree) -> Tree:
+        return self.leader
+
+
+class BsSvrgAnchorState(BsSvrgState):
+    def eval_params(self, params: Tree) -> Tree:
+        return self.anchor.point
+
+
+def bs_svrg(
+    smoothness: Scalar,
+    strong_convexity: Scalar,
+    period: int,
+    *,
+    setting: str = "numerical",
+    output: str = "anchor",
+    seed: Any = 0,
+) -> Transformation:
+    """Accelerated SVRG for a sum of smooth, strongly convex terms.
+
+    It is `g_tm` with SVRG's gradient, and with an anchor x̃ in the place of y⁻. The next anchor is
+    one of the period's points, drawn with weights `(1 + μ/α)^(2k)`. With a period of 2n, the
+    method needs `O(n + √(nκ))` steps for each digit.
+
+    Draw the batches uniformly and independently. `update` needs `params`, `grad_fn` and
+    `full_grad_fn`, and its first call only takes the first full gradient. The state is four copies
+    of the parameters.
+
+    Args:
+        smoothness: L, which must hold for every batch.
+        strong_convexity: μ, likewise, with 0 < μ ≤ L.
+        period: m, the steps between two anchors; commonly twice the number n of batches.
+        setting: "numerical" solves Proposition 2.3 for α. "well_conditioned" takes Proposition 2.2.
+            "analytic" takes Proposition 2.1 where m ≤ 3κ/4, and 2.2 elsewhere.
+        output: What `eval_params` gives: the "anchor", which is better early on, or the "iterate" z
+            of the theorem.
+        seed: An integer or a JAX key.
+
+    Reference:
+        Zhou, 2022, Algorithm 2 and Theorem 2.
+    """
+    smoothness, mu = rates.check_constants(smoothness, strong_convexity, "acc_svrg_g")
+    period = _checks.count_in("period", period)
+    _checks.choice("setting", setting, "numerical", "analytic", "well_conditioned")
+    from_anchor = _checks.choice("output", output, "anchor", "iterate") == "anchor"
+    constants = rates.bs_svrg(smoothness, mu, period, setting)
+
+    def init(params: Tree) -> BsSvrgState:
+        anchor = Snapshot.blank(params)._replace(point=_trees.copy(params))
+        phase, chosen = jnp.full((), -1, jnp.int32), jnp.full((), -1, jnp.int32)
+        return (BsSvrgAnchorState if from_anchor else BsSvrgState)(
+            phase, chosen, _random.start(seed), _trees.copy(params), anchor, _trees.copy(params)
+        )
+
+    def draw(key: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+        """Inverts the distribution function of the steps from the chosen one to the last."""
+        key, uniform = _random.uniform(key, (), dtype)
+        growth = 2 * jnp.log1p(jnp.asarray(mu / constants.stiffness, dtype))
+        back = -jnp.log1p(uniform * jnp.expm1(-jnp.asarray(period, dtype) * growth)) / growth
+        return key, jnp.clip(period - 1 - back.astype(jnp.int32), 0, period - 1)
+
+    def update(
+        updates: Tree, state: BsSvrgState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, BsSvrgState]:
+        _trees.check_same_shapes(updates, _checks.required("params", params, "BS-SVRG"))
+        grad_fn, full_grad_fn = _checks.functions(extra_args, "BS-SVRG", "grad_fn", "full_grad_fn")
+        gradient = state.anchor.correct(updates, grad_fn, params)
+        leader = constants.mirror(state.leader, params, gradient)
+        leader = _trees.select(state.phase < 0, state.leader, leader)
+        candidate = _trees.select(
+            state.phase == state.chosen, _trees.widened(params), state.candidate
+        )
+
+        phase = (state.phase + 1) % period
+        anchor = state.anchor.retaken(phase == 0, candidate, full_grad_fn, params)
+        dtype = _trees.working_dtype(params)
+        key, chosen = _control.cond(
+            phase == 0, lambda: draw(state.key, dtype), lambda: (state.key, state.chosen)
+        )
+        moves = _trees.move_to(constants.couple(leader, anchor), params)
+        return moves, type(state)(phase, chosen, key, leader, anchor, candidate)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,85 @@
+"""The constants of the accelerated methods, from L, μ and the number of terms.
+
+Concrete settings are worked out in float64. The formulas are arranged not to cancel, so that traced
+ones keep their digits in float32 too.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from polyax import _checks, _control
+from polyax._accelerated.coupling import Rates
+
+
+def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tuple[Any, Any]:
+    """L and μ with 0 < μ ≤ L. `instead` names a method for μ = 0."""
+    smoothness = _checks.scalar_in("smoothness", smoothness, _checks.POSITIVE)
+    mu = _checks.scalar_in("strong_convexity", strong_convexity, _checks.NONNEGATIVE)
+    if _checks.is_known_zero(mu):
+        raise ValueError(
+            f"This method needs `strong_convexity` above 0. Without it, use `{instead}`."
+        )
+    if _checks.is_traced(smoothness) or _checks.is_traced(mu):
+        return smoothness, jnp.where((mu > 0) & (mu <= smoothness), mu, jnp.nan)
+    if mu > smoothness:
+        raise ValueError(
+            f"`strong_convexity` ({mu}) exceeds `smoothness` ({smoothness}), which no function "
+            f"allows. The smoothness comes first. If you do not know μ, use `{instead}`."
+        )
+    return smoothness, mu
+
+
+def as_float(count: Any) -> Any:
+    return count.astype(float) if _checks.is_traced(count) else float(count)
+
+
+def _positive_root(increasing: Callable[[Any], Any], *inputs: Any) -> Any:
+    xp = _control.namespace(inputs)
+    zero = xp.asarray(0.0 * sum(inputs))
+    root = xp.exp(_control.bisect(lambda log: increasing(xp.exp(log)), zero - 30, zero + 60))
+    return root if xp is jnp else float(root)
+
+
+def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
+    """τ_x = (α + μ) / (α + L), with the α for which `(1 + μ/α)^(2 steps) (1 − share τ_x) = 1`.
+
+    This is Proposition 2.3 for a share of 1, and Theorem A.3.1 and Proposition 8.1 for one step.
+    """
+    xp, kappa = _control.namespace(smoothness, mu, steps, share), smoothness / mu
+
+    def excess(ratio: Any) -> Any:  # ratio = α / μ
+        return share * (ratio + 1) / (ratio + kappa) + xp.expm1(-2 * steps * xp.log1p(1 / ratio))
+
+    alpha = mu * _positive_root(excess, kappa, steps, share)
+    return Rates(alpha, mu, (alpha + mu) / (alpha + smoothness), 1 / (alpha + smoothness))
+
+
+def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
+    """Propositions 2.1 to 2.3, with `τ_z = τ_x / μ − α (1 − τ_x) / (μ (L − μ))` simplified."""
+    period, kappa = as_float(period), smoothness / mu
+    if setting == "numerical":
+        return balanced(smoothness, mu, period, 1.0)
+    xp = _control.namespace(kappa, period)
+    spread = xp.where(kappa > 1, smoothness - mu, xp.inf)  # at κ = 1, τ_z multiplies zero
+
+    c = 2 + math.sqrt(3)
+    root = (c * period * kappa) ** 0.5
+    total, slack = root + kappa - 1, root / (c * kappa)
+    ill = mu * (root - 1), (root - slack) / total, (kappa - 1 - slack * (total - 1)) / total
+    base, slack = 3 * kappa / (5 * kappa - 2), 1 / (6 * period)
+    well = 1.5 * smoothness - mu, (1 - slack) * base, 1 - base * (1 + slack * (2.5 * kappa - 2))
+    ill_conditioned = (setting == "analytic") & (period <= 0.75 * kappa)
+    alpha, share, descent = (
+        xp.where(ill_conditioned, *pair) for pair in zip(ill, well, strict=True)
+    )
+    return Rates(alpha, mu, share, descent / spread)
+
+
+def bs_point_saga(smoothness: Any, mu: Any, count: int) -> Any:
+    """The α of Theorem 3, from its cubic divided by (α/μ)³."""
+    kappa = smoothness / mu
+    a, b, c = 4.0 * count - 6, count * (2 * kappa + 4) - 6, count * (kappa + 1) - 2
+    return mu * _positive_root(lambda r: 2 - (a + (b + c / r) / r) / r, kappa)

@@ -1,0 +1,241 @@
+"""The implicit step, by a semismooth Newton method on its dual (Schaipp, Algorithm 8).
+
+With outputs u(y) = c + J(y − x) and a convex loss ℓ, the step
+
+    x⁺ = argmin_y  ℓ(u(y)) + ⟨v, y⟩ + φ(y) + ‖y − x‖²_{T⁻¹} / 2
+
+is `prox(x − T(Jᵀξ + v))` for the ξ that equals ∇ℓ(u(x⁺)). Newton's direction for ξ needs the
+Hessian of ℓ's conjugate, which does not exist where the Huber and hinge losses put ξ: on the edge
+of its domain. So ξ is written as `∇ℓ(u) + S p`, with S Sᵀ the Hessian of ℓ at the outputs u of a
+base point. The direction is the same, and p is free of constraints.
+
+An iteration takes a Newton step in p, with an Armijo search on the dual of ℓ's quadratic model.
+Once p is about right, the base point moves towards x⁺, with an Armijo search on the objective
+above. Near the solution both steps are full, and the method is Algorithm 8.
+
+The code runs on JAX and on NumPy arrays alike; see `_control`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from polyax import _control
+from polyax._types import Tree
+from polyax.losses import Loss
+from polyax.losses._base import Root, like
+
+_SUFFICIENT_DECREASE = 0.1
+_SHORTEST_STEP = 2.0**-60
+
+
+class ImplicitStep(abc.ABC):
+    """One step's data, and the linear algebra that `solve` needs.
+
+    Attributes:
+        start: x.
+        outputs: c.
+        weights: Each output's share of the loss; they broadcast to the outputs.
+    """
+
+    def __init__(self, loss: Loss, start: Tree, outputs: Any, targets: Any, weights: Any) -> None:
+        self.loss, self.start, self.outputs = loss, start, outputs
+        self.targets, self.weights = targets, weights
+
+    @abc.abstractmethod
+    def forward(self, direction: Tree) -> Any:
+        """J direction."""
+
+    @abc.abstractmethod
+    def backward(self, duals: Any) -> Tree:
+        """Jᵀ duals."""
+
+    @abc.abstractmethod
+    def scale(self, gradient: Tree, power: int = 1) -> Tree:
+        """T gradient, or T⁻¹ gradient for a power of −1."""
+
+    @abc.abstractmethod
+    def prox(self, point: Tree) -> Tree:
+        """The proximal operator of φ with the steps T."""
+
+    @abc.abstractmethod
+    def dot(self, left: Tree, right: Tree) -> Any:
+        """The inner product of two trees, or of two arrays of outputs."""
+
+    @abc.abstractmethod
+    def newton_direction(self, point: Tree, root: Root, target: Any) -> Any:
+        """Solves `(I + SᵀJ U T JᵀS) p = target`, with U the Jacobian of `prox` at `point`."""
+
+    def derivative(self, change: Any) -> Any:
+        """∇ℓ at the outputs `c + change`, with the term that makes a weakly convex ℓ convex."""
+        slope = self.loss.derivative(self.outputs + change, self.targets)
+        return self.weights * (slope + like(self.loss.weak_convexity, change) * change)
+
+
+class Outcome(NamedTuple):
+    point: Tree
+    iterations: Any
+    converged: Any
+
+
+class _Iterate(NamedTuple):
+    base: Tree
+    base_change: Any  # J (base − x)
+    multiplier: Any  # p
+    argument: Tree  # x − T(Jᵀξ + v)
+    point: Tree  # its prox
+    change: Any  # J (point − x)
+    iterations: Any
+    converged: Any
+
+
+def _add(tree: Tree, factor: Any, other: Tree) -> Tree:
+    def add(a: Any, b: Any) -> Any:
+        return a + (factor.astype(b.dtype) if isinstance(factor, jax.Array) else factor) * b
+
+    return jax.tree.map(add, tree, other)
+
+
+def _armijo(slope: Callable[[Any], Any], at_zero: Any) -> Any:
+    """The first of 1, 1/2, 1/4, ... at which a convex function has fallen enough.
+
+    The fall over [0, t] is bounded through the slopes at t/2 and t. Unlike a difference of two
+    values, they keep their digits near the solution.
+    """
+
+    def too_long(carry: tuple[Any, Any, Any]) -> Any:
+        length, far, near = carry
+        return (far + near > 2 * _SUFFICIENT_DECREASE * at_zero) & (length > _SHORTEST_STEP)
+
+    def halve(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        length, _, near = carry
+        return length / 2, near, slope(length / 4)
+
+    one = 0 * at_zero + 1
+    return _control.while_loop(too_long, halve, (one, slope(one), slope(one / 2)))[0]
+
+
+def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: Any) -> Outcome:
+    """Takes the implicit step.
+
+    Args:
+        step: The step.
+        gradient: The gradient of `ℓ(u(y)) + ⟨v, y⟩` at x, which is all that is needed of v.
+        tolerance: The error in that gradient at x⁺, in the norm of T, that is good enough.
+        max_iterations: When to give up. The result is then the base point, which is no worse
+            than x.
+    """
+    dot, xp = step.dot, _control.namespace(step.outputs)
+    rounding = (8 * float(np.finfo(step.outputs.dtype).eps)) ** 2
+
+    def size(move: Tree) -> Any:
+        return dot(move, step.scale(move, -1))
+
+    def at(argument: Tree) -> dict[str, Any]:
+        point = step.prox(argument)
+        change = step.forward(_add(point, -1.0, step.start))
+        return {"argument": argument, "point": point, "change": change}
+
+    def improve_dual(now: _Iterate, root: Root) -> tuple[_Iterate, Any]:
+        residual = now.multiplier - root.transposed_times(now.change - now.base_change)
+        direction = step.newton_direction(now.argument, root, -residual)
+        pull = step.backward(root.times(direction))
+        push = step.scale(pull)
+        first, second = dot(direction, residual), dot(direction, direction)
+
+        def slope(length: Any) -> Any:
+            moved = _add(step.prox(_add(now.argument, -length, push)), -1.0, now.point)
+            return first + length * second - dot(pull, moved)
+
+        negligible = dot(pull, push) <= rounding * size(now.argument)
+        length = _control.cond(negligible, lambda: 0 * first + 1, lambda: _armijo(slope, first))
+        multiplier = _add(now.multiplier, length, direction)
+        return now._replace(
+            multiplier=multiplier, **at(_add(now.argument, -length, push))
+        ), negligible
+
+    def move_base(now: _Iterate, duals: Any, distance: Any) -> _Iterate:
+        shift = now.change - now.base_change
+
+        def slope(length: Any) -> Any:  # φ is convex, and its subgradient at `point` is known
+            mismatch = step.derivative(_add(now.base_change, length, shift)) - duals
+            return dot(mismatch, shift) - (1 - length) * distance
+
+        length = _armijo(slope, slope(0 * distance))
+        base_change = _add(now.base_change, length, shift)
+        error = step.backward(step.derivative(base_change) - duals)
+        correction = step.scale(error)
+        converged = (length == 1) & (dot(error, correction) <= tolerance**2)
+        return _control.cond(
+            converged,
+            lambda: now._replace(converged=converged),
+            lambda: now._replace(
+                base=_add(now.base, length, _add(now.point, -1.0, now.base)),
+                base_change=base_change,
+                multiplier=xp.zeros_like(now.multiplier),
+                **at(_add(now.argument, -1.0, correction)),
+            ),
+        )
+
+    def iterate(now: _Iterate) -> _Iterate:
+        root = step.loss._root(step.outputs + now.base_change, step.targets, step.weights)
+        now, negligible = improve_dual(now, root)
+        duals = step.derivative(now.base_change) + root.times(now.multiplier)
+        wanted = root.transposed_times(now.change - now.base_change)
+        residual, distance = now.multiplier - wanted, size(_add(now.point, -1.0, now.base))
+        ready = negligible | (4 * dot(residual, residual) <= dot(wanted, wanted) + distance)
+
+        mismatch = step.derivative(now.change) - duals
+        blur = root.times(root.transposed_times(step.outputs))
+        exact = (dot(mismatch, mismatch) <= rounding * (dot(duals, duals) + dot(blur, blur))) | (
+            ready & (distance <= rounding * size(now.argument))
+        )
+        now = now._replace(iterations=now.iterations + 1, converged=exact)
+        return _control.cond(ready & ~exact, lambda: move_base(now, duals, distance), lambda: now)
+
+    def going(now: _Iterate) -> Any:
+        sound = xp.isfinite(size(now.argument))
+        return sound & ~now.converged & (now.iterations < max_iterations)
+
+    nothing = xp.zeros_like(step.outputs)
+    first = at(_add(step.start, -1.0, step.scale(gradient)))
+    count = xp.zeros_like(size(first["argument"]), np.int32)
+    start = _Iterate(step.start, nothing, nothing, iterations=count, converged=count > 0, **first)
+    last = _control.while_loop(going, iterate, start)
+    point = _control.cond(last.converged, lambda: last.point, lambda: last.base)
+    poison = 0 * size(last.argument)  # NaN if the gradient or the loss was not finite
+    return Outcome(_add(point, poison, point), last.iterations, last.converged)
+
+
+def conjugate_gradients(
+    times: Callable[[Any], Any],
+    target: Any,
+    dot: Callable[[Any, Any], Any],
+    *,
+    tolerance: float,
+    max_iterations: int,
+    diagonal: Any = 1.0,
+) -> Any:
+    """Solves `times(x) = target` to a relative tolerance, with a diagonal preconditioner.
+
+    The solvers of JAX and SciPy each serve one array library, and neither sums over `shard_map`.
+    """
+    enough = tolerance**2 * dot(target, target / diagonal)
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        solution, residual, direction, size, count = carry
+        image = times(direction)
+        length = size / dot(direction, image)
+        residual = _add(residual, -length, image)
+        scaled = residual / diagonal
+        new_size = dot(residual, scaled)
+        following = _add(scaled, new_size / size, direction)
+        return _add(solution, length, direction), residual, following, new_size, count + 1
+
+    start = (0 * target, target, target / diagonal, dot(target, target / diagonal), 0)
+    return _control.while_loop(lambda c: (c[3] > enough) & (c[4] < max_iterations), iterate, start)[
+        0
+    ]

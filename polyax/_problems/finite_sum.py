@@ -1,0 +1,212 @@
+"""The mean of any JAX function over the rows of some data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax import _numerics, _sums, _trees
+from polyax._problems import inputs, penalty
+from polyax._problems.base import Evaluation, Problem
+from polyax._problems.batches import Batches, deal
+from polyax._stages.regularization import check_regularizer
+from polyax._types import Tree
+from polyax.regularizers import Regularizer
+
+_ROWS_AT_ONCE = 1024
+_PROBED_ROWS = 32
+_POWER_ITERATIONS = 20
+
+
+class FunctionBatches(Batches):
+    """`whole` holds all the rows in large batches, for the full gradient."""
+
+    static = ("loss_fn",)
+
+    def __init__(self, loss_fn: Any, data: Tree, rows: Any, weights: Any, whole: Any) -> None:
+        self.loss_fn, self.data, self.whole = loss_fn, data, whole
+        self.rows, self.weights = rows, weights
+
+    def _mean(self, point: Tree, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        """Each row goes in as a batch of its own, so that it can have a weight."""
+        singles = jax.tree.map(lambda x: x[rows][:, None], self.data)
+        losses = jax.vmap(lambda single: jnp.reshape(self.loss_fn(point, single), ()))(singles)
+        return jnp.sum(weights * losses)
+
+    def value(self, point: Tree, index: Any) -> jax.Array:
+        return self._mean(point, self.rows[index], self.weights[index])
+
+    def value_and_gradient(self, point: Tree) -> tuple[jax.Array, Tree]:
+        share = 1 / len(self.whole[0])
+
+        def add(total: Any, batch: Any) -> tuple[Any, None]:
+            part = jax.value_and_grad(self._mean)(point, *batch)
+            return _trees.combine((1.0, total), (share, part)), None
+
+        zeros = jnp.zeros((), _trees.working_dtype(point)), _trees.zeros_like(point)
+        return jax.lax.scan(add, zeros, self.whole)[0]
+
+    def gradient(self, point: Tree) -> Tree:
+        return self.value_and_gradient(point)[1]
+
+    def curvature(self, point: Tree, rows: jax.Array) -> jax.Array:
+        """The largest eigenvalue of the Hessian of some rows' mean, by the power method."""
+        dtype = _trees.working_dtype(point)
+        weights = jnp.full(rows.shape, 1 / rows.size, dtype)
+        _, hessian = jax.linearize(jax.grad(lambda x: self._mean(x, rows, weights)), point)
+
+        def norm(tree: Tree) -> jax.Array:
+            return jnp.sqrt(_sums.dot(tree, tree, dtype))
+
+        def iterate(_: Any, vector: Tree) -> Tree:
+            return hessian(_trees.combine((_numerics.divide(1, norm(vector)), vector)))
+
+        rng = np.random.default_rng(0)
+        start = jax.tree.map(lambda x: jnp.asarray(rng.standard_normal(x.shape), dtype), point)
+        return norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, start))
+
+
+_value_and_gradient = jax.jit(FunctionBatches.value_and_gradient)
+
+
+@jax.jit
+def _curvatures(batches: FunctionBatches, point: Tree, rows: jax.Array) -> jax.Array:
+    return jax.lax.map(functools.partial(batches.curvature, point), rows)
+
+
+class FiniteSum(Problem):
+    def __init__(
+        self, loss_fn: Any, params: Tree, data: Tree, regularizer: Regularizer | None
+    ) -> None:
+        data = jax.tree.map_with_path(_checked, data, is_leaf=_is_list_of_numbers)
+        lengths = {
+            jax.tree_util.keystr(path): len(x) for path, x in jax.tree.leaves_with_path(data)
+        }
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The arrays of `data` must have as many rows, but have {lengths}.")
+        if not (rows := max(lengths.values(), default=0)):
+            raise ValueError("`data` has no rows.")
+        _trees.check_real(params)
+        double = any(np.asarray(x).dtype == np.float64 for x in jax.tree.leaves((params, data)))
+        self._dtype = np.dtype(np.float64 if double else np.float32)
+        self._weights, self._penalty = np.full(rows, 1 / rows), regularizer
+        self._terms, self._origin = penalty.terms_of(regularizer), params
+        self._origin = self._pack(params, None, "params")
+        count, rng = -(-rows // _ROWS_AT_ONCE), np.random.default_rng(0)
+        order, weights = deal(self._weights, np.ones(rows, int), count, rng)
+        whole = order, weights.astype(self._dtype)
+        with jax.enable_x64(double):
+            self._whole = jax.device_put(FunctionBatches(loss_fn, data, *whole, whole))
+            single = jax.tree.map(lambda x: x[:1], data)
+            loss = jax.eval_shape(loss_fn, self._origin, single)
+            jax.eval_shape(penalty.prox, regularizer, self._origin, 1.0)  # fails on a bad shape
+        if getattr(loss, "size", None) != 1:
+            raise ValueError(
+                "`loss_fn(params, batch)` must return the batch's mean loss, but for a batch of "
+                f"one row it returned {loss}."
+            )
+
+    def _evaluate(self, point: Tree) -> Evaluation:
+        value, gradient = _value_and_gradient(self._whole, point)
+        rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._step)
+        return Evaluation(point, float(value) + float(rest), float(residual), gradient)
+
+    @property
+    def _step(self) -> float:
+        return 1.0 if self._penalty is None else 1 / self._smoothness(rough=True)
+
+    def _gradient_norm_for(self, residual: float) -> float:
+        return residual / self._step**0.5
+
+    def _pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
+        if _trees.layout(params) != _trees.layout(self._origin):
+            raise ValueError(
+                f"`init` must be a tree like the parameters, {_trees.layout(self._origin)}, "
+                f"but is {_trees.layout(params)}."
+            )
+        return jax.tree.map_with_path(
+            lambda path, x: inputs.real_array(name + jax.tree_util.keystr(path), x).astype(
+                self._dtype
+            ),
+            params,
+        )
+
+    def _unpack(self, point: Tree) -> tuple[Tree, None]:
+        return jax.tree.map(np.array, point), None
+
+    def _batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
+        whole, weights = self._whole, weights.astype(self._dtype)
+        return FunctionBatches(whole.loss_fn, whole.data, rows, weights, whole.whole)
+
+    @functools.cached_property
+    def _estimates(self) -> tuple[float, float]:
+        """The curvature at the start, of the worst of some rows and of a large batch.
+
+        Twice that stands in for L. Where the start is flat, 1 does.
+        """
+        rows = np.random.default_rng(0).permutation(self._weights.size).astype(np.int32)
+        single, mean = (
+            2 * float(_curvatures(self._whole, self._origin, sample).max())
+            for sample in (rows[:_PROBED_ROWS, None], rows[None, :_ROWS_AT_ONCE])
+        )
+        mean = mean if 0 < mean < np.inf else 1.0
+        return single if mean < single < np.inf else mean, mean
+
+    def _row_smoothness(self) -> np.ndarray:
+        return np.full(self._weights.size, self._estimates[0])
+
+    def _smoothness(self, *, rough: bool) -> float:
+        return self._estimates[1]
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    while isinstance(node, list) and node:
+        if np.isscalar(node := node[0]):
+            return True
+    return False
+
+
+def _checked(path: Any, leaf: Any) -> np.ndarray:
+    name, array = f"data{jax.tree_util.keystr(path)}", np.asarray(leaf)
+    if not array.ndim:
+        raise ValueError(f"`{name}` must be an array with one row a sample, but is {leaf!r}.")
+    if array.dtype.kind in "biu" or (array.dtype.kind in "fV" and np.isfinite(array).all()):
+        return array
+    return inputs.real_array(name, array)
+
+
+def finite_sum(
+    loss_fn: Callable[[Tree, Tree], Any],
+    params: Tree,
+    data: Tree,
+    regularizer: Regularizer | None = None,
+) -> Problem:
+    """The problem `min_x  meanᵢ loss_fn(x, rowᵢ) + φ(x)`, for `solve`.
+
+    It is solved in float64 if `params` or `data` holds any, whatever JAX's configuration, and
+    otherwise in float32. Settings that depend on L use twice the curvature at `params`.
+
+    Args:
+        loss_fn: `loss_fn(params, batch)` is the mean loss of a batch, which is `data` cut down to
+            some rows. It is mapped over batches of one row, so it must not couple the rows.
+        params: The initial parameters, any tree of arrays.
+        data: An array or a tree of arrays, each with one row a sample.
+        regularizer: φ, from `polyax.regularizers`. It sees all of `params`.
+
+    Example:
+        >>> import numpy as np, polyax
+        >>> spread = lambda centre, points: ((points - centre) ** 2).mean()
+        >>> problem = polyax.finite_sum(spread, np.zeros(1), np.array([1.0, 2.0, 6.0]))
+        >>> print(polyax.solve(problem).params.round(6))
+        [3.]
+    """
+    if not callable(loss_fn):
+        raise TypeError(
+            f"`loss_fn` must be a function `loss_fn(params, batch)`, but got {loss_fn!r}. "
+            "For a loss from `polyax.losses`, use `polyax.linear_problem`."
+        )
+    check_regularizer(regularizer)
+    return FiniteSum(loss_fn, params, data, regularizer)

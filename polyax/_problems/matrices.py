@@ -1,0 +1,110 @@
+"""What `@` does not cover, for a matrix that is a NumPy array or SciPy CSR."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Matrix = Any
+
+_BLOCK_ENTRIES = 2**19  # 4 MiB, which a cache holds
+_ALIGNMENT = 64
+
+
+def stored(matrix: Matrix) -> int:
+    return matrix.nnz if scipy.sparse.issparse(matrix) else matrix.size
+
+
+def along_rows(vector: Any, like: Any) -> Any:
+    """A vector with one entry a row, ready to broadcast against `like`."""
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array that JAX's CPU backend can use without a copy."""
+    raw = np.empty(int(np.prod(shape)) + _ALIGNMENT // 8)
+    start = -raw.ctypes.data % _ALIGNMENT // 8
+    return raw[start : start + int(np.prod(shape))].reshape(shape)
+
+
+def row_slices(matrix: Matrix, count: int) -> list[slice]:
+    """At most `count` runs of rows with about as many entries each."""
+    rows = matrix.shape[0]
+    cuts = np.linspace(0, rows, count + 1).astype(int)
+    if scipy.sparse.issparse(matrix):
+        cuts[1:-1] = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, count + 1)[1:-1])
+    cuts = np.unique(cuts)
+    return list(map(slice, cuts[:-1].tolist(), cuts[1:].tolist()))
+
+
+def view(matrix: Matrix, rows: slice) -> Matrix:
+    """A run of rows that shares the entries, which SciPy's own slice would copy."""
+    if not scipy.sparse.issparse(matrix):
+        return matrix[rows]
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    part = scipy.sparse.csr_array((len(starts) - 1, matrix.shape[1]))
+    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
+    part.indptr = starts - starts[0]
+    return part
+
+
+def take(matrix: Matrix, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Matrix:
+    """Some rows and columns, where a slice stands for all."""
+    if isinstance(columns, slice):
+        return matrix if isinstance(rows, slice) else matrix[rows]
+    if isinstance(rows, slice):
+        contiguous = isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
+        return matrix.take(columns, axis=1) if contiguous else matrix[:, columns]
+    return matrix[np.ix_(rows, columns)]
+
+
+def _blocks(matrix: Matrix, entries: int) -> Iterator[tuple[slice, Matrix]]:
+    for rows in row_slices(matrix, 1 + entries // _BLOCK_ENTRIES):
+        yield rows, view(matrix, rows)
+
+
+def _squared(matrix: Matrix) -> Matrix:
+    return scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
+    """`Σᵢ weightsᵢ Aᵢⱼ²` for each column."""
+    if scipy.sparse.issparse(matrix):
+        return weights @ _squared(matrix)
+    if (weights == weights[0]).all():
+        return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
+    return np.einsum("ij,ij,i->j", matrix, matrix, weights)
+
+
+def row_squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
+    """`Σⱼ weightsⱼ Aᵢⱼ²` for each row."""
+    if scipy.sparse.issparse(matrix):
+        return _squared(matrix) @ (np.ones(matrix.shape[1]) if weights is None else weights)
+    if weights is None:
+        return np.einsum("ij,ij->i", matrix, matrix)
+    return np.einsum("ij,ij,j->i", matrix, matrix, weights)
+
+
+def gram(matrix: Matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`BᵀB` for `B = diag(left) A diag(right)`, of which one block at a time is dense."""
+    matrix = matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
+    total = np.zeros((right.size, right.size))
+    for rows, block in _blocks(matrix, left.size * right.size):
+        block = left[rows, None] * (block.toarray() if scipy.sparse.issparse(block) else block)
+        total += block.T @ block
+    return right[:, None] * total * right
+
+
+def largest_eigenvalue(matrix: Matrix, weights: np.ndarray) -> float:
+    """That of `Aᵀ diag(weights) A`, from above by at most a thousandth."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    width, trace = matrix.shape[1], float(weights @ row_squares(matrix))
+    if width == 1 or trace == 0:
+        return trace
+    operator = LinearOperator((width, width), lambda x: weights * (matrix @ x) @ matrix / trace)
+    start = np.random.default_rng(0).standard_normal(width)
+    found = eigsh(operator, 1, v0=start, ncv=min(width, 8), tol=5e-4, return_eigenvectors=False)
+    return min(1.0, 1.0005 * float(found[0])) * trace

@@ -1,0 +1,54 @@
+"""What a method is given, and how it refuses a problem."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from polyax._problems.base import Evaluation, Problem
+from polyax._problems.linear import LinearProblem
+
+# A method that ends by itself returns the reason.
+Epochs = Generator[Evaluation, None, str]
+
+
+class Options(NamedTuple):
+    name: str
+    learning_rate: float | None
+    batch_size: int | None
+    max_epochs: int
+    accuracy: float  # the residual to reach, not relative
+    threads: int
+    rng: np.random.Generator
+
+
+def need_linear(problem: Problem, name: str) -> LinearProblem:
+    if not isinstance(problem, LinearProblem):
+        raise ValueError(f'"{name}" needs a `linear_problem`. For a `finite_sum`, use "svrg".')
+    return problem
+
+
+def need_smooth(problem: Problem, name: str, instead: str = "saga") -> np.ndarray:
+    """The strengths of a squared ℓ2 penalty, which is the only smooth regularizer."""
+    if problem._terms is None or not problem._terms.smooth:
+        raise ValueError(
+            f'"{name}" needs a smooth problem, whose regularizer is `squared_l2` or None. '
+            f'Use "auto" or "{instead}".'
+        )
+    return np.asarray(problem._terms.l2)
+
+
+def need_convex(problem: Problem, name: str) -> np.ndarray:
+    if isinstance(problem, LinearProblem) and problem._loss.weak_convexity:
+        raise ValueError(f'"{name}" needs a convex loss. Use "auto" or "saga".')
+    return need_smooth(problem, name)
+
+
+def need_strongly_convex(problem: Problem, name: str, instead: str) -> np.ndarray:
+    strengths = need_convex(problem, name)
+    if not strengths.min():
+        raise ValueError(
+            f'"{name}" needs a strong convexity μ above 0, from a `squared_l2` on every '
+            f'parameter, and so no intercept. Here μ is 0. Use "auto" or "{instead}".'
+        )
+    return strengths

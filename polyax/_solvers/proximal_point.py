@@ -1,0 +1,144 @@
+"""SNSPP on a linear problem, which is also what "auto" runs there.
+
+An epoch takes a few implicit steps from a snapshot. With a given `learning_rate` that is the
+published method. Without one, it tunes itself:
+
+* Steps are measured in the problem's metric, so the columns' units do not matter.
+* An epoch that goes uphill is undone. That, or a slow one, enlarges the batch, up to all the rows,
+  where the method is the deterministic proximal point method and cannot fail.
+* The step size grows for as long as Newton's method finds the steps easy.
+* Under an ℓ1 penalty, an epoch moves only a working set of columns.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polyax._implicit import newton
+from polyax._problems import matrices
+from polyax._problems.base import Evaluation, Problem
+from polyax._problems.linear import LinearProblem
+from polyax._solvers.matrix_step import MatrixStep, Restriction
+from polyax._solvers.options import Epochs, Options, need_linear
+
+_EPS = float(np.finfo(np.float64).eps)
+_NEWTON_ITERATIONS = 40
+_LARGEST_RATE = 1e12
+_PATIENCE = 10
+
+
+class Schedule(NamedTuple):
+    """The steps in an epoch, and the first batch size and step size."""
+
+    period: int
+    batch_size: int
+    rate: float
+
+
+AUTO, SNSPP = Schedule(1, 3000, 100.0), Schedule(10, 500, 10.0)
+
+
+def run(schedule: Schedule, problem: Problem, start: Evaluation, options: Options) -> Epochs:
+    problem = need_linear(problem, options.name)
+    method = _self_tuning if options.learning_rate is None else _published
+    return method(schedule, problem, start, options)
+
+
+def _epoch(
+    problem: LinearProblem,
+    snapshot: Evaluation,
+    columns: np.ndarray | slice,
+    steps: Any,
+    tolerance: float,
+    batches: list[tuple[Any, np.ndarray]],
+) -> tuple[Evaluation, int]:
+    """One step a batch. Returns the last point, and the most Newton iterations in a step."""
+    regularizer, loss = Restriction(problem, columns, steps), problem._loss
+    point, effort = snapshot.point[columns], 0
+    for rows, weights in batches:
+        matrix = matrices.take(problem._matrix, rows, columns)
+        targets, stale = problem._targets[rows], snapshot.outputs[rows]
+        outputs, gradient = stale, snapshot.gradient[columns]
+        weights = matrices.along_rows(weights, stale)
+        if (moved := point - snapshot.point[columns]).any():
+            outputs = stale + matrix @ moved
+            change = loss.derivative(outputs, targets) - loss.derivative(stale, targets)
+            gradient = gradient + matrix.T @ (weights * change)
+        data = loss, point, outputs, targets, weights
+        step = MatrixStep(matrix, regularizer, problem._separable, *data)
+        with np.errstate(all="ignore"):
+            point, iterations, _ = newton.solve(step, gradient, tolerance, _NEWTON_ITERATIONS)
+        effort = max(effort, int(iterations))
+    whole = snapshot.point.copy()
+    whole[columns] = point
+    return problem._evaluate(whole), effort
+
+
+def _draw(problem: LinearProblem, size: int, count: int, options: Options) -> list[tuple[Any, Any]]:
+    """Batches of rows drawn by their weight, as if each row stood there that many times."""
+    if size >= problem._weights.size:
+        return [(slice(None), problem._weights)] * count
+    draws = options.rng.choice(problem._weights.size, (count, size), p=problem._weights)
+    batches = (np.unique(rows, return_counts=True) for rows in draws)
+    return [(rows, repeats / size) for rows, repeats in batches]
+
+
+def _published(
+    schedule: Schedule, problem: LinearProblem, now: Evaluation, options: Options
+) -> Epochs:
+    rate, size = options.learning_rate or 0.0, options.batch_size or schedule.batch_size
+    while True:
+        tolerance = 1e-3 * now.residual * math.sqrt(rate / np.max(problem._steps))
+        batches = _draw(problem, size, schedule.period, options)
+        now, _ = _epoch(problem, now, slice(None), rate, tolerance, batches)
+        yield now
+
+
+def _working_set(problem: LinearProblem, now: Evaluation, rows: int) -> np.ndarray | slice:
+    """The columns in use, and as many again of those that the gradient pulls at most."""
+    if problem._terms is None or not np.any(problem._terms.l1):
+        return slice(None)
+    pull = (np.abs(now.gradient) - problem._terms.l1) * np.sqrt(problem._steps)
+    pull = np.where((now.point != 0) | (problem._terms.l1 == 0), np.inf, pull)
+    pull = pull.reshape(len(pull), -1).max(axis=1)
+    size = max(2 * np.count_nonzero(pull == np.inf), 500)
+    return np.sort(np.argpartition(-pull, size)[:size]) if 2 * size < pull.size else slice(None)
+
+
+def _self_tuning(
+    schedule: Schedule, problem: LinearProblem, now: Evaluation, options: Options
+) -> Epochs:
+    total, rate, idle = problem._weights.size, schedule.rate, 0
+    size = options.batch_size or schedule.batch_size
+    while idle < _PATIENCE:
+        columns = _working_set(problem, now, size)
+        width = len(now.point[columns])
+        if options.batch_size is None and (4 * size > total or 4 * width > total):
+            size = total
+        # A step is the difference of two numbers of the size of `rate` times the gradient.
+        pull = math.sqrt(np.sum(problem._steps * now.gradient**2))
+        rate = min(rate, _LARGEST_RATE, max(1.0, 1e-2 * now.residual / (_EPS * pull + 1e-300)))
+        batches = _draw(problem, size, 1 if size >= total else schedule.period, options)
+        tolerance = 0.03 * now.residual * math.sqrt(rate)
+        trial, effort = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
+
+        gained = trial.beats(now, problem._dtype)
+        slow = not gained or trial.residual > now.residual / 2
+        print(
+            f"{size=} {width=} {rate=:.1e} {effort=} {gained=} {trial.objective:.9g} {trial.residual:.1e}"
+        ) if DEBUG else None
+        if size < total and options.batch_size is not None:
+            rate *= 1.5 if gained else 0.25
+        elif size < total and slow:
+            size *= 2 if gained else 4
+        elif effort >= _NEWTON_ITERATIONS or not gained:
+            rate /= 4
+        else:
+            rate *= 2 if size < total or effort > 15 else 10
+        now, idle = (trial, 0) if gained else (now, idle + (size >= total))
+        yield now
+    return "No step lowers the objective or the residual: `tol` is too small for float64."
+
+
+DEBUG = False

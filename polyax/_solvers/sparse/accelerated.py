@@ -1,0 +1,97 @@
+"""SS-Acc-SVRG and its lock-free form (Zhou, 2022, Algorithms 8 and 9, Theorem 11 and §4.3).
+
+With the sparsified penalty `μ/2 ‖x‖²_D` in each term, a step on the row's columns is
+
+    y = ϑz + (1 − ϑ) x̃ − φ D∇f(x̃),    z ← z − η ((ℓ′(y) − ℓ′(x̃)) a + μD (y − x̃) + D∇f(x̃))
+
+The last term of y is the sparse variance correction.
+"""
+
+import math
+
+import numpy as np
+
+from polyax import _extras
+from polyax._problems.base import Evaluation, Problem
+from polyax._problems.linear import LinearProblem
+from polyax._solvers.options import Epochs, Options, need_linear, need_strongly_convex
+from polyax._solvers.sparse.rows import Rows, by_output
+from polyax._solvers.sparse.workers import Workers
+
+_OMEGA = 50.0  # the paper's: a restart every 2ω√(κ/m) epochs
+
+
+def accelerated(
+    problem: Problem,
+    start: Evaluation,
+    options: Options,
+    *,
+    correction: bool = True,
+    omega: float = _OMEGA,
+) -> Epochs:
+    problem = need_linear(problem, options.name)
+    strengths = need_strongly_convex(problem, options.name, "saga")
+    if (options.batch_size or 1) > 1:
+        raise ValueError(f'"{options.name}" takes one row a step. With batches, use "bs_svrg".')
+    with _extras.needs_extra("sparse"):
+        import numba  # noqa: F401
+    return _epochs(problem, start, options, strengths, correction, omega)
+
+
+def _epochs(
+    problem: LinearProblem,
+    now: Evaluation,
+    options: Options,
+    strengths: np.ndarray,
+    correction: bool,
+    omega: float,
+) -> Epochs:
+    from polyax._solvers.sparse import kernels
+
+    rows, shape = Rows(problem), now.point.shape
+    mu = by_output(np.broadcast_to(strengths, shape))
+    smoothness = rows.smoothness + float(np.max(mu * rows.reach))
+    smoothness = 1 / options.learning_rate if options.learning_rate else smoothness
+    period, kappa = 2 * rows.count, smoothness / float(mu.min())
+    share = 1 / (1 + math.sqrt(kappa / period))
+    rate, descent = (1 - share) / (smoothness * share), correction * (1 - share) / smoothness
+    length = math.ceil(2 * omega * math.sqrt(kappa / period))
+
+    # No step meets a column without entries, so its parameter starts where it belongs.
+    if (
+        point := np.where(rows.reach > 0, by_output(now.point), 0).reshape(shape)
+    ).any() or now.point.any():
+        now = problem._evaluate(point)
+    constants = np.empty((*mu.shape, 2))
+    constants[..., 1] = -rate * share * mu * rows.reach
+    table = np.empty((*by_output(now.outputs).shape, 2))
+
+    with Workers(options.threads) as workers:
+
+        def advance(leader: np.ndarray, count: int) -> None:
+            def work(order: np.ndarray) -> None:
+                settings = share, rate, workers.count > 1, workers.stop
+                kernels.accelerated_steps(
+                    rows.arguments, order, leader, constants, table, *settings
+                )
+
+            workers.map(work, np.array_split(rows.draw(count, options.rng), workers.count))
+
+        while True:
+            leader, total = by_output(now.point).copy(), np.zeros(shape)
+            for epoch in range(1, length + 1):
+                anchor = by_output(now.point)
+                pull = rows.reach * (by_output(now.gradient) + mu * anchor)
+                rest = (1 - share) * anchor - descent * pull  # y − ϑz
+                constants[..., 0] = -rate * (pull + mu * rows.reach * (rest - anchor))
+                table[..., 0] = rows.matrix @ rest
+                table[..., 1] = by_output(problem._loss.derivative(now.outputs, problem._targets))
+
+                chosen = int(options.rng.integers(period))
+                advance(leader, chosen)
+                point = (share * leader + rest).reshape(shape)
+                advance(leader, period - chosen)
+                total += point
+                point = total / length if epoch == length else point
+                now = problem._evaluate(point, workers.count, workers.map)
+                yield now

@@ -1,0 +1,191 @@
+"""The steps, compiled by Numba. They release the interpreter's lock, and trust their indices.
+
+Arrays with one entry a parameter have the shape (columns, outputs). `width` is a tuple with one
+entry an output, which makes that number a constant of the compiled code.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from polyax._solvers.sparse.rows import (
+    CROSS_ENTROPY,
+    HUBER,
+    LOGISTIC,
+    PSEUDO_HUBER,
+    SQUARED,
+    SQUARED_HINGE,
+)
+
+_LINE = 64
+
+
+def _compiled(function: Any) -> Any:
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **settings)(function)
+    except RuntimeError:  # there is no folder to keep the machine code in
+        return numba.njit(**settings)(function)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(array.data, [arguments[1]])
+
+
+@intrinsic
+def atomic_add(_: Any, array: Any, offset: Any, amount: Any) -> Any:
+    """`array.flat[offset] += amount` as one indivisible write."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        builder.atomic_rmw("fadd", address, arguments[2], "monotonic")
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp, numba.float64), generate
+
+
+@intrinsic
+def _shared(_: Any, array: Any, offset: Any) -> Any:
+    """`array.flat[offset]`, read anew, since another thread may have written it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, arguments), "monotonic", 8)
+
+    return array.dtype(array, numba.intp), generate
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Asks for `array.flat[offset]` to be cached. No offset can make it fail."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        layout = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], layout)
+        address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
+        builder.call(function, [address, number(0), number(3), number(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp), generate
+
+
+@numba.njit(inline="always")
+def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, count: int) -> None:
+    """Replaces a row's outputs by the loss's derivatives in them."""
+    if kind == CROSS_ENTROPY:
+        top, total = -math.inf, 0.0
+        for k in range(count):
+            top = max(top, outputs[k])
+        for k in range(count):
+            outputs[k] = math.exp(outputs[k] - top)
+            total += outputs[k]
+        for k in range(count):
+            outputs[k] = outputs[k] / total - (k == targets[row, 0])
+        return
+    for k in range(count):
+        z, y = outputs[k], targets[row, k]
+        if kind == LOGISTIC:
+            outputs[k] = -y / (1 + math.exp(y * z))
+        elif kind == SQUARED:
+            outputs[k] = 2 * (z - y)
+        elif kind == SQUARED_HINGE:
+            outputs[k] = -2 * y * max(1 - y * z, 0.0)
+        elif kind == HUBER:
+            outputs[k] = min(max((z - y) / setting, -1.0), 1.0)
+        elif kind == PSEUDO_HUBER:
+            outputs[k] = (z - y) / math.hypot(z - y, setting)
+        else:
+            outputs[k] = 2 * (z - y) / (setting + (z - y) ** 2)
+
+
+@_compiled
+def proximal_steps(
+    rows: Any, order: Any, point: Any, mean: Any, table: Any, penalty: Any, rate: float, saga: bool
+) -> None:
+    """Steps of SAGA, or of SVRG, which leaves `table` and `mean` as the snapshot made them.
+
+    `penalty[j, k]` holds the step size α D, then l1, l2 and the bounds.
+    """
+    starts, columns, values, targets, factors, weights, kind, setting, width = rows
+    count = len(width)
+    change = np.empty(count)
+    for i in order:
+        for k in range(count):
+            total = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                total += values[entry] * point[columns[entry], k]
+            change[k] = total
+        _derive(kind, setting, change, targets, i, count)
+        for k in range(count):
+            fresh = change[k]
+            change[k] -= table[i, k]
+            if saga:
+                table[i, k] = fresh
+        for entry in range(starts[i], starts[i + 1]):
+            j = columns[entry]
+            for k in range(count):
+                step, pull = penalty[j, k, 0], change[k] * values[entry]
+                x = point[j, k] - rate * factors[i] * pull - step * mean[j, k]
+                limit = step * penalty[j, k, 1]
+                x = (x - min(max(x, -limit), limit)) / (1 + step * penalty[j, k, 2])
+                point[j, k] = min(max(x, penalty[j, k, 3]), penalty[j, k, 4])
+                if saga:
+                    mean[j, k] += weights[i] * pull
+
+
+@_compiled
+def accelerated_steps(
+    rows: Any,
+    order: Any,
+    leader: Any,
+    constants: Any,
+    table: Any,
+    share: float,
+    rate: float,
+    shared: bool,
+    stop: Any,
+) -> None:
+    """Steps of Algorithm 8, or with a `shared` z of Algorithm 9, until `stop[0]` is set.
+
+    Within an epoch, all of a step but the row's own gradient is affine in z. `table` has each row's
+    outputs at z = 0 and its derivatives at the snapshot, and `constants[j, k]` the offset and the
+    slope of the rest.
+    """
+    starts, columns, values, targets, factors, _, kind, setting, width = rows
+    count = len(width)
+    change = np.empty(count)
+    for position in range(order.size):
+        if _shared(stop, 0):
+            return
+        i = order[position]
+        if position + 3 < order.size:  # rows come in random order, which no processor foresees
+            _prefetch(starts, order[position + 3])
+            _prefetch(table, 2 * count * order[position + 3])
+            _prefetch(targets, targets.shape[1] * order[position + 3])
+            _prefetch(factors, order[position + 3])
+            first = starts[order[position + 2]]
+            for ahead in range(3):
+                _prefetch(values, first + ahead * 8)
+            _prefetch(columns, first)
+            _prefetch(columns, first + 16)
+        for k in range(count):
+            total = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                total += values[entry] * _shared(leader, count * columns[entry] + k)
+            change[k] = table[i, k, 0] + share * total
+        _derive(kind, setting, change, targets, i, count)
+        for k in range(count):
+            push = -rate * factors[i] * (change[k] - table[i, k, 1])
+            for entry in range(starts[i], starts[i + 1]):
+                j = columns[entry]
+                z = _shared(leader, count * j + k)
+                move = push * values[entry] + constants[j, k, 0] + constants[j, k, 1] * z
+                if shared:
+                    atomic_add(leader, count * j + k, move)
+                else:
+                    leader[j, k] = z + move

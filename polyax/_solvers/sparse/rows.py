@@ -1,0 +1,73 @@
+"""A linear problem as the kernels read it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from polyax._problems.batches import copies_for
+from polyax._problems.linear import LinearProblem
+from polyax.losses import _classification, _regression
+
+LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, PSEUDO_HUBER, STUDENT_T, CROSS_ENTROPY = range(7)
+_KINDS = {
+    _classification.Logistic: LOGISTIC,
+    _regression.Squared: SQUARED,
+    _classification.SquaredHinge: SQUARED_HINGE,
+    _regression.Huber: HUBER,
+    _regression.PseudoHuber: PSEUDO_HUBER,
+    _regression.StudentT: STUDENT_T,
+    _classification.CrossEntropy: CROSS_ENTROPY,
+}
+
+
+def by_output(array: np.ndarray) -> np.ndarray:
+    """An array with a second axis, also where there is one output."""
+    return np.ascontiguousarray(array.reshape(len(array), -1))
+
+
+class Rows:
+    """The rows as terms of a sum, where a heavy row is drawn more often and counts less each time.
+
+    Attributes:
+        arguments: What a kernel takes first.
+        count: n, the number of terms.
+        smoothness: The largest L of a term.
+        reach: D for each column, as a column vector. It is 0 where no term has an entry.
+    """
+
+    def __init__(self, problem: LinearProblem) -> None:
+        self.matrix = matrix = scipy.sparse.csr_array(problem._matrix)
+        weights, loss = problem._weights, problem._loss
+        demand = weights * problem._row_smoothness()
+        copies = copies_for(demand, weights)
+        self._terms = np.repeat(np.arange(weights.size, dtype=np.uint32), copies)
+        self.count = self._terms.size
+        factors = self.count * weights / np.maximum(copies, 1)
+        self.smoothness = self.count * float(np.max(demand / np.maximum(copies, 1))) or 1.0
+        pattern = (np.ones(matrix.nnz, np.int32), matrix.indices, matrix.indptr)
+        meetings = copies.astype(np.int32) @ scipy.sparse.csr_array(pattern, matrix.shape)
+        self.reach = np.where(meetings, self.count / np.maximum(meetings, 1), 0)[:, None]
+        self.arguments: tuple[Any, ...] = (
+            *(_unsigned(array) for array in (matrix.indptr, matrix.indices)),
+            matrix.data,
+            by_output(problem._targets),
+            factors,
+            weights,
+            _KINDS[type(loss)],
+            float(getattr(loss, "mu", getattr(loss, "nu", 0.0))),
+            (0,) * by_output(problem._origin).shape[1],
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        terms = rng.integers(self.count, size=count, dtype=np.uint32)
+        return terms if self._plain else self._terms[terms]
+
+    @property
+    def _plain(self) -> bool:
+        return self.count == self.matrix.shape[0] and bool(self.arguments[5].all())
+
+
+def _unsigned(indices: np.ndarray) -> np.ndarray:
+    """Numba tests a signed index for being negative at every use."""
+    return indices.view(np.uint32) if indices.dtype == np.int32 else indices

@@ -1,0 +1,39 @@
+"""Sparse proximal SAGA and SVRG (Pedregosa, Leblond and Lacoste-Julien, NeurIPS, 2017)."""
+
+import importlib.util
+
+import numpy as np
+
+from polyax._problems.base import Evaluation
+from polyax._problems.linear import LinearProblem
+from polyax._solvers.options import Epochs, Options
+from polyax._solvers.sparse.rows import Rows, by_output
+
+_STEPS_A_CALL = 2**16  # Python sees Ctrl-C between two calls
+
+
+def has_kernel(problem: LinearProblem, options: Options) -> bool:
+    """Where there is none, these methods run in JAX, and a step writes every parameter."""
+    fits = problem._sparse and problem._terms is not None and (options.batch_size or 1) == 1
+    return fits and options.name in ("saga", "svrg") and bool(importlib.util.find_spec("numba"))
+
+
+def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) -> Epochs:
+    from polyax._solvers.sparse import kernels
+
+    rows, shape, saga = Rows(problem), now.point.shape, options.name == "saga"
+    rate = options.learning_rate or 0.5 / rows.smoothness
+    terms = [by_output(np.broadcast_to(term, shape)) for term in problem._terms or ()]
+    penalty = np.stack(np.broadcast_arrays(rate * rows.reach, *terms), axis=-1)
+    # No step meets a column without entries, so its parameter starts where it belongs.
+    point = np.where(rows.reach > 0, by_output(now.point), np.clip(0, *terms[2:]))
+    mean, table = np.zeros(point.shape), np.zeros(by_output(now.outputs).shape)
+    while True:
+        if not saga:
+            mean = by_output(now.gradient)
+            table = by_output(problem._loss.derivative(now.outputs, problem._targets))
+        order = rows.draw(rows.count, options.rng)
+        for part in np.array_split(order, 1 + order.size // _STEPS_A_CALL):
+            kernels.proximal_steps(rows.arguments, part, point, mean, table, penalty, rate, saga)
+        now = problem._evaluate(point.reshape(shape).copy())
+        yield now

@@ -1,0 +1,33 @@
+"""Threads that all stop when one fails, or when the user interrupts."""
+
+import concurrent.futures
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+
+
+class Workers:
+    """A kernel that runs here must return soon after `stop[0]` is set."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.stop = count, np.zeros(1, np.int64)
+        self._pool = concurrent.futures.ThreadPoolExecutor(count, "polyax-worker")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop[0] = 1
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+        """The calling thread only waits, so that it is free to see Ctrl-C."""
+        futures = [self._pool.submit(function, part) for part in parts]
+        try:
+            for future in concurrent.futures.as_completed(futures):
+                future.result()
+        except BaseException:
+            self.stop[0] = 1
+            raise
+        return [future.result() for future in futures]

@@ -1,0 +1,135 @@
+"""Stages that turn a batch's gradient into an estimate whose noise vanishes at the solution.
+
+They return plain gradients, so any optimizer can follow them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _control, _tables, _trees
+from polyax._types import Transformation, Tree
+
+
+class Snapshot(NamedTuple):
+    """A point and the gradient of the whole sum there."""
+
+    point: Tree
+    gradient: Tree
+
+    @classmethod
+    def blank(cls, params: Tree) -> Self:
+        _trees.check_real(params)
+        return cls(_trees.zeros_like(params), _trees.zeros_like(params))
+
+    def retaken(
+        self, due: Any, point: Tree, full_grad_fn: Callable[[Tree], Tree], params: Tree
+    ) -> Self:
+        """The snapshot at `point` if it is `due`, and otherwise this one."""
+
+        def take() -> Any:
+            gradient = gradient_at(full_grad_fn, point, params, "full_grad_fn")
+            return self._replace(point=_trees.widened(point), gradient=gradient)
+
+        return _control.cond(due, take, lambda: self)
+
+    def correct(self, gradient: Tree, grad_fn: Callable[[Tree], Tree], params: Tree) -> Tree:
+        """`∇f_S(x) − ∇f_S(x̃) + ∇f(x̃)`, in working precision."""
+        stale = gradient_at(grad_fn, self.point, params, "grad_fn")
+        return _trees.combine((-1.0, stale), (1.0, gradient), (1.0, self.gradient))
+
+
+def gradient_at(function: Callable[[Tree], Tree], point: Tree, like: Tree, name: str) -> Tree:
+    """Calls a user's function in the dtypes of `like`, and checks and widens what it returns."""
+    gradient = function(jax.tree.map(_trees.cast_like, point, like))
+    if _trees.layout(gradient) != _trees.layout(point):
+        raise ValueError(
+            f"`{name}` must return just a tree like the parameters, {_trees.layout(point)}, "
+            f"but returned {_trees.layout(gradient)}."
+        )
+    return jax.tree.map(_trees.cast_like, gradient, _trees.widened(point))
+
+
+class SvrgState(NamedTuple):
+    phase: jax.Array
+    snapshot: Snapshot
+
+
+def svrg_gradient(period: int) -> Transformation:
+    """A stage that gives any optimizer SVRG's estimate of the full gradient.
+
+        v = ∇f_S(x) − ∇f_S(x̃) + ∇f(x̃)
+
+    The snapshot x̃ moves to x at the first step and every `period` steps after it. `update` needs
+    `params`, `grad_fn` and `full_grad_fn`. Put the stage first, so that it sees the raw gradient.
+    The state is two copies of the parameters.
+
+    Args:
+        period: The steps between two full gradients; commonly the number of batches.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 2.
+    """
+    period = _checks.count_in("period", period)
+
+    def init(params: Tree) -> SvrgState:
+        return SvrgState(jnp.zeros((), jnp.int32), Snapshot.blank(params))
+
+    def update(
+        updates: Tree, state: SvrgState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, SvrgState]:
+        _trees.check_same_shapes(updates, _checks.required("params", params, "SVRG"))
+        grad_fn, full_grad_fn = _checks.functions(extra_args, "SVRG", "grad_fn", "full_grad_fn")
+        snapshot = state.snapshot.retaken(state.phase == 0, params, full_grad_fn, params)
+        estimate = snapshot.correct(updates, grad_fn, params)
+        state = SvrgState((state.phase + 1) % period, snapshot)
+        return jax.tree.map(_trees.cast_like, estimate, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class SagaState(NamedTuple):
+    """Each batch's last gradient, and their mean."""
+
+    table: Tree
+    mean: Tree
+
+
+def saga_gradient(num_batches: int) -> Transformation:
+    """A stage that gives any optimizer SAGA's estimate of the full gradient.
+
+        v = ∇f_i(x) − gᵢ + mean g,    then gᵢ ← ∇f_i(x)
+
+    The data must be split into fixed batches, and `update` needs this one's `index`. The table g
+    starts at zero, which keeps v unbiased and spares a pass over the data. The state is
+    `num_batches + 1` copies of the parameters, and is refused if it cannot fit in memory.
+
+    Args:
+        num_batches: How many batches there are.
+
+    Reference:
+        Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 3.
+    """
+    num_batches = _checks.whole_number("num_batches", num_batches)
+
+    def init(params: Tree) -> SagaState:
+        _trees.check_real(params)
+        mean = _trees.zeros_like(params)
+        return SagaState(_tables.repeat(mean, num_batches, "SAGA"), mean)
+
+    def update(
+        updates: Tree, state: SagaState, params: Tree = None, *, index: Any = None, **_: Any
+    ) -> tuple[Tree, SagaState]:
+        _trees.check_same_shapes(updates, state.mean, "the initial params")
+        slot = _tables.Slot.of(index, num_batches, "SAGA")
+        old, table = slot.take(state.table)
+        change = _trees.combine((-1.0, old), (1.0, updates))
+        estimate = _trees.combine((1.0, change), (1.0, state.mean))
+        mean = slot.keep(_trees.combine((1.0, state.mean), (1 / num_batches, change)), state.mean)
+        state = SagaState(slot.write(table, updates), mean)
+        return jax.tree.map(_trees.cast_like, estimate, updates), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

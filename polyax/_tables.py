@@ -1,0 +1,75 @@
+"""State with one entry for each example or fixed batch."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _checks, _memory, _trees
+from polyax._types import Tree
+
+_ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
+
+
+def repeat(row: Tree, count: int, method: str, advice: str = _ADVICE) -> Tree:
+    """A table of `count` copies of `row`, unless it would not fit in memory."""
+    leaves = jax.tree.leaves(row)
+    shapes = [
+        (x.shape if _checks.is_traced(x) else x.sharding.shard_shape(x.shape)) for x in leaves
+    ]
+    size = sum(math.prod(shape) * x.dtype.itemsize for shape, x in zip(shapes, leaves, strict=True))
+    _memory.check_fits(
+        count * size,
+        f"The table of {method}, with {count:,} entries of {size:,} bytes,",
+        advice,
+    )
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)).copy(), row)
+
+
+class Slot:
+    """One entry of a table.
+
+    JAX clamps an index that is out of range, and counts a negative one from the end. Here a
+    concrete one raises. A traced one reads NaN, and leaves the state as it was.
+    """
+
+    def __init__(self, index: Any, count: int) -> None:
+        if jnp.ndim(index) or not jnp.issubdtype(jnp.result_type(index), jnp.integer):
+            raise TypeError(
+                f"`index` must be one integer, the number of this example or of this fixed batch, "
+                f"but got {index!r}."
+            )
+        if not _checks.is_traced(index) and not 0 <= index < count:
+            raise IndexError(f"`index` must be from 0 to {count - 1}, but got {index}.")
+        index = jnp.asarray(index)
+        self.valid = (index >= 0) & (index <= min(count - 1, jnp.iinfo(index.dtype).max))
+        self._index = jnp.where(self.valid, index, 0).astype(jnp.int32)
+
+    @classmethod
+    def of(cls, index: Any, count: int, needed_by: str) -> Self:
+        return cls(_checks.required("index", index, needed_by), count)
+
+    def _entry(self, column: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_index_in_dim(column, self._index, keepdims=False)
+
+    def take(self, table: Tree) -> tuple[Tree, Tree]:
+        """The entry, and the table to `write` to afterwards.
+
+        The barrier orders the two. Without it XLA reads the old entry again wherever it is used,
+        and copies the whole table to keep it.
+        """
+        entry = jax.tree.map(lambda x: jnp.where(self.valid, self._entry(x), jnp.nan), table)
+        pairs = jax.tree.map(lambda *pair: jax.lax.optimization_barrier(pair), entry, table)
+        return tuple(jax.tree.map(lambda _, pair, i=i: pair[i], table, pairs) for i in range(2))
+
+    def write(self, table: Tree, entry: Tree) -> Tree:
+        def write(column: jax.Array, new: jax.Array) -> jax.Array:
+            new = jnp.where(self.valid, _trees.cast_like(new, column), self._entry(column))
+            return jax.lax.dynamic_update_index_in_dim(column, new, self._index, 0)
+
+        return jax.tree.map(write, table, entry)
+
+    def keep(self, new: Tree, old: Tree) -> Tree:
+        """The `new` value of some other part of the state, if the index is valid."""
+        return _trees.select(self.valid, new, old)

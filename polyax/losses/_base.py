@@ -1,0 +1,136 @@
+"""What a loss is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from polyax import _checks, _control, _trees
+from polyax._pytree import Pytree
+
+
+class Root(NamedTuple):
+    """A factor S of a Hessian S Sᵀ, as two linear functions, and its entries if it is diagonal."""
+
+    times: Callable[[Any], Any]
+    transposed_times: Callable[[Any], Any]
+    diagonal: Any = None
+
+
+class Loss(Pytree, abc.ABC):
+    """A smooth function ℓ(z, y) of a model's output z and a target y.
+
+    The methods work entry by entry, except in `cross_entropy`, whose outputs have one more axis
+    than its targets. Get a loss from the functions of `polyax.losses`; the class is not for
+    subclassing.
+    """
+
+    _binary: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def smoothness(self) -> Any:
+        """L, the largest size of the second derivative in z."""
+
+    @property
+    def weak_convexity(self) -> Any:
+        """The least γ for which `ℓ + γ/2 z²` is convex."""
+        return 0.0
+
+    def value(self, outputs: Any, targets: Any) -> Any:
+        """ℓ(z, y)."""
+        return self._value(*self._prepare(outputs, targets))
+
+    def derivative(self, outputs: Any, targets: Any) -> Any:
+        """The derivative in z."""
+        return self._derivative(*self._prepare(outputs, targets))
+
+    def conjugate(self, duals: Any, targets: Any) -> Any:
+        """`sup_z ξz − ℓ(z, y) − γ/2 z²` with γ = `weak_convexity`. It may be infinite."""
+        return self._conjugate(*self._prepare(duals, targets))
+
+    def prox(self, outputs: Any, targets: Any, step: Any = 1.0) -> Any:
+        """`argmin_u ℓ(u, y) + (u − z)² / (2 step)`, for steps from 0 to below `1 / weak_convexity`.
+
+        For a row a, the proximal point of `x ↦ ℓ(aᵀx, y)` is `x − t ℓ′(u, y) a`, with u from
+        `prox(aᵀx, y, t ‖a‖²)`. `cross_entropy` has no such operator.
+        """
+        xp, outputs, targets = self._prepare(outputs, targets)
+        gamma, eps = like(self.weak_convexity, outputs), float(xp.finfo(outputs.dtype).eps)
+        allowed = _checks.Range("from 0 to below 1 / γ", lambda t: (t >= 0) & (t * gamma < 1))
+        step = _checks.array_in("step", step, allowed)
+        xp = _control.namespace(outputs, step)
+        step = xp.asarray(step, outputs.dtype)
+
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:  # Newton's method within a bracket
+            point, lower, upper, last = carry
+            excess = point - outputs + step * self._derivative(xp, point, targets)
+            lower, upper = xp.where(excess > 0, lower, point), xp.where(excess > 0, point, upper)
+            move = -excess / (1 + step * self._curvature(xp, point, targets))
+            trusted = (point + move >= lower) & (point + move <= upper) & (2 * abs(move) <= last)
+            move = xp.where(trusted, move, (lower + upper) / 2 - point)
+            move = xp.where(last > eps * (abs(point) + abs(outputs)), move, 0)
+            return point + move, lower, upper, abs(move)
+
+        far = outputs - step * self._derivative(xp, outputs, targets) / (1 - step * gamma)
+        reach = abs(far - outputs)
+        start = (
+            outputs + 0 * far,
+            xp.minimum(outputs, far) - reach,
+            xp.maximum(outputs, far) + reach,
+        )
+        return _control.while_loop(lambda c: (c[3] > 0).any(), refine, (*start, 4 * reach))[0]
+
+    def _root(self, outputs: Any, targets: Any, weights: Any) -> Root:
+        """The factor of the Hessian of `weights (ℓ + γ/2 z²)`."""
+        xp, outputs, targets = self._prepare(outputs, targets)
+        curvature = self._curvature(xp, outputs, targets) + like(self.weak_convexity, outputs)
+        diagonal = xp.sqrt(weights * xp.maximum(curvature, 0))
+        return Root(lambda x: diagonal * x, lambda x: diagonal * x, diagonal)
+
+    def _prepare(self, outputs: Any, targets: Any) -> tuple[Any, Any, Any]:
+        """The array library, and the two arguments in working precision."""
+        xp = _control.namespace(outputs, targets, self)
+        outputs = xp.asarray(outputs)
+        outputs = outputs.astype(_wide(xp, outputs), copy=False)
+        return xp, outputs, self._encode(xp, xp.asarray(targets), outputs)
+
+    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+        if targets.ndim and outputs.ndim and targets.shape != outputs.shape:
+            raise ValueError(
+                f"The outputs have shape {outputs.shape}, but the targets have shape "
+                f"{targets.shape}. Give both the same shape."
+            )
+        return targets.astype(outputs.dtype, copy=False)
+
+    @abc.abstractmethod
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any: ...
+
+    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        raise TypeError(f"{type(self).__name__} couples its outputs, and has no `prox`.")
+
+    @abc.abstractmethod
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any: ...
+
+
+def _wide(xp: Any, array: Any) -> Any:
+    if xp is np and (array.dtype == np.float64 or array.dtype.kind in "biu"):
+        return np.float64
+    return _trees.working_dtype(array)
+
+
+def like(setting: Any, array: Any) -> Any:
+    """A setting in the precision of `array`."""
+    return _trees.cast_like(setting, array) if _checks.is_traced(setting) else float(setting)
+
+
+def check_loss(loss: Any) -> None:
+    if not isinstance(loss, Loss):
+        raise TypeError(
+            f"`loss` must come from `polyax.losses`, such as `polyax.losses.logistic()`, but got "
+            f"{loss!r}. For a loss of your own, use `polyax.finite_sum`."
+        )

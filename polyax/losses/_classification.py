@@ -1,0 +1,130 @@
+"""Losses of a score against a label. A label out of range raises, or gives NaN if it is traced."""
+
+from typing import Any
+
+import numpy as np
+
+from polyax import _checks
+from polyax.losses._base import Loss, Root
+
+
+def _refuse_unless(valid: Any, labels: Any, wording: str) -> None:
+    if not _checks.is_traced(valid) and not valid.all():
+        raise ValueError(f"Labels must be {wording}, but got {np.asarray(labels)[~valid].flat[0]}.")
+
+
+def _entropy_term(xp: Any, share: Any) -> Any:
+    """`p log p`, which is 0 at 0 and infinite below it."""
+    return xp.where(share < 0, xp.inf, share * xp.log(xp.where(share <= 0, 1, share)))
+
+
+class _Binary(Loss):
+    _binary = True
+
+    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+        labels = super()._encode(xp, targets, outputs)
+        valid = (xp.abs(labels) == 1) | (labels == 0)
+        _refuse_unless(valid, labels, "1 or True for one class, and −1, 0 or False for the other")
+        return xp.where(valid, 2 * xp.maximum(labels, 0) - 1, xp.nan)
+
+
+class Logistic(_Binary):
+    smoothness = 0.25
+
+    def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        if xp is np:  # whose `logaddexp` is several times slower
+            return np.log1p(np.exp(-np.abs(outputs))) + np.maximum(-signs * outputs, 0)
+        return xp.logaddexp(0, -signs * outputs)
+
+    def _derivative(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        right = signs * outputs > 0
+        odds = xp.exp(xp.where(right, -signs, signs) * outputs)
+        return -signs * xp.where(right, odds, 1) / (1 + odds)
+
+    def _curvature(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        odds = xp.exp(-xp.abs(outputs))
+        return odds / (1 + odds) ** 2
+
+    def _conjugate(self, xp: Any, duals: Any, signs: Any) -> Any:
+        return _entropy_term(xp, -signs * duals) + _entropy_term(xp, 1 + signs * duals)
+
+
+class SquaredHinge(_Binary):
+    smoothness = 2.0
+
+    def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        return xp.maximum(1 - signs * outputs, 0) ** 2
+
+    def _derivative(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        return -2 * signs * xp.maximum(1 - signs * outputs, 0)
+
+    def _curvature(self, xp: Any, outputs: Any, signs: Any) -> Any:
+        return 2 * (signs * outputs <= 1).astype(outputs.dtype)
+
+    def _conjugate(self, xp: Any, duals: Any, signs: Any) -> Any:
+        return xp.where(signs * duals > 0, xp.inf, duals * (duals / 4 + signs))
+
+
+class CrossEntropy(Loss):
+    static = ("num_classes",)
+    smoothness = 0.5
+
+    def __init__(self, num_classes: int) -> None:
+        self.num_classes = _checks.whole_number("num_classes", num_classes, minimum=2)
+
+    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+        if outputs.shape != (*targets.shape, self.num_classes):
+            raise ValueError(
+                f"For labels of shape {targets.shape} and {self.num_classes} classes, the outputs "
+                f"must have shape {(*targets.shape, self.num_classes)}, not {outputs.shape}."
+            )
+        classes = xp.arange(self.num_classes, dtype=outputs.dtype)
+        one_hot = targets.astype(outputs.dtype)[..., None] == classes[(None,) * targets.ndim]
+        valid = one_hot.any(axis=-1)
+        _refuse_unless(valid, targets, f"integers from 0 to {self.num_classes - 1}")
+        return xp.where(valid[..., None], one_hot.astype(outputs.dtype), xp.nan)
+
+    def _log_shares(self, xp: Any, outputs: Any) -> Any:
+        shifted = outputs - outputs.max(axis=-1, keepdims=True)
+        return shifted - xp.log(xp.exp(shifted).sum(axis=-1, keepdims=True))
+
+    def _value(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
+        return -(one_hot * self._log_shares(xp, outputs)).sum(axis=-1)
+
+    def _derivative(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
+        return xp.exp(self._log_shares(xp, outputs)) - one_hot
+
+    def _root(self, outputs: Any, targets: Any, weights: Any) -> Root:
+        """S = diag(√p) (I − √p √pᵀ), of rank K − 1.
+
+        The duals that S reaches add up to zero, and it sees only differences of scores. That is the
+        reduced cross entropy, without a class that is singled out and then regularized differently.
+        """
+        xp, outputs, _ = self._prepare(outputs, targets)
+        roots = xp.exp(self._log_shares(xp, outputs) / 2)
+        scales = xp.sqrt(weights) * roots
+
+        def project(x: Any) -> Any:
+            return x - roots * (roots * x).sum(axis=-1, keepdims=True)
+
+        return Root(lambda x: scales * project(x), lambda x: project(scales * x))
+
+    def _conjugate(self, xp: Any, duals: Any, one_hot: Any) -> Any:
+        rounding = 4 * self.num_classes * float(xp.finfo(duals.dtype).eps)
+        entropy = _entropy_term(xp, duals + one_hot).sum(axis=-1)
+        return xp.where(xp.abs(duals.sum(axis=-1)) > rounding, xp.inf, entropy)
+
+
+def logistic() -> Loss:
+    """`log(1 + exp(−yz))` for labels y = ±1. A label of 0 or False counts as −1."""
+    return Logistic()
+
+
+def squared_hinge() -> Loss:
+    """`max(0, 1 − yz)²` for labels y = ±1. A label of 0 or False counts as −1."""
+    return SquaredHinge()
+
+
+def cross_entropy(num_classes: int) -> Loss:
+    """`log Σₖ exp(zₖ) − z_y` for `num_classes` scores on the last axis and a label y from 0 up."""
+    return CrossEntropy(num_classes)

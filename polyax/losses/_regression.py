@@ -1,0 +1,127 @@
+"""Losses of a residual z − y."""
+
+from typing import Any
+
+from polyax import _checks, _control
+from polyax.losses._base import Loss, like
+
+
+class Squared(Loss):
+    smoothness = 2.0
+
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return (outputs - targets) ** 2
+
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return 2 * (outputs - targets)
+
+    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return xp.full_like(outputs, 2)
+
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+        return duals * (duals / 4 + targets)
+
+
+class _Robust(Loss):
+    """A loss that is quadratic for residuals well under μ, and linear for those well over it."""
+
+    def __init__(self, mu: Any) -> None:
+        self.mu = _checks.scalar_in("mu", mu, _checks.POSITIVE)
+
+    @property
+    def smoothness(self) -> Any:
+        return 1 / self.mu
+
+
+class Huber(_Robust):
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        size, mu = xp.abs(outputs - targets), like(self.mu, outputs)
+        return xp.where(size <= mu, (outputs - targets) ** 2 / (2 * mu), size - mu / 2)
+
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return xp.clip((outputs - targets) / like(self.mu, outputs), -1, 1)
+
+    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        mu = like(self.mu, outputs)
+        return (xp.abs(outputs - targets) <= mu).astype(outputs.dtype) / mu
+
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+        inside = duals * (like(self.mu, duals) * duals / 2 + targets)
+        return xp.where(xp.abs(duals) > 1, xp.inf, inside)
+
+
+class PseudoHuber(_Robust):
+    def _length(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return xp.sqrt((outputs - targets) ** 2 + like(self.mu, outputs) ** 2)
+
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        length = self._length(xp, outputs, targets)
+        return (outputs - targets) ** 2 / (length + like(self.mu, outputs))
+
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return (outputs - targets) / self._length(xp, outputs, targets)
+
+    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return like(self.mu, outputs) ** 2 / self._length(xp, outputs, targets) ** 3
+
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+        arc = duals**2 / (1 + xp.sqrt(xp.maximum(1 - duals**2, 0)))
+        return xp.where(xp.abs(duals) > 1, xp.inf, duals * targets + like(self.mu, duals) * arc)
+
+
+class StudentT(Loss):
+    def __init__(self, nu: Any) -> None:
+        self.nu = _checks.scalar_in("nu", nu, _checks.POSITIVE)
+
+    @property
+    def smoothness(self) -> Any:
+        return 2 / self.nu
+
+    @property
+    def weak_convexity(self) -> Any:
+        return 1 / (4 * self.nu)
+
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return xp.log1p((outputs - targets) ** 2 / like(self.nu, outputs))
+
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return 2 * (outputs - targets) / (like(self.nu, outputs) + (outputs - targets) ** 2)
+
+    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        square, nu = (outputs - targets) ** 2, like(self.nu, outputs)
+        return 2 * (nu - square) / (nu + square) ** 2
+
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+        gamma, steepest = like(self.weak_convexity, duals), like(self.nu, duals) ** -0.5
+        best = _control.bisect(
+            lambda z: self._derivative(xp, z, targets) + gamma * z - duals,
+            (duals - steepest) / gamma,
+            (duals + steepest) / gamma,
+        )
+        return duals * best - self._value(xp, best, targets) - gamma / 2 * best**2
+
+
+def squared() -> Loss:
+    """`(z − y)²`, without a half.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.squared().value([3.0, 1.0], [1.0, 1.0]))
+        [4. 0.]
+    """
+    return Squared()
+
+
+def huber(mu: Any) -> Loss:
+    """`(z − y)² / (2μ)` for residuals up to μ, and `|z − y| − μ/2` beyond."""
+    return Huber(mu)
+
+
+def pseudo_huber(mu: Any) -> Loss:
+    """`√(μ² + (z − y)²) − μ`."""
+    return PseudoHuber(mu)
+
+
+def student_t(nu: Any) -> Loss:
+    """`log(1 + (z − y)² / ν)`. It is only weakly convex, so a solver finds a stationary point."""
+    return StudentT(nu)
