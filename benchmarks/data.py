@@ -4,7 +4,6 @@ import argparse
 import gzip
 import pathlib
 import sys
-
 from typing import Any
 
 import numpy as np
@@ -87,4 +86,6 @@ def power_law(size: int, entries: int = 20) -> tuple[Any, np.ndarray]:
     features.sum_duplicates()
     features = preprocessing.normalize(features)
     scores = features @ rng.standard_normal(size)
-    return features, np.where(scores + 0.3 * rng.standard_normal(size) > np.median(scores), 1.0, -1.0)
+    return features, np.where(
+        scores + 0.3 * rng.standard_normal(size) > np.median(scores), 1.0, -1.0
+    )

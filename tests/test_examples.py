@@ -5,7 +5,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from support import ROOT, assert_close, python
+
+pytestmark = pytest.mark.program
 
 
 def numbers(text):

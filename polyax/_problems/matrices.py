@@ -21,6 +21,10 @@ def along_rows(vector: Any, like: Any) -> Any:
     return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def dot(left: np.ndarray, right: np.ndarray) -> Any:
+    return np.einsum("i,i", left.ravel(), right.ravel())  # too short to wake BLAS's threads
+
+
 def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty float64 array that JAX's CPU backend can use without a copy."""
     raw = np.empty(int(np.prod(shape)) + _ALIGNMENT // 8)
@@ -65,14 +69,14 @@ def _blocks(matrix: Matrix, entries: int) -> Iterator[tuple[slice, Matrix]]:
         yield rows, view(matrix, rows)
 
 
-def _squared(matrix: Matrix) -> Matrix:
+def squared(matrix: Matrix) -> Matrix:
     return scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
     """`Σᵢ weightsᵢ Aᵢⱼ²` for each column."""
     if scipy.sparse.issparse(matrix):
-        return weights @ _squared(matrix)
+        return weights @ squared(matrix)
     if (weights == weights[0]).all():
         return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
     return np.einsum("ij,ij,i->j", matrix, matrix, weights)
@@ -81,7 +85,7 @@ def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
 def row_squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:
     """`Σⱼ weightsⱼ Aᵢⱼ²` for each row."""
     if scipy.sparse.issparse(matrix):
-        return _squared(matrix) @ (np.ones(matrix.shape[1]) if weights is None else weights)
+        return squared(matrix) @ (np.ones(matrix.shape[1]) if weights is None else weights)
     if weights is None:
         return np.einsum("ij,ij->i", matrix, matrix)
     return np.einsum("ij,ij,j->i", matrix, matrix, weights)

@@ -44,6 +44,18 @@ class Terms(NamedTuple):
             not np.any(self.l1) and np.isinf(self.lower).all() and np.isinf(self.upper).all()
         )
 
+    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
+        """In NumPy, since a call into JAX would take longer than the work."""
+        limit = steps * self.l1
+        shrunk = (point - np.minimum(np.maximum(point, -limit), limit)) / (1 + steps * self.l2)
+        return np.minimum(np.maximum(shrunk, self.lower), self.upper)
+
+    def gain(self, point: np.ndarray, steps: Any) -> np.ndarray:
+        """The derivative of `prox`."""
+        moved = self.prox(point, steps)
+        free = (np.abs(point) >= steps * self.l1) & (moved > self.lower) & (moved < self.upper)
+        return free / (1 + steps * self.l2)
+
 
 def terms_of(regularizer: Regularizer | None) -> Terms | None:
     match regularizer:

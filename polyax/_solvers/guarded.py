@@ -1,4 +1,4 @@
-"""The method "auto" for a `finite_sum`, whose L is only an estimate and whose loss may not be convex."""
+"""What "auto" runs on a `finite_sum`, whose L is an estimate and whose loss may not be convex."""
 
 import dataclasses
 from collections.abc import Generator

@@ -21,6 +21,13 @@ class Restriction:
     def __init__(self, problem: LinearProblem, columns: np.ndarray | slice, steps: Any) -> None:
         self._problem, self._columns, self._all_steps = problem, columns, steps
         self.steps = steps[columns] if np.ndim(steps) else steps
+        self._terms = None
+        if problem._terms is not None:
+            shape = problem._origin.shape
+            terms = (
+                np.broadcast_to(t, shape)[columns] if np.ndim(t) else t for t in problem._terms
+            )
+            self._terms = penalty.Terms(*map(np.asarray, terms))
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         if isinstance(self._columns, slice):
@@ -30,12 +37,14 @@ class Restriction:
         return point
 
     def prox(self, point: np.ndarray) -> np.ndarray:
-        if self._problem._penalty is None:
-            return point
+        if self._terms is not None:
+            return self._terms.prox(point, self.steps)
         moved = penalty.prox(self._problem._penalty, self._padded(point), self._all_steps)
         return np.asarray(moved)[self._columns]
 
     def derivative(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if self._terms is not None:
+            return self._terms.gain(point, self.steps) * direction
         arguments = self._padded(point), self._all_steps, self._padded(direction)
         return np.asarray(penalty.prox_derivative(self._problem._penalty, *arguments))[
             self._columns
@@ -61,7 +70,7 @@ class MatrixStep(ImplicitStep):
         return self._regularizer.prox(point)
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> Any:
-        return np.einsum("i,i", left.ravel(), right.ravel())  # too short to wake BLAS's threads
+        return matrices.dot(left, right)
 
     def newton_direction(self, point: np.ndarray, root: Root, target: np.ndarray) -> np.ndarray:
         """Only the active columns, where the Jacobian U is not zero, enter the system."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from polyax._problems.base import Evaluation, Problem
 from polyax._problems.linear import LinearProblem
-from polyax._solvers import compiled, foreign, guarded, proximal_point, sparse
+from polyax._solvers import compiled, foreign, guarded, proximal_point, sparse, truncated_newton
 from polyax._solvers.options import Epochs, Options
 from polyax._solvers.recipes import PLANNERS
 
@@ -15,9 +15,11 @@ Method = Callable[[Problem, Evaluation, Options], Epochs]
 
 
 def _auto(problem: Problem, start: Evaluation, options: Options) -> Epochs:
-    if isinstance(problem, LinearProblem):
-        return proximal_point.run(proximal_point.AUTO, problem, start, options)
-    return guarded.run(problem, start, options)
+    if not isinstance(problem, LinearProblem):
+        return (yield from guarded.run(problem, start, options))
+    if truncated_newton.suits(problem, options):
+        start = yield from truncated_newton.run(problem, start)
+    return (yield from proximal_point.run(proximal_point.AUTO, problem, start, options))
 
 
 def _optimizer(problem: Problem, start: Evaluation, options: Options) -> Epochs:

@@ -26,6 +26,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _NEWTON_ITERATIONS = 40
 _LARGEST_RATE = 1e12
 _PATIENCE = 10
+_FEWEST_COLUMNS = 256
 
 
 class Schedule(NamedTuple):
@@ -36,13 +37,15 @@ class Schedule(NamedTuple):
     rate: float
 
 
-AUTO, SNSPP = Schedule(1, 3000, 100.0), Schedule(10, 500, 10.0)
+AUTO, SNSPP = Schedule(1, 4000, 30.0), Schedule(5, 1500, 5.0)
+_PUBLISHED_PERIOD, _PUBLISHED_BATCH_SIZE = 10, 500
 
 
 def run(schedule: Schedule, problem: Problem, start: Evaluation, options: Options) -> Epochs:
     problem = need_linear(problem, options.name)
-    method = _self_tuning if options.learning_rate is None else _published
-    return method(schedule, problem, start, options)
+    if options.learning_rate is None:
+        return _self_tuning(schedule, problem, start, options)
+    return _published(options.learning_rate, problem, start, options)
 
 
 def _epoch(
@@ -84,25 +87,23 @@ def _draw(problem: LinearProblem, size: int, count: int, options: Options) -> li
     return [(rows, repeats / size) for rows, repeats in batches]
 
 
-def _published(
-    schedule: Schedule, problem: LinearProblem, now: Evaluation, options: Options
-) -> Epochs:
-    rate, size = options.learning_rate or 0.0, options.batch_size or schedule.batch_size
+def _published(rate: float, problem: LinearProblem, now: Evaluation, options: Options) -> Epochs:
+    size = options.batch_size or _PUBLISHED_BATCH_SIZE
     while True:
         tolerance = 1e-3 * now.residual * math.sqrt(rate / np.max(problem._steps))
-        batches = _draw(problem, size, schedule.period, options)
+        batches = _draw(problem, size, _PUBLISHED_PERIOD, options)
         now, _ = _epoch(problem, now, slice(None), rate, tolerance, batches)
         yield now
 
 
-def _working_set(problem: LinearProblem, now: Evaluation, rows: int) -> np.ndarray | slice:
+def _working_set(problem: LinearProblem, now: Evaluation) -> np.ndarray | slice:
     """The columns in use, and as many again of those that the gradient pulls at most."""
     if problem._terms is None or not np.any(problem._terms.l1):
         return slice(None)
     pull = (np.abs(now.gradient) - problem._terms.l1) * np.sqrt(problem._steps)
     pull = np.where((now.point != 0) | (problem._terms.l1 == 0), np.inf, pull)
     pull = pull.reshape(len(pull), -1).max(axis=1)
-    size = max(2 * np.count_nonzero(pull == np.inf), 500)
+    size = max(2 * np.count_nonzero(pull == np.inf), _FEWEST_COLUMNS)
     return np.sort(np.argpartition(-pull, size)[:size]) if 2 * size < pull.size else slice(None)
 
 
@@ -112,7 +113,7 @@ def _self_tuning(
     total, rate, idle = problem._weights.size, schedule.rate, 0
     size = options.batch_size or schedule.batch_size
     while idle < _PATIENCE:
-        columns = _working_set(problem, now, size)
+        columns = _working_set(problem, now)
         width = len(now.point[columns])
         if options.batch_size is None and (4 * size > total or 4 * width > total):
             size = total
@@ -120,14 +121,11 @@ def _self_tuning(
         pull = math.sqrt(np.sum(problem._steps * now.gradient**2))
         rate = min(rate, _LARGEST_RATE, max(1.0, 1e-2 * now.residual / (_EPS * pull + 1e-300)))
         batches = _draw(problem, size, 1 if size >= total else schedule.period, options)
-        tolerance = 0.03 * now.residual * math.sqrt(rate)
+        tolerance = 0.1 * now.residual * math.sqrt(rate)
         trial, effort = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
 
         gained = trial.beats(now, problem._dtype)
         slow = not gained or trial.residual > now.residual / 2
-        print(
-            f"{size=} {width=} {rate=:.1e} {effort=} {gained=} {trial.objective:.9g} {trial.residual:.1e}"
-        ) if DEBUG else None
         if size < total and options.batch_size is not None:
             rate *= 1.5 if gained else 0.25
         elif size < total and slow:
@@ -139,6 +137,3 @@ def _self_tuning(
         now, idle = (trial, 0) if gained else (now, idle + (size >= total))
         yield now
     return "No step lowers the objective or the residual: `tol` is too small for float64."
-
-
-DEBUG = False

@@ -58,9 +58,8 @@ def _epochs(
     length = math.ceil(2 * omega * math.sqrt(kappa / period))
 
     # No step meets a column without entries, so its parameter starts where it belongs.
-    if (
-        point := np.where(rows.reach > 0, by_output(now.point), 0).reshape(shape)
-    ).any() or now.point.any():
+    point = np.where(rows.reach > 0, by_output(now.point), 0).reshape(shape)
+    if (point != now.point).any():
         now = problem._evaluate(point)
     constants = np.empty((*mu.shape, 2))
     constants[..., 1] = -rate * share * mu * rows.reach

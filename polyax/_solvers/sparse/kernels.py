@@ -21,8 +21,6 @@ from polyax._solvers.sparse.rows import (
     SQUARED_HINGE,
 )
 
-_LINE = 64
-
 
 def _compiled(function: Any) -> Any:
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
