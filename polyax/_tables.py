@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _memory, _trees
+from polyax import _checks, _control, _memory, _trees
 from polyax._types import Tree
 
 _ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
@@ -50,25 +50,26 @@ class Slot:
     def of(cls, index: Any, count: int, needed_by: str) -> Self:
         return cls(_checks.required("index", index, needed_by), count)
 
-    def _entry(self, column: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_index_in_dim(column, self._index, keepdims=False)
+    def take(self, table: Tree) -> Tree:
+        """The entry. Call this before `write`.
 
-    def take(self, table: Tree) -> tuple[Tree, Tree]:
-        """The entry, and the table to `write` to afterwards.
-
-        The barrier orders the two. Without it XLA reads the old entry again wherever it is used,
-        and copies the whole table to keep it.
+        XLA would read the old entry anew wherever it is used, and copy the whole table to keep it.
+        It cannot look into a conditional, though, so the entry is read in one. The
+        write waits for that result, and so is done in place.
         """
-        entry = jax.tree.map(lambda x: jnp.where(self.valid, self._entry(x), jnp.nan), table)
-        pairs = jax.tree.map(lambda *pair: jax.lax.optimization_barrier(pair), entry, table)
-        return tuple(jax.tree.map(lambda _, pair, i=i: pair[i], table, pairs) for i in range(2))
+
+        def read(index: Any) -> Tree:
+            return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), table)
+
+        self._old = _control.cond(self.valid, lambda: read(self._index), lambda: read(0))
+        return jax.tree.map(lambda x: jnp.where(self.valid, x, jnp.nan), self._old)
 
     def write(self, table: Tree, entry: Tree) -> Tree:
-        def write(column: jax.Array, new: jax.Array) -> jax.Array:
-            new = jnp.where(self.valid, _trees.cast_like(new, column), self._entry(column))
+        def write(column: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+            new = jnp.where(self.valid, _trees.cast_like(new, column), old)
             return jax.lax.dynamic_update_index_in_dim(column, new, self._index, 0)
 
-        return jax.tree.map(write, table, entry)
+        return jax.tree.map(write, table, entry, self._old)
 
     def keep(self, new: Tree, old: Tree) -> Tree:
         """The `new` value of some other part of the state, if the index is valid."""

@@ -55,7 +55,7 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
         slot = _tables.Slot.of(extra_args.get("index"), num_batches, "BS-SAGA")
         grad_fn, full_grad_fn = _checks.functions(extra_args, "BS-SAGA", "grad_fn", "full_grad_fn")
         mean = state.mean.retaken(~state.started, params, full_grad_fn, params)
-        old, table = slot.take(state.table)
+        old = slot.take(state.table)
         new = constants.couple(params, mean, own=old)
         fresh, stale = (gradient_at(grad_fn, point, params, "grad_fn") for point in (new, old))
         change = _trees.combine((1.0, Snapshot(new, fresh)), (-1.0, Snapshot(old, stale)))
@@ -64,7 +64,7 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
         )
         moves = _trees.move_to(constants.mirror(params, new, gradient), params)
         mean = slot.keep(_trees.combine((1.0, mean), (1 / num_batches, change)), mean)
-        return moves, BsSagaState(state.started | True, slot.write(table, new), mean)
+        return moves, BsSagaState(state.started | True, slot.write(state.table, new), mean)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -98,12 +98,12 @@ def bs_point_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int
         _checks.required("params", params, "BS-Point-SAGA")
         slot = _tables.Slot.of(extra_args.get("index"), num_batches, "BS-Point-SAGA")
         (prox_fn,) = _checks.functions(extra_args, "BS-Point-SAGA", "prox_fn")
-        old, table = slot.take(state.table)
+        old = slot.take(state.table)
         shifted = _trees.combine((1.0, params), (1 / alpha, old), (-1 / alpha, state.mean))
         point = gradient_at(lambda z: prox_fn(z, 1 / alpha), shifted, params, "prox_fn")
         new = _trees.combine((alpha, _trees.combine((1.0, shifted), (-1.0, point))), (-mu, point))
         mean = _trees.combine((1.0, state.mean), (1 / num_batches, new), (-1 / num_batches, old))
-        state = SagaState(slot.write(table, new), slot.keep(mean, state.mean))
+        state = SagaState(slot.write(state.table, new), slot.keep(mean, state.mean))
         return _trees.move_to(point, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -207,13 +207,13 @@ def am2_sgd(
 
         table = _control.cond(scheme.restarts_at(state.steps), forget, lambda: state.table)
         slot = _tables.Slot(state.coupled, period)
-        past, table = slot.take(table)
+        past = slot.take(table)
         steps, beta = optax.safe_increment(state.steps), scheme.momentum(state.steps)
         point = scheme.step(updates, params, past, beta, state.steps, **extra_args)
         table = slot.write(table, point)
         data, key = _random.split(state.key)
         index = jax.random.randint(key, (), 0, period, jnp.int32)
-        following, table = _tables.Slot(index, period).take(table)
+        following = _tables.Slot(index, period).take(table)
         point = scheme.swap(point, past, following, beta, scheme.momentum(steps))
         return _trees.move_to(point, params), type(state)(steps, index, data, table)
 

@@ -110,7 +110,7 @@ def _targeted(
         slot = _tables.Slot.of(extra_args.get("index"), count, name)
         dtype, gradient = state.mean.dtype, _trees.widened(updates)
         rate = jnp.asarray(schedule(state.steps), dtype)
-        entry, table = slot.take(state.table)
+        entry = slot.take(state.table)
         size = 1 + _sums.dot(gradient, gradient, dtype, loss)
         step = (jnp.asarray(loss, dtype) - entry - state.shift) / size
         step = jnp.where(jnp.isfinite(step) & jnp.isfinite(size), step, jnp.nan)
@@ -134,7 +134,7 @@ def _targeted(
         scalars = slot.keep(scalars, state._replace(table=state.mean))
         moves = _trees.combine((-step, gradient))
         moves = jax.tree.map(_trees.cast_like, moves, updates if params is None else params)
-        return moves, scalars._replace(table=slot.write(table, entry + rate * step))
+        return moves, scalars._replace(table=slot.write(state.table, entry + rate * step))
 
     steps = optax.GradientTransformationExtraArgs(init, update)
     return optax.chain(steps, _relax(learning_rate, momentum))

@@ -27,12 +27,14 @@ def linear_saga(
 
     def update(_: Any, state: SagaState, point: jax.Array, **batch: Any) -> tuple[Any, SagaState]:
         slot = _tables.Slot(batch["index"], count)
-        old, table = slot.take(state.table)
+        old = slot.take(state.table)
         outputs, backward = jax.vjp(batch["model_fn"], point)
         weights = along_rows(batch["sample_weight"], outputs) / size
         new = weights * loss.derivative(outputs, batch["targets"])
         (change,) = backward(new - old)
-        return state.mean + change, SagaState(slot.write(table, new), state.mean + change / count)
+        return state.mean + change, SagaState(
+            slot.write(state.table, new), state.mean + change / count
+        )
 
     estimate = optax.GradientTransformationExtraArgs(init, update)
     return optax.chain(estimate, regularize(regularizer), linear_step(learning_rate))

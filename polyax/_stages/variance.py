@@ -125,11 +125,11 @@ def saga_gradient(num_batches: int) -> Transformation:
     ) -> tuple[Tree, SagaState]:
         _trees.check_same_shapes(updates, state.mean, "the initial params")
         slot = _tables.Slot.of(index, num_batches, "SAGA")
-        old, table = slot.take(state.table)
+        old = slot.take(state.table)
         change = _trees.combine((-1.0, old), (1.0, updates))
         estimate = _trees.combine((1.0, change), (1.0, state.mean))
         mean = slot.keep(_trees.combine((1.0, state.mean), (1 / num_batches, change)), state.mean)
-        state = SagaState(slot.write(table, updates), mean)
+        state = SagaState(slot.write(state.table, updates), mean)
         return jax.tree.map(_trees.cast_like, estimate, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
