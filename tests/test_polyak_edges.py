@@ -1,6 +1,7 @@
 """Extreme scales, degenerate steps and bad input."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -203,3 +204,22 @@ def test_diagnostics_refuse_to_choose_between_two_optimizers():
     with pytest.raises(ValueError, match="Call `diagnostics` on the one"):
         polyax.diagnostics(tx.init({"a": X, "b": X}))
     assert polyax.diagnostics(optax.adam(1.0).init(X)) == {}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        functools.partial(polyax.momo, math.inf),
+        functools.partial(polyax.momo_adam, math.inf),
+        functools.partial(polyax.momo_adabelief, math.inf),
+        functools.partial(polyax.truncate, optax.sgd(1e3)),
+    ],
+)
+def test_a_step_closes_the_scheduled_share_of_the_gap(make):
+    tx, x = make(lower_bound=1.0, gap_share=lambda step: 0.25 * step), jnp.array([1.0, 2.0])
+    state = tx.init(x)
+    for share in (0.0, 0.25, 0.5):
+        updates, state = tx.update(2 * x, state, x, value=5.0)
+        assert_close(2 * x @ updates, -share * 4)
+    with pytest.raises(ValueError, match="gap_share"):
+        make(gap_share=-0.1)

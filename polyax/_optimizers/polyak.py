@@ -34,7 +34,8 @@ def sps(
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 9.
     """
-    return optax.chain(truncated_step(learning_rate, lower_bound, c=c))
+    c = _checks.scalar_in("c", c, _checks.POSITIVE)
+    return optax.chain(truncated_step(learning_rate, lower_bound, gap_share=1 / c))
 
 
 def prox_sps(
@@ -82,6 +83,7 @@ def momo(
     adapt_lower_bound: bool = False,
     *,
     debias: bool = False,
+    gap_share: ScalarOrSchedule = 1.0,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
 ) -> Transformation:
@@ -99,6 +101,7 @@ def momo(
         weight_decay: λ of the penalty `λ/2 ‖x‖²`, or a schedule for it.
         adapt_lower_bound: If true, estimate f* online, never below `lower_bound`.
         debias: If true, weigh the batches as Adam does.
+        gap_share: The share of h − f* that one step may close; see `truncated_step`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A further penalty or a constraint; see `regularize`.
 
@@ -116,7 +119,9 @@ def momo(
         average_model(beta, debias=debias),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
-        truncated_step(learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound),
+        truncated_step(
+            learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound, gap_share=gap_share
+        ),
     )
 
 
@@ -129,6 +134,7 @@ def momo_adam(
     weight_decay: ScalarOrSchedule = 0.0,
     adapt_lower_bound: bool = False,
     *,
+    gap_share: ScalarOrSchedule = 1.0,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
 ) -> Transformation:
@@ -148,6 +154,7 @@ def momo_adam(
         lower_bound: f*, a value that the loss does not go below, or a schedule for it.
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
         adapt_lower_bound: If true, estimate f* online, never below `lower_bound`.
+        gap_share: The share of h − f* that one step may close; see `truncated_step`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A further penalty or a constraint; see `regularize`.
 
@@ -165,7 +172,9 @@ def momo_adam(
         average_model(_checks.scalar_in("b1", b1, _checks.FRACTION), debias=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
-        truncated_step(learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound),
+        truncated_step(
+            learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound, gap_share=gap_share
+        ),
     )
 
 
@@ -178,6 +187,7 @@ def momo_adabelief(
     weight_decay: ScalarOrSchedule = 0.0,
     adapt_lower_bound: bool = False,
     *,
+    gap_share: ScalarOrSchedule = 1.0,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
 ) -> Transformation:
@@ -194,5 +204,7 @@ def momo_adabelief(
         precondition_by_adabelief(b2, eps),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
-        truncated_step(learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound),
+        truncated_step(
+            learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound, gap_share=gap_share
+        ),
     )

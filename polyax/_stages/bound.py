@@ -32,13 +32,15 @@ class LowerBound:
     The user's bound is the floor of the online estimate, and its first value.
     """
 
-    def __init__(self, lower_bound: ScalarOrSchedule, adapt: bool) -> None:
+    def __init__(self, lower_bound: ScalarOrSchedule, adapt: bool, share: ScalarOrSchedule) -> None:
         self._schedule = _checks.schedule_in("lower_bound", lower_bound, _checks.BELOW_INFINITY)
         self._adapt = _checks.flag("adapt_lower_bound", adapt)
+        self._share = _checks.schedule_in("gap_share", share, _checks.NONNEGATIVE)
 
     def init(self, params: Tree) -> TruncatedStepState:
         _trees.check_real(params)
         count, dtype = jnp.zeros((), jnp.int32), _trees.working_dtype(params)
+        self._share(count)
         first = jnp.array(self._schedule(count), dtype)
         return TruncatedStepState(count, jnp.zeros((), dtype), jnp.zeros((), dtype), first)
 
@@ -49,7 +51,18 @@ class LowerBound:
         override = _checks.scalar_in("lower_bound", override, _checks.BELOW_INFINITY)
         return _trees.cast_like(override, state.lower_bound)
 
-    def before_step(
+    def gap(
+        self,
+        state: TruncatedStepState,
+        floor: jax.Array,
+        value: jax.Array,
+        resting_value: jax.Array,
+    ) -> jax.Array:
+        """How far this step may lower the model from h, its `value`."""
+        share = _trees.cast_like(self._share(state.steps), value)
+        return share * (value - self._before_step(state, floor, resting_value))
+
+    def _before_step(
         self, state: TruncatedStepState, floor: jax.Array, resting_value: jax.Array
     ) -> jax.Array:
         """f* for a model that is worth `resting_value` at τ = 0 (Schaipp, Algorithm 14)."""

@@ -30,10 +30,11 @@ def truncate(
     lower_bound: ScalarOrSchedule = 0.0,
     *,
     adapt_lower_bound: bool = False,
+    gap_share: ScalarOrSchedule = 1.0,
 ) -> Transformation:
     """Shortens an optimizer's update wherever it could carry the loss below its lower bound.
 
-        x⁺ = x + t u,    t = min{1, (h − f*)₊ / Σ|dᵢuᵢ|}
+        x⁺ = x + t u,    t = min{1, s (h − f*)₊ / Σ|dᵢuᵢ|}
 
     u is the update of `inner`, h and d come from the debiased `average_model`, and t = 1 where the
     sum is 0. The absolute values count a coordinate that moves uphill as a risk, not as a credit.
@@ -50,6 +51,7 @@ def truncate(
         beta: The momentum of the model, in [0, 1).
         lower_bound: f*, a value that the loss does not go below, or a schedule for it.
         adapt_lower_bound: If true, estimate f* online, never below `lower_bound`.
+        gap_share: s, the share of the gap that one step may close, or a schedule for it.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -59,7 +61,7 @@ def truncate(
     """
     inner = with_extra_args(inner)
     model = average_model(beta, debias=True)
-    bound = LowerBound(lower_bound, adapt_lower_bound)
+    bound = LowerBound(lower_bound, adapt_lower_bound, gap_share)
 
     def init(params: Tree) -> TruncateState:
         return TruncateState(model.init(params), bound.init(params), inner.init(params))
@@ -82,7 +84,7 @@ def truncate(
         risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(split, moves, strict=True))
         risk = _sums.total(risks, height.dtype, subproblem.loss)
         floor = bound.floor(state.step, extra_args.get("lower_bound"))
-        gap = height - bound.before_step(state.step, floor, height)
+        gap = bound.gap(state.step, floor, height, resting_value=height)
         share, adaptive = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
