@@ -1,8 +1,9 @@
-"""Every regularizer beside its CVXPY form, for a tree of matrices of shapes `SHAPES`."""
+"""Losses and regularizers beside their CVXPY forms; the latter for matrices of `SHAPES`."""
 
 import cvxpy as cp
 import numpy as np
 
+from polyax import losses
 from polyax import regularizers as r
 
 SHAPES = [(4, 3), (4, 5)]
@@ -65,3 +66,28 @@ def minimize(objective, constraints=()):
     problem.solve(cp.SCS, eps_abs=1e-11, eps_rel=1e-11, max_iters=200_000)
     assert problem.status == cp.OPTIMAL
     return problem.value
+
+
+def _pseudo_huber(z, y):
+    return cp.norm(cp.vstack([z - y, np.full(len(y), 0.7)]), axis=0) - 0.7
+
+
+def _cross_entropy(z, y):
+    return cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(np.eye(3)[y], z), axis=1)
+
+
+# Each convex loss, and its CVXPY form as a function of the outputs and the targets.
+LOSSES = {
+    "squared": (losses.squared(), lambda z, y: cp.square(z - y)),
+    "huber": (losses.huber(0.3), lambda z, y: cp.huber(z - y, 0.3) / 0.6),
+    "pseudo_huber": (losses.pseudo_huber(0.7), _pseudo_huber),
+    "logistic": (losses.logistic(), lambda z, y: cp.logistic(-cp.multiply(y, z))),
+    "squared_hinge": (losses.squared_hinge(), lambda z, y: cp.pos(1 - cp.multiply(y, z)) ** 2),
+    "cross_entropy": (losses.cross_entropy(3), _cross_entropy),
+}
+
+
+def targets_for(name, scores):
+    if name == "cross_entropy":
+        return np.digitize(scores, np.quantile(scores, [0.3, 0.7]))
+    return np.sign(scores) if name in ("logistic", "squared_hinge") else scores

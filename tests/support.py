@@ -86,3 +86,10 @@ def python(*arguments, cwd=ROOT, timeout=400, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def sample(rows=61, columns=8, seed=0):
+    """Features, four in ten of them zero, and a noisy linear score with an offset."""
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.6)
+    return features, features @ rng.standard_normal(columns) + 0.5 + rng.standard_normal(rows)

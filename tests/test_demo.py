@@ -6,6 +6,7 @@ from support import python
 from polyax import demo
 
 
+@pytest.mark.program
 def test_a_polyak_step_widens_the_good_range_by_two_decades(tmp_path):
     printed = python("-m", "polyax.demo", cwd=tmp_path)
     decades = {

@@ -5,6 +5,7 @@ The numbers of a `Recipe` are arguments of the program, so new ones need no new 
 
 import dataclasses
 import functools
+import inspect
 import time
 from collections.abc import Callable
 from typing import Any
@@ -73,19 +74,18 @@ class Recipe:
             return batches.prox(shrink * x, shrink * size, index)
 
         value, gradient = jax.value_and_grad(value_fn)(point)
-        updates, state = self.build().update(
-            gradient,
-            state,
-            point,
-            value=value,
-            index=index,
-            grad=gradient,
-            value_fn=value_fn,
-            grad_fn=jax.grad(value_fn),
-            full_grad_fn=full_grad_fn,
+        extra_args |= batches.arguments(index) | {
+            "index": index,
+            "grad_fn": jax.grad(value_fn),
+            "full_grad_fn": full_grad_fn,
             **({"prox_fn": prox_fn} if isinstance(batches, LinearBatches) else {}),
-            **batches.arguments(index),
-            **extra_args,
+        }
+        # Optax's line searches refuse an argument that the signature of `value_fn` does not name.
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        names = [inspect.Parameter(name, kind) for name in ("x", *extra_args)]
+        vars(value_fn)["__signature__"] = inspect.Signature(names)
+        updates, state = self.build().update(
+            gradient, state, point, value=value, grad=gradient, value_fn=value_fn, **extra_args
         )
         point = optax.apply_updates(point, updates)
         return point if self.added is None else self.added.prox(point, 0.0), state

@@ -103,7 +103,7 @@ def _working_set(problem: LinearProblem, now: Evaluation) -> np.ndarray | slice:
     pull = (np.abs(now.gradient) - problem._terms.l1) * np.sqrt(problem._steps)
     pull = np.where((now.point != 0) | (problem._terms.l1 == 0), np.inf, pull)
     pull = pull.reshape(len(pull), -1).max(axis=1)
-    size = max(2 * np.count_nonzero(pull == np.inf), _FEWEST_COLUMNS)
+    size = max(2 * int(np.sum(pull == np.inf)), _FEWEST_COLUMNS)
     return np.sort(np.argpartition(-pull, size)[:size]) if 2 * size < pull.size else slice(None)
 
 

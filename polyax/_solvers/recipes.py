@@ -55,7 +55,7 @@ def _noisy(make: Any, share: float, *, relative: bool = True) -> Planner:
     def plan(problem: Problem, options: Options) -> Plan:
         terms = Sum(problem, options, BATCH_SIZE)
         rate = terms.rate(share) if relative else options.learning_rate or share
-        numbers = {"learning_rate": rate, "regularizer": problem._penalty}
+        numbers: dict[str, Any] = {"learning_rate": rate, "regularizer": problem._penalty}
         if make is prox_linear:
             numbers["loss"] = needs.need_linear(problem, options.name)._loss
         if make is am2_sgd:
@@ -173,8 +173,8 @@ PLANNERS: dict[str, Planner] = {
     "sps": _sps,
     "prox_sps": _noisy(prox_sps, 1.0),
     "momo": _noisy(momo, 1.0),
-    "momo_adam": _noisy(momo_adam, 1e-2, relative=False),
-    "momo_adabelief": _noisy(momo_adabelief, 1e-2, relative=False),
+    "momo_adam": _noisy(momo_adam, 0.1, relative=False),
+    "momo_adabelief": _noisy(momo_adabelief, 0.1, relative=False),
     "sp": _moving_target(sp),
     "taps": _moving_target(taps),
     "motaps": _moving_target(motaps),

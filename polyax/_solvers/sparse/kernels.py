@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba import extending
 
 from polyax._solvers.sparse.rows import (
     CROSS_ENTROPY,
@@ -20,6 +20,8 @@ from polyax._solvers.sparse.rows import (
     SQUARED,
     SQUARED_HINGE,
 )
+
+intrinsic: Any = extending.intrinsic  # its results take one argument less than their source
 
 
 def _compiled(function: Any) -> Any:
