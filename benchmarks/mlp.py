@@ -13,6 +13,7 @@ from benchmarks import data
 
 MODEL = nn.Sequential([nn.Dense(100), nn.relu, nn.Dense(100), nn.relu, nn.Dense(10)])
 _TRAINING, _BATCH = 16_000, 64
+EPOCH = _TRAINING // _BATCH
 
 
 def load(folder: pathlib.Path) -> tuple[jax.Array, jax.Array]:
@@ -20,10 +21,11 @@ def load(folder: pathlib.Path) -> tuple[jax.Array, jax.Array]:
     return jnp.asarray(images[:20_000] / 255, jnp.float32), jnp.asarray(labels[:20_000])
 
 
-def accuracy(tx: Any, dataset: tuple[jax.Array, jax.Array], key: jax.Array, steps: int) -> Any:
-    """The validation accuracy in percent after one run."""
+def accuracies(
+    tx: Any, dataset: Any, model_key: jax.Array, order_key: jax.Array, steps: int, rounds: int = 1
+) -> jax.Array:
+    """The validation accuracy in percent after each round of `steps`."""
     (images, labels), tx = dataset, optax.with_extra_args_support(tx)
-    model_key, order_key = jax.random.split(key)
 
     def loss(params: Any, rows: jax.Array) -> jax.Array:
         logits = MODEL.apply(params, images[rows])
@@ -35,9 +37,13 @@ def accuracy(tx: Any, dataset: tuple[jax.Array, jax.Array], key: jax.Array, step
         updates, state = tx.update(grads, state, params, value=value)
         return (optax.apply_updates(params, updates), state), None
 
-    keys = jax.random.split(order_key, -(-steps * _BATCH // _TRAINING))
+    def one_round(carry: Any, order: jax.Array) -> tuple[Any, jax.Array]:
+        (params, state), _ = jax.lax.scan(step, carry, order)
+        logits = MODEL.apply(polyax.eval_params(state, params), images[_TRAINING:])
+        return (params, state), 100 * jnp.mean(logits.argmax(axis=1) == labels[_TRAINING:])
+
+    keys = jax.random.split(order_key, -(-rounds * steps // EPOCH))
     order = jax.vmap(lambda key: jax.random.permutation(key, _TRAINING))(keys).reshape(-1, _BATCH)
     params = MODEL.init(model_key, images[:1])
-    (params, state), _ = jax.lax.scan(step, (params, tx.init(params)), order[:steps])
-    logits = MODEL.apply(polyax.eval_params(state, params), images[_TRAINING:])
-    return 100 * jnp.mean(logits.argmax(axis=1) == labels[_TRAINING:])
+    order = order[: rounds * steps].reshape(rounds, steps, _BATCH)
+    return jax.lax.scan(one_round, (params, tx.init(params)), order)[1]

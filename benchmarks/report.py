@@ -11,6 +11,7 @@ import jax
 import optax
 
 RESULTS = pathlib.Path(__file__).parent / "results"
+FIGURES = pathlib.Path(__file__).parent.parent / "docs"
 
 
 def machine() -> str:
@@ -26,9 +27,10 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
 
 
-def save(path: pathlib.Path, results: Any) -> None:
+def save(path: pathlib.Path, results: dict[str, Any]) -> None:
     """Writes JSON so that an interrupted run leaves the old file or the new one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(".part")
-    draft.write_text(json.dumps(results, indent=1) + "\n")
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in results.items())
+    draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
     draft.replace(path)

@@ -24,7 +24,8 @@ INNER = {
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def run(name: str, truncated: bool, rate: jax.Array, dataset: Any, key: jax.Array) -> jax.Array:
     tx = INNER[name](rate)
-    return mlp.accuracy(polyax.truncate(tx) if truncated else tx, dataset, key, 1200)
+    tx = polyax.truncate(tx) if truncated else tx
+    return mlp.accuracies(tx, dataset, *jax.random.split(key), 1200)[0]
 
 
 def main() -> None:

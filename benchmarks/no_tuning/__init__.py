@@ -1,0 +1,1 @@
+"""How much does each optimizer's score depend on its learning rate?"""
