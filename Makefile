@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test notebooks lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo
 
 test: $(VENV)/.has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+
+notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(VENV)/bin/ruff check .
