@@ -28,6 +28,7 @@ POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < math.inf))
 NONNEGATIVE = Range("at least 0 and finite", lambda x: (x >= 0) & (x < math.inf))
 NONNEGATIVE_OR_INFINITE = Range("at least 0", lambda x: x >= 0)
 BELOW_INFINITY = Range("a number below infinity", lambda x: x < math.inf)
+_OVERSHOOT = 5e-4  # float32 rounding of a schedule that starts at a few thousand
 
 
 def is_traced(value: Any) -> bool:
@@ -70,7 +71,7 @@ def schedule_in(name: str, value: ScalarOrSchedule, allowed: Range) -> Callable[
     def check(current: Any) -> Scalar:
         if is_traced(current) and not allowed.contains(-1.0):
             # Once compiled, a schedule that ends at zero can overshoot it by a rounding error.
-            current = jnp.where(current < 0, 0, current)
+            current = jnp.where((current < 0) & (current > -_OVERSHOOT), 0, current)
         return scalar_in(name, current, allowed)
 
     if callable(value):

@@ -223,3 +223,45 @@ def test_a_step_closes_the_scheduled_share_of_the_gap(make):
         assert_close(2 * x @ updates, -share * 4)
     with pytest.raises(ValueError, match="gap_share"):
         make(gap_share=-0.1)
+
+
+def test_no_share_of_an_infinite_gap_is_no_step():
+    point, _ = first_step(polyax.momo(lower_bound=-math.inf, gap_share=0.0), X, X, value=1.0)
+    assert_close(point, X, 0)
+
+
+@pytest.mark.parametrize("name", ["learning_rate", "weight_decay", "gap_share"])
+def test_a_traced_negative_setting_gives_nan(name):
+    step = jax.jit(lambda setting: first_step(polyax.momo(**{name: setting}), X, X, value=1.0)[0])
+    assert jnp.isnan(step(-0.1)).all()
+
+
+def test_a_frozen_leafs_gradient_does_not_reach_the_state():
+    tx = optax.chain(polyax.precondition_by_group([1.0, 0.0]), polyax.momo_adam())
+    spoiled, clean = (first_step(tx, [X, X], [X, g * X], value=1.0) for g in (np.nan, 0.0))
+    assert_close(spoiled, clean, 0)
+
+
+def test_a_traced_freeze_under_a_joint_constraint_is_no_plausible_step():
+    def step(scale):
+        ball = polyax.prox_sgd(1.0, polyax.regularizers.l2_ball(1.0))
+        tx = optax.chain(polyax.precondition_by_group([1.0, scale]), ball)
+        return first_step(tx, [X / 10, X], [0 * X, 0 * X])[0][0]
+
+    assert_close(step(0.0), X / 10)
+    assert jnp.isnan(jax.jit(step)(0.0)).all()
+
+
+def test_a_traced_weight_decay_is_the_same_for_all_leaves():
+    class Halving(polyax.regularizers.Regularizer):
+        def value(self, params):
+            return optax.tree.norm(params, squared=True) / 2
+
+        def prox(self, params, step=1.0):
+            return optax.tree.scale(1 / (1 + step), params)
+
+    def step(decay):
+        tx = polyax.prox_sps(1.0, decay, regularizer=Halving())
+        return first_step(tx, [X, X], [0 * X, 0 * X], value=1.0)[0]
+
+    assert_close(jax.jit(step)(2.0), [X / 4, X / 4])

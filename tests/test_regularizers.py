@@ -145,3 +145,11 @@ def test_a_wrong_shape_is_refused_at_init_with_its_place(regularizer, shape, mes
 def test_an_empty_box_is_refused():
     with pytest.raises(ValueError, match="box is empty"):
         r.box(np.array([0.0, 2.0]), 1.0)
+
+
+@pytest.mark.parametrize("last", [0.0, 1e-5])
+def test_the_simplex_keeps_an_entry_with_a_huge_step_in_float32(last):
+    steps = 0.01 / (np.array([1, 2, 0.5, last]) + 1e-10)
+    points = np.array([0.39, 0.29, 0.19, 0.1])
+    found = polyax.regularizers.simplex().scaled_prox(jnp.asarray(points), jnp.asarray(steps))
+    assert_close(found, points + 0.03 * steps / steps.sum())

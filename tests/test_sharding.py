@@ -120,6 +120,19 @@ def check_catalogue():
             assert leaf.shape[-2:] != (64, 128) or leaf.sharding.spec[-2] == "x", name
 
 
+def check_regularizers():
+    r, leaf = polyax.regularizers, np.random.default_rng(0).random((8, 6), np.float32)
+    for penalty in (r.group_lasso(1.0, [0, 1] * 4), r.nuclear_norm(1.0), r.fused_lasso(0.1, 0.2)):
+
+        def step(x, penalty=penalty):
+            tx = polyax.prox_sps(0.1, regularizer=penalty)
+            return tx.update(x, tx.init(x), x, value=1.0)[0], penalty.value(x)
+
+        expected = jax.jit(step)(leaf)
+        with jax.set_mesh(jax.make_mesh((8,), ("x",), (AxisType.Explicit,))):
+            assert_close(jax.jit(step)(jax.device_put(leaf, P("x"))), expected, 1e-5)
+
+
 @pytest.mark.parametrize(
     "check",
     [
@@ -127,8 +140,9 @@ def check_catalogue():
         "check_jit(AxisType.Explicit, WHOLE); check_jit(AxisType.Explicit, SPLIT)",
         "check_shard_map(WHOLE); check_shard_map(SPLIT)",
         "check_catalogue()",
+        "check_regularizers()",
     ],
-    ids=["automatic", "explicit", "shard_map", "every optimizer"],
+    ids=["automatic", "explicit", "shard_map", "every optimizer", "regularizers"],
 )
 def test_eight_devices_match_one(check):
     program = f"from test_sharding import *; {check}; print(jax.device_count())"

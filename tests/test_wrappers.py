@@ -118,3 +118,12 @@ def test_the_wrapper_that_loses_the_loss_is_named():
     tx = optax.chain(optax.MultiSteps(polyax.momo(), 2).gradient_transformation())
     with pytest.raises(ValueError, match=r"in place of `optax\.MultiSteps`"):
         first_step(tx, X, X, value=1.0)
+
+
+def test_a_finite_spike_among_the_micro_batches_costs_one_step():
+    tx, x = polyax.skip_nonfinite(polyax.accumulate(polyax.momo_adam(), 2)), jnp.ones(2)
+    state, update = tx.init(x), jax.jit(tx.update)
+    for size in (1e21, 2.0, 2.0, 2.0):
+        updates, state = update(size * x, state, x, value=2.0)
+    assert polyax.diagnostics(state)["skipped_steps"] == 1
+    assert_close(updates, -0.01 * x)

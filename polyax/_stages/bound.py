@@ -60,7 +60,8 @@ class LowerBound:
     ) -> jax.Array:
         """How far this step may lower the model from h, its `value`."""
         share = _trees.cast_like(self._share(state.steps), value)
-        return share * (value - self._before_step(state, floor, resting_value))
+        whole = value - self._before_step(state, floor, resting_value)
+        return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
 
     def _before_step(
         self, state: TruncatedStepState, floor: jax.Array, resting_value: jax.Array

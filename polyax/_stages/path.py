@@ -12,7 +12,7 @@ from polyax import _checks, _trees
 from polyax._stages.subproblem import Leaf, Subproblem, leaves
 from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
-from polyax.regularizers._base import check_unsplit
+from polyax.regularizers._base import Leafwise, check_unsplit
 
 
 class Path:
@@ -94,6 +94,14 @@ class Path:
             return []
         for i in targets:
             check_unsplit(regularizer, self.leaves[i].param, self._subproblem.loss)
+
+        if not isinstance(regularizer, Leafwise):  # which cannot leave out a leaf at run time
+            scales = {i: self.leaves[i].scale for i in targets}
+            targets = targets | {
+                i: jnp.where(scale == 0, jnp.nan, targets[i])
+                for i, scale in scales.items()
+                if _checks.is_traced(scale)
+            }
 
         def as_tree(entries: dict[int, Any]) -> Tree:
             return self._structure.unflatten(map(entries.get, range(len(self.leaves))))

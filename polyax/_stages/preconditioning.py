@@ -157,7 +157,8 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
 
     A multiplier scales that leaf's α and τ alike. A multiplier of 0 freezes the leaf: it keeps
     every bit, is neither decayed nor regularized, and does not count in the step size. The stage
-    has no state. Put it first, so that not even a NaN in a frozen leaf's gradient is read.
+    has no state. Put it first, so that no NaN in a frozen leaf's gradient reaches the state.
+    Under a regularizer of all the leaves together, a 0 that is traced gives NaN.
 
     Args:
         scales: Non-negative scalars in a tree like the parameters, in a prefix of it, or a function
@@ -192,6 +193,13 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
         combined = expand(subproblem.gradient if params is None else params)
         if subproblem.scales is not None:
             combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)
+        if subproblem.slope is subproblem.gradient:
+            gradient = jax.tree.map(
+                lambda g, scale: jnp.zeros_like(g) if _checks.is_known_zero(scale) else g,
+                subproblem.gradient,
+                combined,
+            )
+            subproblem = subproblem.replace(gradient=gradient, slope=gradient)
         return subproblem.replace(scales=combined), state
 
     return optax.GradientTransformationExtraArgs(init, update)

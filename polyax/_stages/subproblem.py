@@ -120,6 +120,8 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
     def column(tree: Tree | None, default: Any = None) -> list[Any]:
         return [default] * structure.num_leaves if tree is None else structure.flatten_up_to(tree)
 
+    casts: dict[Any, jax.Array] = {}  # so that leaves with the same traced setting still share it
+
     def leaf(param: Any, gradient: Any, slope: Any, inverse: Any, scale: Any, decay: Any) -> Leaf:
         param = _trees.widen(param)
 
@@ -128,7 +130,9 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
             return x if x.shape == param.shape else jnp.broadcast_to(x, param.shape)
 
         def scalar(x: Any) -> Scalar:
-            return _trees.cast_like(x, param) if _checks.is_traced(x) else float(x)
+            if not _checks.is_traced(x):
+                return float(x)
+            return casts.setdefault((id(x), param.dtype), _trees.cast_like(x, param))
 
         inverse = None if inverse is None else array(inverse)
         return Leaf(param, array(gradient), array(slope), inverse, scalar(scale), scalar(decay))

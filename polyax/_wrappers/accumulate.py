@@ -1,6 +1,6 @@
 """Gradient accumulation that averages the loss too."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,18 @@ class AccumulateState(NamedTuple):
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {"accumulated_batches": self.batches}
+
+    def emptied(self) -> Self:
+        return jax.tree.map(jnp.zeros_like, self._replace(inner=None))._replace(inner=self.inner)
+
+
+def without_waiting(state: Tree) -> Tree:
+    """Any optimizer's state, with the micro-batches that wait in it dropped."""
+
+    def waits(node: Any) -> bool:
+        return isinstance(node, AccumulateState)
+
+    return jax.tree.map(lambda node: node.emptied() if waits(node) else node, state, is_leaf=waits)
 
 
 def accumulate(inner: optax.GradientTransformation, every: int) -> Transformation:
@@ -101,7 +113,7 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
                     f"`accumulate` cannot join the `{error.argument}` of several micro-batches, "
                     "which the inner optimizer needs. Give that optimizer whole batches."
                 ) from None
-            emptied = jax.tree.map(jnp.zeros_like, waiting._replace(inner=None))
+            emptied = waiting.emptied()
             return jax.tree.map(_trees.cast_like, moves, like), emptied._replace(inner=inner_state)
 
         def wait() -> tuple[Tree, AccumulateState]:

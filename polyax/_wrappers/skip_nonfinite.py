@@ -8,6 +8,7 @@ import optax
 
 from polyax import _checks, _sums, _trees
 from polyax._types import Transformation, Tree
+from polyax._wrappers.accumulate import without_waiting
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -32,7 +33,8 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
     The result is the update, the updated parameters and the inner state. A skipped step leaves the
     parameters and the inner state bit for bit as they were. It never gives up, so watch
     `skipped_steps` and `consecutive_skipped_steps` in `diagnostics`. Around `accumulate` it drops
-    a bad micro-batch, and inside it the whole step. The state adds two counters.
+    a bad micro-batch, or all that wait if their joint step is bad. Inside it, it drops the whole
+    step. The state adds two counters.
 
     Args:
         inner: Any optimizer.
@@ -57,17 +59,23 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
         moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
         result = moves if params is None else optax.apply_updates(params, moves)
 
-        faults = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((loss, updates, result))]
+        given = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((loss, updates))]
+        faults = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves(result)]
         for old, new in zip(*map(jax.tree.leaves, (state.inner, inner_state)), strict=True):
             if jnp.issubdtype(jnp.asarray(new).dtype, jnp.inexact):
                 faults.append(_spoiled(old, new))
-        skip = _sums.total(map(jnp.any, faults), jnp.int32, loss) > 0
+        bad_batch, bad_result = (
+            _sums.total(map(jnp.any, found), jnp.int32, loss) > 0 for found in (given, faults)
+        )
+        skip = bad_batch | bad_result
+        # A finite spike among the waiting micro-batches would spoil every later step too.
+        before = _trees.select(bad_batch, state.inner, without_waiting(state.inner))
 
         moves = _trees.select(skip, jax.tree.map(_trees.no_update, moves), moves)
         return moves, SkipNonfiniteState(
             skipped=jnp.where(skip, optax.safe_increment(state.skipped), state.skipped),
             consecutive=jnp.where(skip, optax.safe_increment(state.consecutive), 0),
-            inner=_trees.select(skip, state.inner, inner_state),
+            inner=_trees.select(skip, before, inner_state),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

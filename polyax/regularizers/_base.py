@@ -116,7 +116,12 @@ class Leafwise(Regularizer):
     def value(self, params: Tree) -> jax.Array:
         params = as_floats(params)
         dtype = _trees.working_dtype(params)
-        terms = _map_leaves(lambda leaf: jnp.sum(self.leaf_value(leaf)).astype(dtype), params)
+
+        def term(leaf: jax.Array) -> jax.Array:
+            total = self._placed(lambda own, x: jnp.sum(own.leaf_value(x)), leaf, jax.P())
+            return total(self, leaf).astype(dtype)
+
+        terms = _map_leaves(term, params)
         return sum(jax.tree.leaves(terms), jnp.zeros((), dtype))
 
     def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
@@ -125,12 +130,18 @@ class Leafwise(Regularizer):
 
     def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
         params = as_floats(params)
-        points = _map_leaves(
-            lambda leaf, step: self.leaf_prox(leaf, entrywise_like("step", step, leaf)),
-            params,
-            steps,
-        )
-        return jax.tree.map(_trees.cast_like, points, params)
+
+        def point(leaf: jax.Array, step: Any) -> jax.Array:
+            prox = self._placed(type(self).leaf_prox, leaf, jax.typeof(leaf).sharding.spec)
+            return prox(self, leaf, entrywise_like("step", step, leaf))
+
+        return jax.tree.map(_trees.cast_like, _map_leaves(point, params, steps), params)
+
+    def _placed(self, function: Any, leaf: jax.Array, result: Any) -> Any:
+        """Scans, gathers and factorizations refuse an explicit sharding, so XLA chooses one."""
+        if isinstance(self, Separable) or not any(jax.typeof(leaf).sharding.spec):
+            return function
+        return jax.sharding.auto_axes(function, out_sharding=result)
 
     def _uniform(self, step: jax.Array) -> jax.Array:
         """For a term whose proximal operator is known for a scalar step only."""

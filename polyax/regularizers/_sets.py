@@ -65,21 +65,27 @@ class Simplex(Joint):
         total = scalar_like("total", self.total, leaves[0])
         weights = _weights(leaves, steps)
         ratios = [z / t for z, t in zip(leaves, weights, strict=True)]
-        top = jax.lax.stop_gradient(_largest(ratios))
-        ratios = [ratio - top for ratio in ratios]  # or a huge entry would swallow `total`
 
         def raise_level(level: jax.Array, ratios: Arrays, weights: Arrays, total: Any) -> jax.Array:
             active = [jnp.where(q > level, t, 0) for q, t in zip(ratios, weights, strict=True)]
             mass = add_all([t * q for q, t in zip(ratios, active, strict=True)])
             return (mass - total) / add_all(active)
 
-        fixed = jax.lax.stop_gradient((ratios, weights, total))
-        below_all = jnp.full_like(top, -jnp.inf)
-        _, level = jax.lax.while_loop(
-            lambda levels: levels[1] > levels[0],
-            lambda levels: (levels[1], raise_level(levels[1], *fixed)),
-            (below_all, raise_level(below_all, *fixed)),
-        )
+        def level_above(origin: jax.Array) -> jax.Array:
+            fixed = jax.lax.stop_gradient(([q - origin for q in ratios], weights, total))
+            below_all = jnp.full_like(origin, -jnp.inf)
+            return jax.lax.while_loop(
+                lambda levels: levels[1] > levels[0],
+                lambda levels: (levels[1], raise_level(levels[1], *fixed)),
+                (below_all, raise_level(below_all, *fixed)),
+            )[0]
+
+        # Ratios are measured from near θ, or rounding would swallow `total` beside a huge entry,
+        # and an entry with a huge step beside the others.
+        origin = jax.lax.stop_gradient(_largest(ratios))
+        if isinstance(steps, list):
+            origin = jax.lax.fori_loop(0, 2, lambda _, near: near + level_above(near), origin)
+        level, ratios = level_above(origin), [q - origin for q in ratios]
         level = raise_level(level, ratios, weights, total)  # stays put, and carries derivatives
         points = [
             jnp.where(q <= level, 0, t * (q - level)) for q, t in zip(ratios, weights, strict=True)
