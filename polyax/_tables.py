@@ -31,7 +31,7 @@ class Slot:
     """One entry of a table.
 
     JAX clamps an index that is out of range, and counts a negative one from the end. Here a
-    concrete one raises. A traced one reads NaN, and leaves the state as it was.
+    concrete one raises. A traced one reads NaN, and leaves the table as it was.
     """
 
     def __init__(self, index: Any, count: int) -> None:

@@ -141,3 +141,15 @@ def test_r_acc_svrg_g_stops_at_a_small_gradient(condition):
     end = np.argmax(polyax.diagnostics(states)["finished"])
     assert norms[end] <= 1e-3 < norms[:end].min()
     assert_close(points[-1], answers[end], 1e-15)
+
+
+def test_bs_saga_converges_from_other_parameters_than_init_saw():
+    problem = Ridge(mu=0.01)
+    tx = polyax.bs_saga(problem.smoothness, 0.01, problem.count)
+    points, *_ = problem.run(tx._replace(init=lambda x: tx.init(0 * x)), problem.order(3000))
+    assert_close(points[-1], problem.solution, 1e-9)
+
+
+def test_the_well_conditioned_setting_is_refused_elsewhere():
+    with pytest.raises(ValueError, match="numerical"):
+        polyax.bs_svrg(1.0, 1e-5, 100, setting="well_conditioned")

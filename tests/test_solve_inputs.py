@@ -136,3 +136,17 @@ def test_bad_weights(weights):
 def test_bad_data_of_a_finite_sum(data, cause):
     with pytest.raises(ValueError, match=cause):
         finite_sum(lambda x, batch: x.sum(), np.ones(2), data)
+
+
+def test_ordered_categories_keep_their_order():
+    labels = pd.Categorical(np.where(POSITIVE, "high", "low"), ["low", "high"], ordered=True)
+    assert_close(fit(FEATURES, pd.Series(labels)), fit(FEATURES, POSITIVE))
+
+
+def test_a_row_of_weight_zero_adds_no_class():
+    weights = np.arange(61) > 0
+    problem = linear_problem(
+        FEATURES, np.where(weights, POSITIVE, -1), *MODEL, sample_weight=weights
+    )
+    dropped = linear_problem(FEATURES[1:], POSITIVE[1:], *MODEL)
+    assert_close(solve(problem).params, solve(dropped).params)

@@ -150,3 +150,40 @@ def test_a_finite_sum_of_a_tree_agrees_with_the_linear_problem(dtype, regularize
     expected = solve(linear_problem(FEATURES, LABELS, losses.logistic(), regularizer))
     assert solution.params["w"].dtype == dtype
     assert_close(solution.objective, expected.objective, 1e-5 if dtype == np.float32 else 1e-12)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1000), (30, 0)])
+def test_student_t_minds_neither_the_size_nor_the_offset_of_the_targets(scale, offset):
+    targets = scale * SCORES + offset
+    found = solve(linear_problem(FEATURES, targets, losses.student_t(4.0), intercept=True))
+    residuals = FEATURES @ found.params + found.intercept - targets
+    assert_close(residuals / (4 + residuals**2) @ np.c_[FEATURES, np.ones(61)], np.zeros(9))
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_timestamps_and_nearly_collinear_columns(layout):
+    years = np.linspace(2000, 2020, 300)
+    wave = np.sin(years / 4) + 0.01 * np.random.default_rng(0).standard_normal(300)
+    for powers, shift, level in [([1, 2, 3], 0, 0), ([1], 1.7e9, 0), ([1], 0, 1.7e9)]:
+        features = layout((years[:, None] + shift) ** powers)
+        found = solve(linear_problem(features, wave + level, losses.squared(), intercept=True))
+        best = np.polynomial.Polynomial.fit(years, wave, len(powers))(years)
+        assert_close(found.objective / np.mean((best - wave) ** 2), 1.0)
+        assert_close(features @ found.params + found.intercept - level, best, 1e-4)
+
+
+def test_a_finite_sum_on_uneven_scales_does_not_claim_to_have_converged():
+    data = np.float32(FEATURES * np.r_[1e5, np.ones(7)]), np.float32(SCORES)
+    problem = polyax.finite_sum(lambda x, b: jnp.mean((b[0] @ x - b[1]) ** 2), jnp.zeros(8), data)
+    with pytest.warns(polyax.ConvergenceWarning, match="scale"):
+        assert solve(problem, max_epochs=100).residual > 0.1
+
+
+@pytest.mark.filterwarnings("ignore::polyax.ConvergenceWarning")
+def test_an_answer_apart_from_the_parameters_is_projected_too():
+    problem = linear_problem(FEATURES, SCORES, losses.squared(), r.box(-0.3, 0.3))
+    found = solve(problem, polyax.am1_sgd(0.01), max_epochs=200)
+    assert found.epochs == 200
+    assert_close(found.objective, solve(problem).objective, 0.02)
+    with pytest.raises(ValueError, match="no constraint"):
+        solve(problem, "ingd")

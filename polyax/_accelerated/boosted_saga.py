@@ -54,8 +54,10 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
         _checks.required("params", params, "BS-SAGA")
         slot = _tables.Slot.of(extra_args.get("index"), num_batches, "BS-SAGA")
         grad_fn, full_grad_fn = _checks.functions(extra_args, "BS-SAGA", "grad_fn", "full_grad_fn")
-        mean = state.mean.retaken(~state.started, params, full_grad_fn, params)
         old = slot.take(state.table)
+        mean = state.mean.retaken(
+            ~state.started, old, full_grad_fn, params
+        )  # all entries are equal
         new = constants.couple(params, mean, own=old)
         fresh, stale = (gradient_at(grad_fn, point, params, "grad_fn") for point in (new, old))
         change = _trees.combine((1.0, Snapshot(new, fresh)), (-1.0, Snapshot(old, stale)))
@@ -63,8 +65,8 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
             (1.0, change.gradient), (1.0, mean.gradient), (mu, old), (-mu, mean.point)
         )
         moves = _trees.move_to(constants.mirror(params, new, gradient), params)
-        mean = slot.keep(_trees.combine((1.0, mean), (1 / num_batches, change)), mean)
-        return moves, BsSagaState(state.started | True, slot.write(state.table, new), mean)
+        mean = slot.keep(_trees.combine((1.0, mean), (1 / num_batches, change)), state.mean)
+        return moves, BsSagaState(state.started | slot.valid, slot.write(state.table, new), mean)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

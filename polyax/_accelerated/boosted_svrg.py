@@ -54,8 +54,8 @@ def bs_svrg(
         smoothness: L, which must hold for every batch.
         strong_convexity: μ, likewise, with 0 < μ ≤ L.
         period: m, the steps between two anchors; commonly twice the number n of batches.
-        setting: "numerical" solves Proposition 2.3 for α. "well_conditioned" takes Proposition 2.2.
-            "analytic" takes Proposition 2.1 where m ≤ 3κ/4, and 2.2 elsewhere.
+        setting: "numerical" solves Proposition 2.3 for α. "well_conditioned" takes Proposition 2.2,
+            which needs m > 3κ/4. "analytic" takes that where it holds, and else Proposition 2.1.
         output: What `eval_params` gives: the "anchor", which is better early on, or the "iterate" z
             of the theorem.
         seed: An integer or a JAX key.

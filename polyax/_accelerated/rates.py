@@ -63,6 +63,13 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
     if setting == "numerical":
         return balanced(smoothness, mu, period, 1.0)
     xp = _control.namespace(kappa, period)
+    if setting == "well_conditioned":
+        if not _checks.is_traced(fits := period > 0.75 * kappa) and not fits:
+            raise ValueError(
+                f'The setting "well_conditioned" needs a `period` above 3κ/4 = {0.75 * kappa:g}. '
+                'Use "numerical" or "analytic".'
+            )
+        smoothness = xp.where(fits, smoothness, xp.nan)
     spread = xp.where(kappa > 1, smoothness - mu, xp.inf)  # at κ = 1, τ_z multiplies zero
 
     c = 2 + math.sqrt(3)

@@ -77,6 +77,19 @@ def _curvatures(batches: FunctionBatches, point: Tree, rows: jax.Array) -> jax.A
     return jax.lax.map(functools.partial(batches.curvature, point), rows)
 
 
+@jax.jit
+def _evenings(batches: FunctionBatches, point: Tree) -> Tree:
+    """How much smaller than the largest each parameter's mean squared gradient is, on some rows."""
+
+    def add(total: Tree, row: jax.Array) -> tuple[Tree, None]:
+        gradient = jax.grad(batches._mean)(point, row[None], jnp.ones(1, batches.weights.dtype))
+        return jax.tree.map(jnp.hypot, total, gradient), None
+
+    sizes, _ = jax.lax.scan(add, _trees.zeros_like(point), batches.rows[0])
+    top = jnp.max(jnp.array([jnp.max(size, initial=0) for size in jax.tree.leaves(sizes)]))
+    return jax.tree.map(lambda size: jnp.where(size > 1e-12 * top, (top / size) ** 2, 1), sizes)
+
+
 class FiniteSum(Problem):
     def __init__(
         self, loss_fn: Any, params: Tree, data: Tree, regularizer: Regularizer | None
@@ -111,15 +124,19 @@ class FiniteSum(Problem):
 
     def _evaluate(self, point: Tree) -> Evaluation:
         value, gradient = _value_and_gradient(self._whole, point)
-        rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._step)
+        rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._steps)
         return Evaluation(point, float(value) + float(rest), float(residual), gradient)
 
-    @property
-    def _step(self) -> float:
-        return 1.0 if self._penalty is None else 1 / self._smoothness(rough=True)
+    @functools.cached_property
+    def _steps(self) -> Any:
+        """T, without which the parameters of the largest scale would hide all others' residual."""
+        step = 1.0 if self._penalty is None else 1 / self._smoothness(rough=True)
+        if not penalty.has_scaled_prox(self._penalty, self._origin):
+            return step
+        return _trees.combine((step, _evenings(self._whole, self._origin)))
 
     def _gradient_norm_for(self, residual: float) -> float:
-        return residual / self._step**0.5
+        return residual / max(np.max(x, initial=0) for x in jax.tree.leaves(self._steps)) ** 0.5
 
     def _pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
         if _trees.layout(params) != _trees.layout(self._origin):
@@ -193,7 +210,8 @@ def finite_sum(
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch, which is `data` cut down to
             some rows. It is mapped over batches of one row, so it must not couple the rows.
         params: The initial parameters, any tree of arrays.
-        data: An array or a tree of arrays, each with one row a sample.
+        data: An array or a tree of arrays, each with one row a sample. A `DataFrame` becomes one
+            matrix; to keep its columns by name, pass `dict(frame)`.
         regularizer: φ, from `polyax.regularizers`. It sees all of `params`.
 
     Example:

@@ -54,8 +54,12 @@ def one_per_row(name: str, array: np.ndarray, rows: int, *, wide: bool = False) 
     return array
 
 
-def targets_for(loss: Loss, targets: Any, rows: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """The targets as the loss wants them, and for a classifier its classes in sorted order."""
+def targets_for(loss: Loss, targets: Any, used: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The targets as the loss wants them, and for a classifier its classes in sorted order.
+
+    A label that only rows out of use have is a class only if the loss lacks one without it.
+    """
+    rows = used.size
     if scipy.sparse.issparse(targets):
         targets = targets.toarray()
     if not loss._binary and not isinstance(loss, CrossEntropy):
@@ -72,6 +76,11 @@ def targets_for(loss: Loss, targets: Any, rows: int) -> tuple[np.ndarray, np.nda
     except TypeError:
         raise ValueError("`targets` mixes labels that have no order, such as 1 and 'a'.") from None
     wanted = loss.num_classes if isinstance(loss, CrossEntropy) else 2
+    if getattr(getattr(targets, "dtype", None), "ordered", False):  # a categorical of pandas
+        order = np.argsort(targets.dtype.categories.get_indexer(classes))
+        classes, numbers = classes[order], np.argsort(order)[numbers]
+    if (present := np.unique(numbers[used])).size == wanted:
+        classes, numbers = classes[present], np.searchsorted(present[:-1], numbers)
     if classes.size != wanted:
         shown = ", ".join(map(repr, classes[:6].tolist())) + ", ..." * (classes.size > 6)
         advice = f" Use `cross_entropy({classes.size})`." * (2 < classes.size <= rows // 2)

@@ -1,7 +1,8 @@
 """Losses of a linear model.
 
 Solvers see no intercept. It is the last row of the point, against a constant column as large as a
-typical entry, and the columns of a dense matrix are centred so that it is independent of them.
+typical entry. The columns are centred so that it is independent of them, in a sparse matrix those
+that are mostly full, and so are the targets of a regression.
 """
 
 import functools
@@ -50,8 +51,12 @@ class LinearProblem(Problem):
                 "`features` must have one row a sample and at least one column, but has shape "
                 f"{matrix.shape}. For a single feature, use `features.reshape(-1, 1)`."
             )
-        self._targets, self._classes = inputs.targets_for(loss, targets, matrix.shape[0])
         self._weights = inputs.shares(sample_weight, matrix.shape[0])
+        self._targets, self._classes = inputs.targets_for(loss, targets, self._weights > 0)
+        self._level: Any = 0.0
+        if intercept and self._classes is None:
+            self._level = np.median(self._targets[self._weights > 0], axis=0)
+            self._targets = self._targets - self._level
         outputs = (loss.num_classes,) if isinstance(loss, CrossEntropy) else self._targets.shape[1:]
         self._loss, self._intercept, self._shape = loss, intercept, (matrix.shape[1], *outputs)
         zeros = jax.ShapeDtypeStruct(self._shape, self._dtype)
@@ -143,14 +148,14 @@ class LinearProblem(Problem):
         params = params[self._columns]
         if not self._intercept:
             return params.copy()
-        offset = self._means @ params + (0.0 if intercept is None else intercept)
+        offset = self._means @ params + (0.0 if intercept is None else intercept - self._level)
         return np.concatenate([params, [offset / self._constant]])
 
     def _unpack(self, point: np.ndarray) -> tuple[np.ndarray, Any]:
         params, intercept = np.zeros(self._shape), np.zeros(self._shape[1:])
         if self._intercept:
             point, intercept = point[:-1], self._constant * point[-1] - self._means @ point[:-1]
-        params[self._columns] = point
+        params[self._columns], intercept = point, intercept + self._level
         return params, intercept if intercept.ndim else float(intercept)
 
     def _batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
@@ -183,9 +188,16 @@ def _with_constant(matrix: Any, weights: np.ndarray) -> tuple[Any, np.ndarray, f
     """The matrix with a constant column, what was taken off the others, and the constant."""
     rows, columns = matrix.shape
     if scipy.sparse.issparse(matrix):
+        centres = np.zeros(columns)
+        if (
+            full := np.flatnonzero(np.bincount(matrix.indices, minlength=columns) > 0.9 * rows)
+        ).size:
+            centres[full] = np.median(matrix[:, full].toarray(), axis=0)
+            ones = scipy.sparse.csr_array(np.ones((rows, 1)))
+            matrix = matrix - ones @ scipy.sparse.csr_array(centres[None])
         constant = float(np.linalg.norm(matrix.data)) / max(matrix.nnz, 1) ** 0.5 or 1.0
         column = scipy.sparse.csr_array(np.full((rows, 1), constant))
-        return scipy.sparse.hstack([matrix, column], "csr"), np.zeros(columns), constant
+        return scipy.sparse.hstack([matrix, column], "csr"), centres, constant
     _memory.check_fits(8 * rows * (columns + 1), "A centred copy of `features`", "Use fewer rows.")
     extended, anchor = matrices.aligned((rows, columns + 1)), matrix[weights.argmax()]
     centred = np.subtract(matrix, anchor, out=extended[:, :-1])  # exactly 0 in a constant column

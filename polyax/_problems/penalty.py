@@ -1,6 +1,5 @@
 """A problem's regularizer, as solvers use it."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -82,12 +81,16 @@ def has_scaled_prox(regularizer: Regularizer | None, point: Tree) -> bool:
     return True
 
 
+def _is_metric(steps: Any) -> bool:
+    return not isinstance(steps, jax.Array) or steps.ndim > 0
+
+
 @jax.jit
 def prox(regularizer: Regularizer | None, point: Tree, steps: Any) -> Tree:
-    """The proximal operator for a scalar step, or for an array of steps like `point`."""
+    """The proximal operator for a scalar step, or for steps like `point`."""
     if regularizer is None:
         return point
-    return (regularizer.scaled_prox if jnp.ndim(steps) else regularizer.prox)(point, steps)
+    return (regularizer.scaled_prox if _is_metric(steps) else regularizer.prox)(point, steps)
 
 
 @jax.jit
@@ -104,12 +107,13 @@ def value_and_residual(
     A step below the rounding error of x would read as zero, so that error is added.
     """
     dtype = _trees.working_dtype(point)
+    metric = steps if _is_metric(steps) else jax.tree.map(lambda _: steps, point)
 
     def norm(tree: Tree) -> jax.Array:
-        scaled = jax.tree.map(lambda x: x / jnp.sqrt(steps), tree)
+        scaled = jax.tree.map(lambda x, step: x / jnp.sqrt(step), tree, metric)
         return jnp.sqrt(_sums.dot(scaled, scaled, dtype))
 
-    move = jax.tree.map(functools.partial(jnp.multiply, steps), gradient)
+    move = jax.tree.map(jnp.multiply, metric, gradient)
     if regularizer is None:
         return 0.0, norm(move)
     ahead = prox(regularizer, jax.tree.map(jnp.subtract, point, move), steps)

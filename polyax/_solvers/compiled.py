@@ -87,8 +87,10 @@ class Recipe:
         updates, state = self.build().update(
             gradient, state, point, value=value, grad=gradient, value_fn=value_fn, **extra_args
         )
-        point = optax.apply_updates(point, updates)
-        return point if self.added is None else self.added.prox(point, 0.0), state
+        return self.project(optax.apply_updates(point, updates)), state
+
+    def project(self, point: Tree) -> Tree:
+        return point if self.added is None else self.added.prox(point, 0.0)
 
 
 def _ridge(regularizer: Regularizer | None) -> Any:
@@ -114,7 +116,7 @@ def _advance(
     tx = recipe.build()  # outside the loop, since its constants may be roots of equations
     ready = dataclasses.replace(recipe, make=lambda: tx, numbers={}, fixed=())
     carry = jax.lax.fori_loop(start, stop, lambda k, c: ready.step(batches, order[k], *c), carry)
-    return carry, eval_params(carry[1], carry[0])
+    return carry, recipe.project(eval_params(carry[1], carry[0]))
 
 
 class Run:

@@ -56,4 +56,7 @@ def _svrg(problem: Problem, best: Evaluation, options: Options) -> Epochs:
             failures, recipe = failures + 1, recipe.scaled(0.5)
             method.restart(recipe, best.point)
         yield best
-    return "No step lowers the objective: `tol` is too small for the dtype, or the loss has kinks."
+    return (
+        "No step lowers the objective: the parameters differ too much in scale, `tol` is too small "
+        "for the dtype, or the loss has kinks."
+    )

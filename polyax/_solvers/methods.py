@@ -18,7 +18,7 @@ def _auto(problem: Problem, start: Evaluation, options: Options) -> Epochs:
     if not isinstance(problem, LinearProblem):
         return (yield from guarded.run(problem, start, options))
     if truncated_newton.suits(problem, options):
-        start = yield from truncated_newton.run(problem, start)
+        start = yield from truncated_newton.run(problem, start, options)
     return (yield from proximal_point.run(proximal_point.AUTO, problem, start, options))
 
 

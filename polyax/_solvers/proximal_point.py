@@ -8,6 +8,8 @@ published method. Without one, it tunes itself:
   where the method is the deterministic proximal point method and cannot fail.
 * The step size grows for as long as Newton's method finds the steps easy.
 * Under an ℓ1 penalty, an epoch moves only a working set of columns.
+* Student's loss is replaced by a weighted square above it. The published term that makes it convex
+  would hold a step to the size of ν, however far the targets are.
 """
 
 import math
@@ -26,6 +28,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _NEWTON_ITERATIONS = 40
 _LARGEST_RATE = 1e12
 _PATIENCE = 10
+_NOTICEABLE = 1e-8
 _FEWEST_COLUMNS = 256
 
 
@@ -55,6 +58,8 @@ def _epoch(
     steps: Any,
     tolerance: float,
     batches: list[tuple[Any, np.ndarray]],
+    *,
+    majorize: bool = True,
 ) -> tuple[Evaluation, int]:
     """One step a batch. Returns the last point, and the most Newton iterations in a step."""
     regularizer, loss = Restriction(problem, columns, steps), problem._loss
@@ -68,7 +73,8 @@ def _epoch(
             outputs = stale + matrix @ moved
             change = loss.derivative(outputs, targets) - loss.derivative(stale, targets)
             gradient = gradient + matrix.T @ (weights * change)
-        data = loss, point, outputs, targets, weights
+        model, weights = loss._majorant(outputs, targets, weights) if majorize else (loss, weights)
+        data = model, point, outputs, targets, weights
         step = MatrixStep(matrix, regularizer, problem._separable, *data)
         with np.errstate(all="ignore"):
             point, iterations, _ = newton.solve(step, gradient, tolerance, _NEWTON_ITERATIONS)
@@ -92,7 +98,7 @@ def _published(rate: float, problem: LinearProblem, now: Evaluation, options: Op
     while True:
         tolerance = 1e-3 * now.residual * math.sqrt(rate / np.max(problem._steps))
         batches = _draw(problem, size, _PUBLISHED_PERIOD, options)
-        now, _ = _epoch(problem, now, slice(None), rate, tolerance, batches)
+        now, _ = _epoch(problem, now, slice(None), rate, tolerance, batches, majorize=False)
         yield now
 
 
@@ -107,6 +113,33 @@ def _working_set(problem: LinearProblem, now: Evaluation) -> np.ndarray | slice:
     return np.sort(np.argpartition(-pull, size)[:size]) if 2 * size < pull.size else slice(None)
 
 
+def _largest_rate(problem: LinearProblem, now: Evaluation) -> float:
+    """A step is the difference of two numbers of the size of the rate times the gradient."""
+    pull = math.sqrt(np.sum(problem._steps * now.gradient**2))
+    return min(_LARGEST_RATE, max(1.0, 1e-2 * now.residual / (_EPS * pull + 1e-300)))
+
+
+def settled(problem: LinearProblem, now: Evaluation, options: Options) -> Evaluation:
+    """The point, or if its residual would end the run, the best that a few longest steps reach.
+
+    Between nearly collinear columns lies a valley in which the residual is tiny far from the
+    solution. The search is made only where the Newton systems are small enough to be factored.
+    """
+    if now.residual > options.accuracy or not problem._separable or now.point.ndim > 1:
+        return now
+    for _ in range(_PATIENCE):
+        columns, rate = _working_set(problem, now), _largest_rate(problem, now)
+        if len(now.point[columns]) > 2 * _FEWEST_COLUMNS:
+            break
+        batches = _draw(problem, options.batch_size or AUTO.batch_size, 1, options)
+        tolerance = 1e-3 * now.residual * math.sqrt(rate)
+        trial, _ = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
+        if not trial.objective < (1 - _NOTICEABLE) * now.objective:
+            break
+        now = trial
+    return now
+
+
 def _self_tuning(
     schedule: Schedule, problem: LinearProblem, now: Evaluation, options: Options
 ) -> Epochs:
@@ -117,9 +150,7 @@ def _self_tuning(
         width = len(now.point[columns])
         if options.batch_size is None and (4 * size > total or 4 * width > total):
             size = total
-        # A step is the difference of two numbers of the size of `rate` times the gradient.
-        pull = math.sqrt(np.sum(problem._steps * now.gradient**2))
-        rate = min(rate, _LARGEST_RATE, max(1.0, 1e-2 * now.residual / (_EPS * pull + 1e-300)))
+        rate = min(rate, _largest_rate(problem, now))
         batches = _draw(problem, size, 1 if size >= total else schedule.period, options)
         tolerance = 0.1 * now.residual * math.sqrt(rate)
         trial, effort = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
@@ -135,5 +166,5 @@ def _self_tuning(
         else:
             rate *= 2 if size < total or effort > 15 else 10
         now, idle = (trial, 0) if gained else (now, idle + (size >= total))
-        yield now
+        yield (now := settled(problem, now, options))
     return "No step lowers the objective or the residual: `tol` is too small for float64."

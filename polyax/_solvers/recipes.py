@@ -24,6 +24,8 @@ from polyax._solvers.compiled import Recipe
 from polyax._solvers.linear_saga import linear_saga
 from polyax._solvers.options import Options
 from polyax._solvers.terms import Sum
+from polyax.regularizers._separable import Box
+from polyax.regularizers._sets import L2Ball, Simplex
 
 Plan = tuple[Recipe, Sum]
 Planner = Callable[[Problem, Options], Plan]
@@ -79,8 +81,8 @@ def _moving_target(make: Any) -> Planner:
         terms = Sum(problem, options, 1)
         fixed = () if make is sp else (("num_examples", terms.count),)
         numbers = {"learning_rate": options.learning_rate or 1.0}
-        if make is motaps and options.learning_rate is None:
-            numbers = {"learning_rate": 0.9, "target_rate": 0.1}
+        if make is motaps:
+            numbers = {"learning_rate": options.learning_rate or 0.9, "target_rate": 0.1}
         return Recipe(make, numbers, fixed, problem._penalty), terms
 
     return plan
@@ -88,6 +90,8 @@ def _moving_target(make: Any) -> Planner:
 
 def _ingd(problem: Problem, options: Options) -> Plan:
     """The theorem's constants would not move within any number of epochs that can be run."""
+    if isinstance(getattr(problem._penalty, "inner", problem._penalty), Box | L2Ball | Simplex):
+        raise ValueError('"ingd" takes no constraint. Use "auto" or "prox_sgd".')
     terms = Sum(problem, options, BATCH_SIZE)
     numbers = {"learning_rate": terms.rate(1.0), "seed": _seed(options)}
     fixed = {"max_step": 1.0, "momentum": 0.9, "perturbation": 1e-8, "num_steps": 2**31 - 1}

@@ -21,8 +21,8 @@ class Solution:
         intercept: Zero for a linear problem without one, and None for a `finite_sum`.
         objective: The mean loss plus the regularizer.
         residual: The norm of the proximal gradient on all the data, relative to its value at zero,
-            or for a `finite_sum` at its initial parameters. A linear problem measures each
-            parameter against the size of its column.
+            or for a `finite_sum` at its initial parameters. Each parameter is measured
+            against its own scale, and a regression's intercept from the median of the targets.
         converged: Whether `residual` is at most `tol`.
         epochs: How many epochs were run.
         history: The arrays "objective", "residual" and "seconds", with one entry for the start and

@@ -61,7 +61,10 @@ class _Record:
                     f"from {first:.3g} to {objective:.3g}. {advice}"
                 )
             if done == limit:
-                return f"It ran out of epochs. Raise `max_epochs` ({limit}) or `tol`."
+                return (
+                    f"It ran out of epochs. Raise `max_epochs` ({limit}) or `tol`. If columns or "
+                    'parameters differ in scale, even them out, or use "auto" on a linear problem.'
+                )
             try:
                 self.add(next(epochs))
             except StopIteration as stop:

@@ -13,6 +13,7 @@ from polyax._problems import matrices
 from polyax._problems.base import Evaluation
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Options
+from polyax._solvers.proximal_point import settled
 
 _FORCING = 0.1
 _PRODUCTS = 250
@@ -28,7 +29,9 @@ def suits(problem: LinearProblem, options: Options) -> bool:
     return problem._sparse and smooth and entrywise and untuned and not problem._loss.weak_convexity
 
 
-def run(problem: LinearProblem, now: Evaluation) -> Generator[Evaluation, None, Evaluation]:
+def run(
+    problem: LinearProblem, now: Evaluation, options: Options
+) -> Generator[Evaluation, None, Evaluation]:
     """One step an epoch for as long as that goes well. Returns the last point."""
     squares = matrices.squared(problem._matrix).T
     for _ in range(_ITERATIONS):
@@ -36,7 +39,7 @@ def run(problem: LinearProblem, now: Evaluation) -> Generator[Evaluation, None, 
             trial = problem._evaluate(_step(problem, now, squares))
         if not trial.beats(now, problem._dtype):
             break
-        yield (now := trial)
+        yield (now := settled(problem, trial, options))
     return now
 
 

@@ -89,6 +89,10 @@ class Loss(Pytree, abc.ABC):
         diagonal = xp.sqrt(weights * xp.maximum(curvature, 0))
         return Root(lambda x: diagonal * x, lambda x: diagonal * x, diagonal)
 
+    def _majorant(self, outputs: Any, targets: Any, weights: Any) -> tuple["Loss", Any]:
+        """A convex loss and its weights, which lie above these and touch them at `outputs`."""
+        return self, weights
+
     def _prepare(self, outputs: Any, targets: Any) -> tuple[Any, Any, Any]:
         """The array library, and the two arguments in working precision."""
         xp = _control.namespace(outputs, targets, self)

@@ -91,6 +91,9 @@ class StudentT(Loss):
         square, nu = (outputs - targets) ** 2, like(self.nu, outputs)
         return 2 * (nu - square) / (nu + square) ** 2
 
+    def _majorant(self, outputs: Any, targets: Any, weights: Any) -> tuple[Loss, Any]:
+        return Squared(), weights / (like(self.nu, outputs) + (outputs - targets) ** 2)
+
     def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
         gamma, steepest = like(self.weak_convexity, duals), like(self.nu, duals) ** -0.5
         best = _control.bisect(
