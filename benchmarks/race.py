@@ -1,6 +1,7 @@
 """The time that a solver needs to reach an objective value, set-up included."""
 
 import dataclasses
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -55,6 +56,8 @@ def ours(course: Course, target: float, method: str, repeats: int, **options: An
     jax.clear_caches()
     first, *later = (until(course, target, method, seed=s, **options) for s in range(1 + repeats))
     seconds, epochs = np.median(later, axis=0)
+    if not np.isfinite(seconds):
+        return f"not within {options['max_epochs']} epochs"
     return f"{seconds:.2f} (first call {first[0]:.2f}; {epochs:.0f} epochs)"
 
 
@@ -68,13 +71,15 @@ def peer(course: Course, target: float, make: Callable[[Any], Any], ladder: Iter
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             x = make(setting).fit(course.features, course.targets).coef_.ravel()
-        return time.perf_counter() - began, course.objective(x) <= target
+        seconds, gap = time.perf_counter() - began, course.objective(x) - target
+        print(f"  a peer ends {gap:+.0e} from the target in {seconds:.2f} s", file=sys.stderr)
+        return seconds, gap <= 0
 
     missed = 0.0
     for setting in ladder:
         seconds, reached = fit(setting)
         if reached:
-            seconds = min(seconds, fit(setting)[0]) if seconds < LIMIT / 4 else seconds
+            seconds = min(seconds, fit(setting)[0]) if seconds < LIMIT / 5 else seconds
             return f"{seconds:.2f}" + f" (missed after {missed:.2f})" * (missed > 0)
         if (missed := seconds) > LIMIT / 2:
             break

@@ -15,15 +15,17 @@ def main() -> None:
             course = race.Course(*data.power_law(10**6), l2=1e-7)
         else:
             course = race.Course(*data.unit_rows(name, arguments.data_dir), l2=1e-8)
-        target = (optimum := course.optimum(1e-7)) + 1e-5
+        target = (optimum := course.optimum(1e-6)) + 1e-5
         times = {"auto": race.ours(course, target, "auto", 1 if generated else 5, tol=1e-5)}
-        epochs = {"news20": 350, "generated": 16}.get(name, 150)
+        epochs = {"news20": 300, "generated": 14}.get(name, 110)
         for method, threads in [("ss_acc_svrg", 1), ("as_acc_svrg", 2)]:
             options = {"threads": threads, "max_epochs": epochs, "tol": 0.0}
             times[f"{method}, {threads}"] = race.ours(course, target, method, 1, **options)
-        times["liblinear"] = race.scikit_learn(course, target, "liblinear", 4e-4)
-        times["scikit-learn L-BFGS"] = race.scikit_learn(course, target, "lbfgs", 2e-6)
-        first = {"news20": 1500, "generated": 10}.get(name, 50)
+        times["liblinear"] = race.scikit_learn(course, target, "liblinear", 8e-4)
+        times["scikit-learn L-BFGS"] = race.scikit_learn(
+            course, target, "lbfgs", 5e-8 if generated else 2e-6
+        )
+        first = {"news20": 900, "generated": 8, "a9a": 12}.get(name, 50)
         times["scikit-learn SAGA"] = race.scikit_learn(course, target, "saga", first)
         print(
             report.table([f"{name}, optimum {optimum:.8f}", "seconds"], times.items()), flush=True

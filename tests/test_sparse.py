@@ -93,11 +93,12 @@ def test_no_write_of_the_kernel_is_lost():
     matrix = scipy.sparse.csr_array(np.ones((1, 2)))
     one, steps = np.ones(1), np.zeros(10**6, np.uint32)
     rows = matrix.indptr, matrix.indices, matrix.data, one[:, None], 0 * one, one, 0, 0.0, (0,)
-    leader, constants = np.zeros((2, 1)), np.tile([1.0, 0.0], (2, 1, 1))
+    records = np.zeros((2, 1, kernels.FIELDS))
+    records[..., kernels.OFFSET] = 1
     with Workers(4) as workers:
-        fixed = leader, constants, np.zeros((1, 1, 2)), 0.0, 1.0, True, workers.stop
+        fixed = records, np.zeros((1, 1)), 1.0, True, workers.stop
         workers.map(lambda order: kernels.accelerated_steps(rows, order, *fixed), [steps] * 8)
-    assert leader.tolist() == [[8e6], [8e6]]
+    assert records[..., kernels.Y].tolist() == [[8e6], [8e6]]
 
 
 def test_an_error_in_one_worker_stops_the_others():

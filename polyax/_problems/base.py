@@ -20,7 +20,8 @@ class Evaluation(NamedTuple):
     objective: float
     residual: float  # not yet relative
     gradient: Tree  # of the losses alone
-    outputs: Any = None
+    outputs: Any = None  # of a linear model
+    slopes: Any = None  # the derivatives of the losses in those
 
     def beats(self, other: "Evaluation", dtype: Any) -> bool:
         """By the objective, and by the residual where rounding hides the difference."""

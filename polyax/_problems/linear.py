@@ -5,8 +5,6 @@ typical entry. The columns are centred so that it is independent of them, in a s
 that are mostly full, and so are the targets of a regression.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -106,36 +104,27 @@ class LinearProblem(Problem):
         steps = 1 / (self._loss.smoothness * np.where(squares > 1e-290, squares, typical))
         return matrices.along_rows(steps, self._origin) + self._origin
 
-    def _evaluate(
-        self, point: np.ndarray, parts: int = 1, spread: Callable[..., Any] = map
+    def _evaluate(self, point: np.ndarray) -> Evaluation:
+        with np.errstate(all="ignore"):
+            shape = self._weights.shape + point.shape[1:]
+            outputs = self._matrix @ point if point.any() else np.zeros(shape)
+            slopes = self._loss.derivative(outputs, self._targets)
+            gradient = ((matrices.along_rows(self._weights, slopes) * slopes).T @ self._matrix).T
+        return self._assess(point, gradient, outputs, slopes)
+
+    def _assess(
+        self, point: np.ndarray, gradient: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
     ) -> Evaluation:
-        """The rows are cut into `parts`, which `spread` may hand to threads."""
-
-        def visit(rows: slice) -> tuple[float, np.ndarray, np.ndarray]:
-            block = self._matrix if parts == 1 else matrices.view(self._matrix, rows)
-            targets, weights = self._targets[rows], self._weights[rows]
-            with np.errstate(all="ignore"):
-                outputs = (
-                    block @ point if point.any() else np.zeros(weights.shape + point.shape[1:])
-                )
-                slopes = matrices.along_rows(weights, outputs) * self._loss.derivative(
-                    outputs, targets
-                )
-                losses = self._loss.value(outputs, targets)
-                value = np.sum(matrices.along_rows(weights, losses) * losses)
-                return value, (slopes.T @ block).T, outputs
-
-        pieces = spread(visit, matrices.row_slices(self._matrix, parts))
-        values, gradients, outputs = zip(*pieces, strict=True)
-        gradient = functools.reduce(np.add, gradients)
+        """The rest of `_evaluate`, after the pass over the matrix."""
+        with np.errstate(all="ignore"):
+            losses = self._loss.value(outputs, self._targets)
+            value = float(np.sum(matrices.along_rows(self._weights, losses) * losses))
         rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._steps)
-        objective = float(sum(values)) + float(rest)
-        return Evaluation(point, objective, float(residual), gradient, np.concatenate(outputs))
+        return Evaluation(point, value + float(rest), float(residual), gradient, outputs, slopes)
 
     def _reference(self, origin: Evaluation) -> float:
         """Where zero is a solution but for rounding, its residual is noise, and no yardstick."""
-        slopes = self._loss.derivative(origin.outputs, self._targets)
-        largest = np.sqrt(np.sum(self._weights @ slopes**2) / self._loss.smoothness)
+        largest = np.sqrt(np.sum(self._weights @ origin.slopes**2) / self._loss.smoothness)
         return max(origin.residual, 1e-6 * float(largest))
 
     def _gradient_norm_for(self, residual: float) -> float:

@@ -71,7 +71,7 @@ def _epoch(
         weights = matrices.along_rows(weights, stale)
         if (moved := point - snapshot.point[columns]).any():
             outputs = stale + matrix @ moved
-            change = loss.derivative(outputs, targets) - loss.derivative(stale, targets)
+            change = loss.derivative(outputs, targets) - snapshot.slopes[rows]
             gradient = gradient + matrix.T @ (weights * change)
         model, weights = loss._majorant(outputs, targets, weights) if majorize else (loss, weights)
         data = model, point, outputs, targets, weights

@@ -4,14 +4,17 @@ With the sparsified penalty `μ/2 ‖x‖²_D` in each term, a step on the row's
 
     y = ϑz + (1 − ϑ) x̃ − φ D∇f(x̃),    z ← z − η ((ℓ′(y) − ℓ′(x̃)) a + μD (y − x̃) + D∇f(x̃))
 
-The last term of y is the sparse variance correction.
+The last term of y is the sparse variance correction. Within an epoch y − ϑz is constant, so the
+kernels step on y itself.
 """
 
+import functools
 import math
 
 import numpy as np
 
 from polyax import _extras
+from polyax._problems import matrices
 from polyax._problems.base import Evaluation, Problem
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Epochs, Options, need_linear, need_strongly_convex
@@ -54,43 +57,48 @@ def _epochs(
     smoothness = 1 / options.learning_rate if options.learning_rate else smoothness
     period, kappa = 2 * rows.count, smoothness / float(mu.min())
     share = 1 / (1 + math.sqrt(kappa / period))
-    rate, descent = (1 - share) / (smoothness * share), correction * (1 - share) / smoothness
+    rate, descent = (1 - share) / smoothness, correction * (1 - share) / smoothness
     length = math.ceil(2 * omega * math.sqrt(kappa / period))
 
     # No step meets a column without entries, so its parameter starts where it belongs.
     point = np.where(rows.reach > 0, by_output(now.point), 0).reshape(shape)
     if (point != now.point).any():
         now = problem._evaluate(point)
-    constants = np.empty((*mu.shape, 2))
-    constants[..., 1] = -rate * share * mu * rows.reach
-    table = np.empty((*by_output(now.outputs).shape, 2))
+    records = matrices.aligned((*mu.shape, kernels.FIELDS))
+    cuts = matrices.row_slices(mu, options.threads)
 
     with Workers(options.threads) as workers:
 
-        def advance(leader: np.ndarray, count: int) -> None:
-            def work(order: np.ndarray) -> None:
-                settings = share, rate, workers.count > 1, workers.stop
-                kernels.accelerated_steps(
-                    rows.arguments, order, leader, constants, table, *settings
-                )
+        def couple(restart: bool) -> None:
+            arrays = records, by_output(now.point), by_output(now.gradient), mu, rows.reach
+            rates = share, rate, descent
+            workers.map(lambda cut: kernels.couple(*(a[cut] for a in arrays), rates, restart), cuts)
 
-            workers.map(work, np.array_split(rows.draw(count, options.rng), workers.count))
+        def advance(table: np.ndarray, count: int) -> None:
+            settings = records, table, rate, workers.count > 1, workers.stop
+            orders = np.array_split(rows.draw(count, options.rng), workers.count)
+            workers.map(lambda o: kernels.accelerated_steps(rows.arguments, o, *settings), orders)
+
+        def evaluate(point: np.ndarray) -> Evaluation:
+            by_row = [np.empty(now.outputs.shape) for _ in range(2)]
+
+            def visit(cut: slice) -> np.ndarray:
+                arrays = by_output(point), np.zeros(mu.shape), *map(by_output, by_row)
+                kernels.full_pass(rows.arguments, cut.start, cut.stop, *arrays)
+                return arrays[1].reshape(shape)
+
+            parts = workers.map(visit, matrices.row_slices(problem._matrix, workers.count))
+            return problem._assess(point, functools.reduce(np.add, parts), *by_row)
 
         while True:
-            leader, total = by_output(now.point).copy(), np.zeros(shape)
+            total = np.zeros(shape)
             for epoch in range(1, length + 1):
-                anchor = by_output(now.point)
-                pull = rows.reach * (by_output(now.gradient) + mu * anchor)
-                rest = (1 - share) * anchor - descent * pull  # y − ϑz
-                constants[..., 0] = -rate * (pull + mu * rows.reach * (rest - anchor))
-                table[..., 0] = rows.matrix @ rest
-                table[..., 1] = by_output(problem._loss.derivative(now.outputs, problem._targets))
-
-                chosen = int(options.rng.integers(period))
-                advance(leader, chosen)
-                point = (share * leader + rest).reshape(shape)
-                advance(leader, period - chosen)
+                couple(restart=epoch == 1)
+                table, chosen = by_output(now.slopes), int(options.rng.integers(period))
+                advance(table, chosen)
+                point = records[..., kernels.Y].copy().reshape(shape)
+                advance(table, period - chosen)
                 total += point
                 point = total / length if epoch == length else point
-                now = problem._evaluate(point, workers.count, workers.map)
+                now = evaluate(point)
                 yield now

@@ -21,6 +21,7 @@ from polyax._solvers.sparse.rows import (
     SQUARED_HINGE,
 )
 
+_CACHE = 2**22  # bytes that stay near the processor without being asked for
 intrinsic: Any = extending.intrinsic  # its results take one argument less than their source
 
 
@@ -59,8 +60,7 @@ def _shared(_: Any, array: Any, offset: Any) -> Any:
     return array.dtype(array, numba.intp), generate
 
 
-@intrinsic
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+def _prefetcher(to_write: bool) -> Any:
     """Asks for `array.flat[offset]` to be cached. No offset can make it fail."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -68,10 +68,16 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
         layout = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], layout)
         address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
-        builder.call(function, [address, number(0), number(3), number(1)])
+        builder.call(function, [address, number(int(to_write)), number(3), number(1)])
         return context.get_dummy_value()
 
-    return numba.void(array, numba.intp), generate
+    def prefetch(_: Any, array: Any, offset: Any) -> Any:
+        return numba.void(array, numba.intp), generate
+
+    return intrinsic(prefetch)
+
+
+_prefetch, _claim = _prefetcher(False), _prefetcher(True)
 
 
 @numba.njit(inline="always")
@@ -101,6 +107,27 @@ def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, cou
             outputs[k] = (z - y) / math.hypot(z - y, setting)
         else:
             outputs[k] = 2 * (z - y) / (setting + (z - y) ** 2)
+
+
+@_compiled
+def full_pass(
+    rows: Any, first: int, last: int, point: Any, gradient: Any, outputs: Any, slopes: Any
+) -> None:
+    """Fills in the outputs and slopes of some rows, and adds those rows' share to `gradient`."""
+    starts, columns, values, targets, _, weights, kind, setting, width = rows
+    count = len(width)
+    change = np.empty(count)
+    for i in range(first, last):
+        for k in range(count):
+            total = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                total += values[entry] * point[columns[entry], k]
+            outputs[i, k] = change[k] = total
+        _derive(kind, setting, change, targets, i, count)
+        for k in range(count):
+            slopes[i, k], pull = change[k], weights[i] * change[k]
+            for entry in range(starts[i], starts[i + 1]):
+                gradient[columns[entry], k] += pull * values[entry]
 
 
 @_compiled
@@ -138,54 +165,67 @@ def proximal_steps(
                     mean[j, k] += weights[i] * pull
 
 
+# One parameter's record, in half a cache line. A step adds `offset + slope y` to y, beside the row's
+# own gradient, and `rest` is y − ϑz.
+Y, OFFSET, SLOPE, REST, FIELDS = range(5)
+
+
+@_compiled
+def couple(
+    records: Any, anchor: Any, gradient: Any, mu: Any, reach: Any, rates: Any, restart: bool
+) -> None:
+    """Starts an epoch at a new anchor, with the z of the last one or with the anchor as z."""
+    share, rate, descent = rates
+    for j in range(records.shape[0]):
+        for k in range(records.shape[1]):
+            x, record = anchor[j, k], records[j, k]
+            lead = share * x if restart else record[Y] - record[REST]
+            record[REST] = (1 - share) * x - descent * reach[j, 0] * (gradient[j, k] + mu[j, k] * x)
+            record[Y] = lead + record[REST]
+            record[OFFSET] = -rate * reach[j, 0] * gradient[j, k]
+            record[SLOPE] = -rate * reach[j, 0] * mu[j, k]
+
+
 @_compiled
 def accelerated_steps(
-    rows: Any,
-    order: Any,
-    leader: Any,
-    constants: Any,
-    table: Any,
-    share: float,
-    rate: float,
-    shared: bool,
-    stop: Any,
+    rows: Any, order: Any, records: Any, table: Any, rate: float, shared: bool, stop: Any
 ) -> None:
-    """Steps of Algorithm 8, or with a `shared` z of Algorithm 9, until `stop[0]` is set.
+    """Steps of Algorithm 8, or on `shared` records of Algorithm 9, until `stop[0]` is set.
 
-    Within an epoch, all of a step but the row's own gradient is affine in z. `table` has each row's
-    outputs at z = 0 and its derivatives at the snapshot, and `constants[j, k]` the offset and the
-    slope of the rest.
+    `table` has each row's derivatives at the anchor, and `rate` is ϑη.
     """
     starts, columns, values, targets, factors, _, kind, setting, width = rows
     count = len(width)
-    change = np.empty(count)
+    change, stride = np.empty(count), FIELDS * count
     for position in range(order.size):
         if _shared(stop, 0):
             return
         i = order[position]
-        if position + 3 < order.size:  # rows come in random order, which no processor foresees
-            _prefetch(starts, order[position + 3])
-            _prefetch(table, 2 * count * order[position + 3])
-            _prefetch(targets, targets.shape[1] * order[position + 3])
-            _prefetch(factors, order[position + 3])
-            first = starts[order[position + 2]]
-            for ahead in range(3):
-                _prefetch(values, first + ahead * 8)
-            _prefetch(columns, first)
-            _prefetch(columns, first + 16)
+        if position + 4 < order.size:  # rows come in random order, which no processor foresees
+            far, near, following = order[position + 4], order[position + 3], order[position + 1]
+            _prefetch(starts, far)
+            _prefetch(table, count * far)
+            _prefetch(targets, targets.shape[1] * far)
+            _prefetch(factors, far)
+            for entry in range(starts[near], starts[near + 1] + 7, 8):
+                _prefetch(values, entry)
+                _prefetch(columns, entry)
+            if shared or records.nbytes > _CACHE:
+                for entry in range(starts[following], starts[following + 1]):
+                    _claim(records, stride * columns[entry])
         for k in range(count):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
-                total += values[entry] * _shared(leader, count * columns[entry] + k)
-            change[k] = table[i, k, 0] + share * total
+                total += values[entry] * _shared(records, stride * columns[entry] + FIELDS * k)
+            change[k] = total
         _derive(kind, setting, change, targets, i, count)
         for k in range(count):
-            push = -rate * factors[i] * (change[k] - table[i, k, 1])
+            push = -rate * factors[i] * (change[k] - table[i, k])
             for entry in range(starts[i], starts[i + 1]):
-                j = columns[entry]
-                z = _shared(leader, count * j + k)
-                move = push * values[entry] + constants[j, k, 0] + constants[j, k, 1] * z
+                place = stride * columns[entry] + FIELDS * k
+                y, slope = _shared(records, place), _shared(records, place + SLOPE)
+                move = push * values[entry] + _shared(records, place + OFFSET) + slope * y
                 if shared:
-                    atomic_add(leader, count * j + k, move)
+                    atomic_add(records, place, move)
                 else:
-                    leader[j, k] = z + move
+                    records[columns[entry], k, Y] = y + move

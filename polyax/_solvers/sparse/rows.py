@@ -37,12 +37,12 @@ class Rows:
     """
 
     def __init__(self, problem: LinearProblem) -> None:
-        self.matrix = matrix = scipy.sparse.csr_array(problem._matrix)
+        matrix = scipy.sparse.csr_array(problem._matrix)
         weights, loss = problem._weights, problem._loss
         demand = weights * problem._row_smoothness()
         copies = copies_for(demand, weights)
         self._terms = np.repeat(np.arange(weights.size, dtype=np.uint32), copies)
-        self.count = self._terms.size
+        self.count, self._plain = self._terms.size, bool((copies == 1).all())
         factors = self.count * weights / np.maximum(copies, 1)
         self.smoothness = self.count * float(np.max(demand / np.maximum(copies, 1))) or 1.0
         pattern = (np.ones(matrix.nnz, np.int32), matrix.indices, matrix.indptr)
@@ -62,10 +62,6 @@ class Rows:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         terms = rng.integers(self.count, size=count, dtype=np.uint32)
         return terms if self._plain else self._terms[terms]
-
-    @property
-    def _plain(self) -> bool:
-        return self.count == self.matrix.shape[0] and bool(self.arguments[5].all())
 
 
 def _unsigned(indices: np.ndarray) -> np.ndarray:

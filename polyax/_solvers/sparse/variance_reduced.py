@@ -31,7 +31,7 @@ def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) 
     while True:
         if not saga:
             mean = by_output(now.gradient)
-            table = by_output(problem._loss.derivative(now.outputs, problem._targets))
+            table = by_output(now.slopes)
         order = rows.draw(rows.count, options.rng)
         for part in np.array_split(order, 1 + order.size // _STEPS_A_CALL):
             kernels.proximal_steps(rows.arguments, part, point, mean, table, penalty, rate, saga)
