@@ -87,7 +87,7 @@ def peer(course: Course, target: float, make: Callable[[Any], Any], ladder: Iter
 
 
 def scikit_learn(course: Course, target: float, solver: str, start: float) -> str:
-    """SAGA's ladder doubles the epochs from `start`, and the others' halves the tolerance."""
+    """A `start` of 1 or more is a number of iterations to double, else a tolerance to halve."""
     from sklearn.linear_model import LogisticRegression
 
     def make(rung: int) -> Any:
@@ -98,7 +98,7 @@ def scikit_learn(course: Course, target: float, solver: str, start: float) -> st
             solver=solver,
             fit_intercept=False,
             random_state=0,
-            **({"tol": 0.0, "max_iter": int(start) * 2**rung} if solver == "saga" else stop),
+            **({"tol": 0.0, "max_iter": int(start) * 2**rung} if start >= 1 else stop),
         )
 
     return peer(course, target, make, range(20))

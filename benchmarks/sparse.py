@@ -2,12 +2,18 @@
 
 from benchmarks import data, race, report
 
-NAMES = ("news20", "w8a", "a9a", "generated")
+# Where the ladders of scikit-learn's liblinear, L-BFGS and SAGA start; see `race.scikit_learn`.
+STARTS = {
+    "news20": (8e-4, 2e-6, 1000),
+    "w8a": (2e-3, 2e-6, 100),
+    "a9a": (2e-3, 8e-6, 12),
+    "generated": (2, 30, 8),
+}
 
 
 def main() -> None:
     parser = data.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--problems", nargs="+", choices=STARTS, default=list(STARTS))
     arguments = parser.parse_args()
     print(report.machine())
     for name in arguments.problems:
@@ -21,12 +27,8 @@ def main() -> None:
         for method, threads in [("ss_acc_svrg", 1), ("as_acc_svrg", 2)]:
             options = {"threads": threads, "max_epochs": epochs, "tol": 0.0}
             times[f"{method}, {threads}"] = race.ours(course, target, method, 1, **options)
-        times["liblinear"] = race.scikit_learn(course, target, "liblinear", 8e-4)
-        times["scikit-learn L-BFGS"] = race.scikit_learn(
-            course, target, "lbfgs", 5e-8 if generated else 2e-6
-        )
-        first = {"news20": 900, "generated": 8, "a9a": 12}.get(name, 50)
-        times["scikit-learn SAGA"] = race.scikit_learn(course, target, "saga", first)
+        for solver, start in zip(("liblinear", "lbfgs", "saga"), STARTS[name], strict=True):
+            times[solver] = race.scikit_learn(course, target, solver, start)
         print(
             report.table([f"{name}, optimum {optimum:.8f}", "seconds"], times.items()), flush=True
         )

@@ -122,10 +122,16 @@ def full_pass(
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
                 total += values[entry] * point[columns[entry], k]
-            outputs[i, k] = change[k] = total
+            outputs[i, k] = total
+    for i in range(first, last):  # in loops of their own, the rows wait for memory together
+        for k in range(count):
+            change[k] = outputs[i, k]
         _derive(kind, setting, change, targets, i, count)
         for k in range(count):
-            slopes[i, k], pull = change[k], weights[i] * change[k]
+            slopes[i, k] = change[k]
+    for i in range(first, last):
+        for k in range(count):
+            pull = weights[i] * slopes[i, k]
             for entry in range(starts[i], starts[i + 1]):
                 gradient[columns[entry], k] += pull * values[entry]
 
@@ -165,8 +171,8 @@ def proximal_steps(
                     mean[j, k] += weights[i] * pull
 
 
-# One parameter's record, in half a cache line. A step adds `offset + slope y` to y, beside the row's
-# own gradient, and `rest` is y − ϑz.
+# One parameter's record, in half a cache line. A step adds `offset + slope y` to y, beside the
+# row's own gradient, and `rest` is y − ϑz.
 Y, OFFSET, SLOPE, REST, FIELDS = range(5)
 
 
