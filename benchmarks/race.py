@@ -98,7 +98,7 @@ def scikit_learn(course: Course, target: float, solver: str, start: float) -> st
             solver=solver,
             fit_intercept=False,
             random_state=0,
-            **({"tol": 0.0, "max_iter": int(start) * 2**rung} if start >= 1 else stop),
+            **({"tol": 1e-15, "max_iter": int(start) * 2**rung} if start >= 1 else stop),
         )
 
     return peer(course, target, make, range(20))

@@ -4,7 +4,7 @@ from benchmarks import data, race, report
 
 # Where the ladders of scikit-learn's liblinear, L-BFGS and SAGA start; see `race.scikit_learn`.
 STARTS = {
-    "news20": (8e-4, 2e-6, 1000),
+    "news20": (8e-4, 2e-6, 1100),
     "w8a": (2e-3, 2e-6, 100),
     "a9a": (2e-3, 8e-6, 12),
     "generated": (2, 30, 8),

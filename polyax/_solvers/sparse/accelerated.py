@@ -76,7 +76,7 @@ def _epochs(
 
         def advance(table: np.ndarray, count: int) -> None:
             settings = records, table, rate, workers.count > 1, workers.stop
-            orders = np.array_split(rows.draw(count, options.rng), workers.count)
+            orders = workers.split(rows.draw(count, options.rng))
             workers.map(lambda o: kernels.accelerated_steps(rows.arguments, o, *settings), orders)
 
         def evaluate(point: np.ndarray) -> Evaluation:

@@ -109,6 +109,22 @@ def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, cou
             outputs[k] = 2 * (z - y) / (setting + (z - y) ** 2)
 
 
+@numba.njit(inline="always")
+def _look_ahead(rows: Any, order: Any, position: int, table: Any) -> Any:
+    """Fetches the coming rows, whose random order no processor foresees. Returns the next one."""
+    starts, columns, values, targets, factors = rows[:5]
+    last = order.size - 1
+    far, near = order[min(position + 4, last)], order[min(position + 3, last)]
+    _prefetch(starts, far)
+    _prefetch(table, table.shape[1] * far)
+    _prefetch(targets, targets.shape[1] * far)
+    _prefetch(factors, far)
+    for entry in range(starts[near], starts[near + 1] + 7, 8):
+        _prefetch(values, entry)
+        _prefetch(columns, entry)
+    return order[min(position + 1, last)]
+
+
 @_compiled
 def full_pass(
     rows: Any, first: int, last: int, point: Any, gradient: Any, outputs: Any, slopes: Any
@@ -147,7 +163,13 @@ def proximal_steps(
     starts, columns, values, targets, factors, weights, kind, setting, width = rows
     count = len(width)
     change = np.empty(count)
-    for i in order:
+    for position, i in enumerate(order):
+        following = _look_ahead(rows, order, position, table)
+        if penalty.nbytes > _CACHE:
+            for entry in range(starts[following], starts[following + 1]):
+                _claim(point, count * columns[entry])
+                _claim(mean, count * columns[entry])
+                _prefetch(penalty, penalty.shape[2] * count * columns[entry])
         for k in range(count):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
@@ -202,23 +224,15 @@ def accelerated_steps(
     """
     starts, columns, values, targets, factors, _, kind, setting, width = rows
     count = len(width)
-    change, stride = np.empty(count), FIELDS * count
+    change, stride, flat = np.empty(count), FIELDS * count, records.reshape(-1)
     for position in range(order.size):
         if _shared(stop, 0):
             return
         i = order[position]
-        if position + 4 < order.size:  # rows come in random order, which no processor foresees
-            far, near, following = order[position + 4], order[position + 3], order[position + 1]
-            _prefetch(starts, far)
-            _prefetch(table, count * far)
-            _prefetch(targets, targets.shape[1] * far)
-            _prefetch(factors, far)
-            for entry in range(starts[near], starts[near + 1] + 7, 8):
-                _prefetch(values, entry)
-                _prefetch(columns, entry)
-            if shared or records.nbytes > _CACHE:
-                for entry in range(starts[following], starts[following + 1]):
-                    _claim(records, stride * columns[entry])
+        following = _look_ahead(rows, order, position, table)
+        if shared or records.nbytes > _CACHE:
+            for entry in range(starts[following], starts[following + 1]):
+                _claim(records, stride * columns[entry])
         for k in range(count):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
@@ -229,9 +243,10 @@ def accelerated_steps(
             push = -rate * factors[i] * (change[k] - table[i, k])
             for entry in range(starts[i], starts[i + 1]):
                 place = stride * columns[entry] + FIELDS * k
-                y, slope = _shared(records, place), _shared(records, place + SLOPE)
-                move = push * values[entry] + _shared(records, place + OFFSET) + slope * y
+                y = _shared(records, place)
+                move = push * values[entry] + flat[np.uintp(place + OFFSET)]
+                move += flat[np.uintp(place + SLOPE)] * y
                 if shared:
                     atomic_add(records, place, move)
                 else:
-                    records[columns[entry], k, Y] = y + move
+                    flat[np.uintp(place)] = y + move

@@ -8,8 +8,7 @@ from polyax._problems.base import Evaluation
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Epochs, Options
 from polyax._solvers.sparse.rows import Rows, by_output
-
-_STEPS_A_CALL = 2**16  # Python sees Ctrl-C between two calls
+from polyax._solvers.sparse.workers import Workers
 
 
 def has_kernel(problem: LinearProblem, options: Options) -> bool:
@@ -32,8 +31,7 @@ def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) 
         if not saga:
             mean = by_output(now.gradient)
             table = by_output(now.slopes)
-        order = rows.draw(rows.count, options.rng)
-        for part in np.array_split(order, 1 + order.size // _STEPS_A_CALL):
+        for part in Workers(1).split(rows.draw(rows.count, options.rng)):
             kernels.proximal_steps(rows.arguments, part, point, mean, table, penalty, rate, saga)
         now = problem._evaluate(point.reshape(shape).copy())
         yield now

@@ -22,7 +22,9 @@ class Workers:
         self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
-        """The calling thread only waits, so that it is free to see Ctrl-C."""
+        """With several workers, the calling thread only waits, and so is free to see Ctrl-C."""
+        if self.count == 1:
+            return list(map(function, parts))
         futures = [self._pool.submit(function, part) for part in parts]
         try:
             for future in concurrent.futures.as_completed(futures):
@@ -31,3 +33,7 @@ class Workers:
             self.stop[0] = 1
             raise
         return [future.result() for future in futures]
+
+    def split(self, order: np.ndarray) -> list[np.ndarray]:
+        """One part a worker. A lone one gets short parts, between which Python sees Ctrl-C."""
+        return np.array_split(order, self.count if self.count > 1 else 1 + order.size // 2**16)
