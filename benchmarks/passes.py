@@ -77,10 +77,8 @@ def moving_target(folder: Any) -> list[list[str]]:
     }
     rows = [["optimum", f"{optimum:.5f}"]]
     for name, method in methods.items():
-        ends = [
-            objectives(course, method, batch_size=1, max_epochs=50, seed=s)[-1] for s in range(3)
-        ]
-        rows.append([name, ", ".join(f"{end:.5f}" for end in ends)])
+        runs = [objectives(course, method, batch_size=1, max_epochs=50, seed=s) for s in range(3)]
+        rows.append([name, ", ".join(f"{run[-1]:.5f} ({run.min():.5f})" for run in runs)])
     return rows
 
 
@@ -91,7 +89,7 @@ def main() -> None:
     folder = arguments.data_dir
     print(report.machine())
     if "moving_target" in arguments.parts:
-        print(report.table(["mushrooms-l2", "three seeds"], moving_target(folder)), flush=True)
+        print(report.table(["mushrooms-l2", "last (best) epoch of three seeds"], moving_target(folder)), flush=True)
     if "correction" in arguments.parts:
         news = data.unit_rows("news20", folder)
         rows = [[mu, *correction(*news, mu)] for mu in (1e-6, 1e-7, 1e-8, 1e-9)]

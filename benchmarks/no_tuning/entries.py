@@ -32,8 +32,8 @@ def truncated_muon(learning_rate: Any, **options: Any) -> Any:
     return polyax.truncate(optax.contrib.muon(learning_rate), **options)
 
 
-def _recipe(settings: Any, steps: int) -> Any:
-    """The winner of `recipe.py`. Its peak learning rate is swept like any other."""
+def _with_gap_share(settings: Any, steps: int) -> Any:
+    """The winner of `search.py`. Its peak learning rate is swept like any other."""
     return polyax.momo_adam(schedule(settings[0], steps), b2=0.99, gap_share=schedule(0.02, steps))
 
 
@@ -49,6 +49,6 @@ ENTRIES = {
     "MoMo-Adam": _scheduled(polyax.momo_adam, 1e-2),
     "MoMo-Adam, online bound": _scheduled(polyax.momo_adam, 1e-2, adapt_lower_bound=True),
     "truncated Muon": _scheduled(truncated_muon, 2e-2),
-    "recipe": Entry(_recipe, 2e-2),
-    "recipe without its Polyak step": _scheduled(optax.adam, 2e-2, b2=0.99),
+    "MoMo-Adam, gap share": Entry(_with_gap_share, 2e-2),
+    "Adam, b2 0.99": _scheduled(optax.adam, 2e-2, b2=0.99),
 }

@@ -9,12 +9,14 @@ import numpy as np
 
 
 class MLP(nn.Module):
+    widths: tuple[int, ...] = (100, 100, 10)
+
     @nn.compact
     def __call__(self, images: jax.Array, train: bool) -> jax.Array:
         x = images.reshape(len(images), -1)
-        for _ in range(2):
-            x = nn.relu(nn.Dense(100)(x))
-        return nn.Dense(10)(x)
+        for width in self.widths[:-1]:
+            x = nn.relu(nn.Dense(width)(x))
+        return nn.Dense(self.widths[-1])(x)
 
 
 def _convolve(x: jax.Array, kernel: jax.Array, strides: Any, padding: Any, **_: Any) -> jax.Array:

@@ -16,6 +16,7 @@ from benchmarks.no_tuning.entries import ENTRIES
 from benchmarks.no_tuning.tasks import TASKS
 
 FULL = ["ResNet", "transformer", "MLP", "completion"]
+UNSEEN = ["autoencoder", "adult"]  # no choice of a recipe has looked at these
 
 
 def _rate(power: float) -> float:
@@ -39,15 +40,18 @@ def measure(job: tuple[str, str, Any]) -> str:
 
 def main() -> None:
     parser = data.parser(__doc__)
-    parser.add_argument("--quick", action="store_true", help="a minute on scikit-learn's digits")
+    parser.add_argument("--quick", action="store_true", help="a few rates on scikit-learn's digits")
     parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "no_tuning")
     parser.add_argument("--figure", type=pathlib.Path, help="where to save the plot")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     tasks = ["digits"] if arguments.quick else FULL
     jobs = [(task, name, arguments) for task in tasks for name in ENTRIES]
+    unseen = [] if arguments.quick else UNSEEN
+    jobs += [(task, name, arguments) for task in unseen for name in summary.UNTUNED]
     store.in_parallel(measure, jobs, arguments.workers)
     print(report.machine())
-    print(summary.tables(arguments.output, tasks))
+    print(summary.scores(arguments.output, tasks))
+    print(summary.shortfalls(arguments.output, tasks + unseen))
     if arguments.figure:
         summary.figure(arguments.output, tasks).savefig(arguments.figure, dpi=90)

@@ -13,7 +13,8 @@ from benchmarks.no_tuning.entries import ENTRIES
 from benchmarks.no_tuning.tasks import TASKS
 
 GOOD = 2.0  # percent behind tuned AdamW
-PLOTTED = ("AdamW", "Muon", "Prodigy", "MoMo-Adam", "MoMo-Adam, online bound", "recipe")
+PLOTTED = ("AdamW", "Muon", "Prodigy", "MoMo-Adam", "MoMo-Adam, online bound", "MoMo-Adam, gap share")
+UNTUNED = ("MoMo-Adam", "MoMo-Adam, gap share", "truncated Muon", "Prodigy", "AdamW")
 
 
 def _means(folder: pathlib.Path, task: str, name: str) -> tuple[polyax.Sweep, float, float]:
@@ -25,7 +26,7 @@ def _means(folder: pathlib.Path, task: str, name: str) -> tuple[polyax.Sweep, fl
     return polyax.Sweep(rates, np.zeros(1, int), means), best, default.mean()
 
 
-def tables(folder: pathlib.Path, tasks: Sequence[str]) -> str:
+def scores(folder: pathlib.Path, tasks: Sequence[str]) -> str:
     def cell(task: str, name: str) -> str:
         (sweep, best, default), tuned = _means(folder, task, name), _means(folder, task, "AdamW")[1]
         rises = TASKS[task].metric == "accuracy"
@@ -35,15 +36,18 @@ def tables(folder: pathlib.Path, tasks: Sequence[str]) -> str:
         decades, digits = f"{np.log10(ends[1] / ends[0]):.1f}" if ends else "–", 1 if rises else 3
         return f"{best:.{digits}f} / {default:.{digits}f} / {decades}"
 
-    def behind(task: str, name: str) -> str:
-        default, tuned = _means(folder, task, name)[2], _means(folder, task, "AdamW")[1]
-        return f"{TASKS[task].shortfall(default, tuned):+.1f}"
-
     header = ["best / default / good decades", *(f"{t} ({TASKS[t].metric})" for t in tasks)]
-    scores = report.table(header, [[name, *(cell(t, name) for t in tasks)] for name in ENTRIES])
-    names = ("recipe", "recipe without its Polyak step", "Prodigy", "schedule-free AdamW", "AdamW")
-    rows = [[name, *(behind(task, name) for task in tasks)] for name in names]
-    return scores + "\n" + report.table(["% behind tuned AdamW, at the default", *tasks], rows)
+    return report.table(header, [[name, *(cell(t, name) for t in tasks)] for name in ENTRIES])
+
+
+def shortfalls(folder: pathlib.Path, tasks: Sequence[str]) -> str:
+    def behind(task: str, name: str, rate: float) -> str:
+        runs = store.load(folder, task, name).get((rate,), np.array([np.nan]))
+        return f"{TASKS[task].shortfall(runs.mean(), _means(folder, task, 'AdamW')[1]):+.1f}"
+
+    settings = [(name, ENTRIES[name].default) for name in UNTUNED] + [("AdamW", 0.01)]
+    rows = [[name, rate, *(behind(task, name, rate) for task in tasks)] for name, rate in settings]
+    return report.table(["% behind tuned AdamW", "rate", *tasks], rows)
 
 
 def figure(folder: pathlib.Path, tasks: Sequence[str]) -> Any:

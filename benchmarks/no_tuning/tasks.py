@@ -41,6 +41,17 @@ def _fashion(model: nn.Module, folder: pathlib.Path) -> tuple[nn.Module, Split, 
     return model, (images[:55_000], labels[:55_000]), (images[55_000:], labels[55_000:])
 
 
+def _autoencoder(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
+    model, *splits = _fashion(models.MLP((64, 16, 64, 784)), folder)
+    return model, *((images, images) for images, _ in splits)
+
+
+def _adult(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
+    features, labels = data.libsvm("a9a", folder)
+    rows, labels = features.toarray(), 1 * (labels > 0)
+    return models.MLP((64, 64, 2)), (rows[:26_000], labels[:26_000]), (rows[26_000:], labels[26_000:])
+
+
 def _digits(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
     from sklearn import datasets
 
@@ -88,6 +99,8 @@ TASKS = {
     "ResNet": Task(functools.partial(_fashion, models.ResNet()), 600, 32, "accuracy"),
     "transformer": Task(_shakespeare, 1000, 16, "cross entropy"),
     "completion": Task(_sensors, 3500, 128, "RMSE", ridge=1e-4),
+    "autoencoder": Task(_autoencoder, 1500, 32, "RMSE"),
+    "adult": Task(_adult, 1500, 64, "cross entropy"),
     "digits": Task(_digits, 150, 32, "accuracy"),
 }
 

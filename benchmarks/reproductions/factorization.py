@@ -81,7 +81,7 @@ def main() -> None:
             rows.append(
                 [f"{method}, {schedule}", *(f"{g:.0e}" for g in np.median(gaps[:, 40:] - best, 1))]
             )
-        ax.set(yscale="log", ylim=(1e-9, 10), xlabel="epoch", title=f"objective gap, {schedule}")
+        ax.set(yscale="log", ylim=(1e-6, 0.1), xlabel="epoch", title=f"objective gap, {schedule}")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside left center", frameon=False)
     print(report.table(["gap in the last ten epochs", *RATES], rows))
 

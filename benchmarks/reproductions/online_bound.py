@@ -54,6 +54,7 @@ def main() -> None:
         )
         ax.set(xscale="symlog", xlim=(0, 1000), xlabel="step", ylabel="lower bound", title=name)
         rows.append([f"{name}: bound", *(f"{x:.0e}" for x in bounds[..., -1].mean(1))])
+    axes[0].legend(fontsize=7, loc="upper left", frameon=False)
     axes[2].legend(frameon=False)
     print(report.table(["learning rate", *RATES], rows))
     figure.savefig(path, dpi=90)

@@ -1,4 +1,4 @@
-"""The search for one recipe, on the transformer and the completion task alone."""
+"""A search over learning rates and shares of the gap, on the transformer and the completion task alone."""
 
 import functools
 import itertools
@@ -54,7 +54,7 @@ def measure(job: tuple[str, str, Any, int, Any]) -> str:
 
 def main() -> None:
     parser = data.parser(__doc__)
-    parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "recipe")
+    parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "search")
     arguments = parser.parse_args()
 
     def run(grids: dict[str, Any], seeds: int) -> None:
