@@ -89,7 +89,12 @@ def main() -> None:
     folder = arguments.data_dir
     print(report.machine())
     if "moving_target" in arguments.parts:
-        print(report.table(["mushrooms-l2", "last (best) epoch of three seeds"], moving_target(folder)), flush=True)
+        print(
+            report.table(
+                ["mushrooms-l2", "last (best) epoch of three seeds"], moving_target(folder)
+            ),
+            flush=True,
+        )
     if "correction" in arguments.parts:
         news = data.unit_rows("news20", folder)
         rows = [[mu, *correction(*news, mu)] for mu in (1e-6, 1e-7, 1e-8, 1e-9)]

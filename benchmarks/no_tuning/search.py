@@ -1,4 +1,4 @@
-"""A search over learning rates and shares of the gap, on the transformer and the completion task alone."""
+"""A search over rates and shares of the gap, on the transformer and the completion task."""
 
 import functools
 import itertools

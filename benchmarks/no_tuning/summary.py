@@ -13,7 +13,14 @@ from benchmarks.no_tuning.entries import ENTRIES
 from benchmarks.no_tuning.tasks import TASKS
 
 GOOD = 2.0  # percent behind tuned AdamW
-PLOTTED = ("AdamW", "Muon", "Prodigy", "MoMo-Adam", "MoMo-Adam, online bound", "MoMo-Adam, gap share")
+PLOTTED = (
+    "AdamW",
+    "Muon",
+    "Prodigy",
+    "MoMo-Adam",
+    "MoMo-Adam, online bound",
+    "MoMo-Adam, gap share",
+)
 UNTUNED = ("MoMo-Adam", "MoMo-Adam, gap share", "truncated Muon", "Prodigy", "AdamW")
 
 

@@ -49,7 +49,11 @@ def _autoencoder(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
 def _adult(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
     features, labels = data.libsvm("a9a", folder)
     rows, labels = features.toarray(), 1 * (labels > 0)
-    return models.MLP((64, 64, 2)), (rows[:26_000], labels[:26_000]), (rows[26_000:], labels[26_000:])
+    return (
+        models.MLP((64, 64, 2)),
+        (rows[:26_000], labels[:26_000]),
+        (rows[26_000:], labels[26_000:]),
+    )
 
 
 def _digits(folder: pathlib.Path) -> tuple[nn.Module, Split, Split]:
