@@ -1,7 +1,15 @@
+import os
+from unittest import mock
+
 import hypothesis
 import jax
 import matplotlib
 import pytest
+
+# The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's,
+# in this process alone: XLA reads its flags once, when it starts.
+with mock.patch.dict(os.environ, XLA_FLAGS="--xla_backend_optimization_level=0"):
+    jax.jit(abs)(0)
 
 matplotlib.use("agg")
 hypothesis.settings.register_profile(

@@ -73,7 +73,7 @@ def save_and_die(folder):
 def test_a_killed_run_continues_bit_for_bit(tmp_path):
     program = (
         f"import sys; sys.path[:0] = [{str(ROOT)!r}, {str(ROOT / 'tests')!r}]\n"
-        f"import test_checkpoints; test_checkpoints.save_and_die({str(tmp_path)!r})"
+        f"import conftest, test_checkpoints as t; t.save_and_die({str(tmp_path)!r})"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == -signal.SIGKILL
     name = "skip_nonfinite"

@@ -49,7 +49,8 @@ def scores(folder: pathlib.Path, tasks: Sequence[str]) -> str:
 
 def shortfalls(folder: pathlib.Path, tasks: Sequence[str]) -> str:
     def behind(task: str, name: str, rate: float) -> str:
-        runs = store.load(folder, task, name).get((rate,), np.array([np.nan]))
+        if (runs := store.load(folder, task, name).get((rate,))) is None:
+            return "not run"
         return f"{TASKS[task].shortfall(runs.mean(), _means(folder, task, 'AdamW')[1]):+.1f}"
 
     settings = [(name, ENTRIES[name].default) for name in UNTUNED] + [("AdamW", 0.01)]
