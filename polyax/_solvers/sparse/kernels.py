@@ -152,49 +152,47 @@ def full_pass(
                 gradient[columns[entry], k] += pull * values[entry]
 
 
+# One parameter's record for SAGA and SVRG, which fills a cache line. `step` is α D.
+POINT, MEAN, STEP, L1, L2, LOWER, UPPER = range(7)
+LINE = 8
+
+
 @_compiled
 def proximal_steps(
-    rows: Any, order: Any, point: Any, mean: Any, table: Any, penalty: Any, rate: float, saga: bool
+    rows: Any, order: Any, records: Any, table: Any, rate: float, saga: bool
 ) -> None:
-    """Steps of SAGA, or of SVRG, which leaves `table` and `mean` as the snapshot made them.
-
-    `penalty[j, k]` holds the step size α D, then l1, l2 and the bounds.
-    """
+    """Steps of SAGA, or of SVRG, which leaves `table` and the mean as the snapshot made them."""
     starts, columns, values, targets, factors, weights, kind, setting, width = rows
     count = len(width)
     change = np.empty(count)
     for position, i in enumerate(order):
         following = _look_ahead(rows, order, position, table)
-        if penalty.nbytes > _CACHE:
+        if records.nbytes > _CACHE:
             for entry in range(starts[following], starts[following + 1]):
-                _claim(point, count * columns[entry])
-                _claim(mean, count * columns[entry])
-                _prefetch(penalty, penalty.shape[2] * count * columns[entry])
+                _claim(records, LINE * count * columns[entry])
         for k in range(count):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
-                total += values[entry] * point[columns[entry], k]
+                total += values[entry] * records[columns[entry], k, POINT]
             change[k] = total
         _derive(kind, setting, change, targets, i, count)
         for k in range(count):
-            fresh = change[k]
-            change[k] -= table[i, k]
+            news = change[k] - table[i, k]
+            push, pull = rate * factors[i] * news, weights[i] * news
             if saga:
-                table[i, k] = fresh
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            for k in range(count):
-                step, pull = penalty[j, k, 0], change[k] * values[entry]
-                x = point[j, k] - rate * factors[i] * pull - step * mean[j, k]
-                limit = step * penalty[j, k, 1]
-                x = (x - min(max(x, -limit), limit)) / (1 + step * penalty[j, k, 2])
-                point[j, k] = min(max(x, penalty[j, k, 3]), penalty[j, k, 4])
+                table[i, k] = change[k]
+            for entry in range(starts[i], starts[i + 1]):
+                record = records[columns[entry], k]
+                x = record[POINT] - push * values[entry] - record[STEP] * record[MEAN]
+                limit = record[STEP] * record[L1]
+                x = (x - min(max(x, -limit), limit)) / (1 + record[STEP] * record[L2])
+                record[POINT] = min(max(x, record[LOWER]), record[UPPER])
                 if saga:
-                    mean[j, k] += weights[i] * pull
+                    record[MEAN] += pull * values[entry]
 
 
-# One parameter's record, in half a cache line. A step adds `offset + slope y` to y, beside the
-# row's own gradient, and `rest` is y − ϑz.
+# The accelerated methods' record, in half a cache line. A step adds `offset + slope y` to y, beside
+# the row's own gradient, and `rest` is y − ϑz.
 Y, OFFSET, SLOPE, REST, FIELDS = range(5)
 
 

@@ -4,6 +4,7 @@ import importlib.util
 
 import numpy as np
 
+from polyax._problems import matrices
 from polyax._problems.base import Evaluation
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Epochs, Options
@@ -23,15 +24,16 @@ def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) 
     rows, shape, saga = Rows(problem), now.point.shape, options.name == "saga"
     rate = options.learning_rate or 0.5 / rows.smoothness
     terms = [by_output(np.broadcast_to(term, shape)) for term in problem._terms or ()]
-    penalty = np.stack(np.broadcast_arrays(rate * rows.reach, *terms), axis=-1)
     # No step meets a column without entries, so its parameter starts where it belongs.
-    point = np.where(rows.reach > 0, by_output(now.point), np.clip(0, *terms[2:]))
-    mean, table = np.zeros(point.shape), np.zeros(by_output(now.outputs).shape)
+    start = np.where(rows.reach > 0, by_output(now.point), np.clip(0, *terms[2:]))
+    records = matrices.aligned((*start.shape, kernels.LINE))
+    for field, entries in enumerate([start, 0.0, rate * rows.reach, *terms]):
+        records[..., field] = entries
+    table = np.zeros(by_output(now.outputs).shape)
     while True:
         if not saga:
-            mean = by_output(now.gradient)
-            table = by_output(now.slopes)
+            records[..., kernels.MEAN], table = by_output(now.gradient), by_output(now.slopes)
         for part in Workers(1).split(rows.draw(rows.count, options.rng)):
-            kernels.proximal_steps(rows.arguments, part, point, mean, table, penalty, rate, saga)
-        now = problem._evaluate(point.reshape(shape).copy())
+            kernels.proximal_steps(rows.arguments, part, records, table, rate, saga)
+        now = problem._evaluate(records[..., kernels.POINT].copy().reshape(shape))
         yield now
