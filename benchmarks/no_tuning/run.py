@@ -1,7 +1,9 @@
 """Trains every entry on every task over a grid of learning rates, and reports the scores.
 
 Every power of ten from 1e-4 to 1e3 gets one seed. The rates that may matter get all the seeds: the
-default, and those within 10% of the entry's best. So do the half powers beside the rates within 3%.
+default, and those within 10% of the entry's best. So do the half powers beside the rates within 3%,
+and beside the best one over all the seeds.
+
 A run that is stopped goes on from its files; delete them to start again.
 """
 
@@ -35,6 +37,11 @@ def measure(job: tuple[str, str, Any]) -> str:
     )
     for power in [*powers[behind <= 10], *(half for half in halves if -4 < half < 3)]:
         scores.mean((_rate(power),), seeds)
+    if not arguments.quick:  # the first seed alone may have put the best rate elsewhere
+        means = np.array([scores.mean((_rate(power),), seeds) for power in powers[behind <= 10]])
+        best = powers[behind <= 10][means == TASKS[task].best(means)][0]
+        for half in {max(best - 0.5, -4), min(best + 0.5, 3)}:
+            scores.mean((_rate(half),), seeds)
     return f"{task}: {name} scores {scores.mean((entry.default,), seeds):.4g} at its default"
 
 
