@@ -16,6 +16,8 @@ import scipy.sparse
 import polyax
 from benchmarks import data, race, report
 
+TURNS = 9
+
 
 def epoch_seconds(course: race.Course, method: str) -> float:
     with warnings.catch_warnings(action="ignore"):
@@ -29,20 +31,35 @@ def _resident(field: str) -> int:
     )
 
 
-def measure(small: race.Course, large: race.Course, method: str) -> tuple[float, float, float]:
-    """The two times, and the peak memory in multiples of the large matrix, which counts as 1."""
-    matrix, first = large.features, min(epoch_seconds(small, method) for _ in range(2))
+def take_turns(small: race.Course, large: race.Course, method: str) -> np.ndarray:
+    """The two times and their ratio, in turns, so that a slow moment of the machine hits both."""
+    times = np.array([[epoch_seconds(c, method) for c in (small, large)] for _ in range(TURNS)])
+    return np.column_stack([times, times[:, 1] / times[:, 0]])
+
+
+def peak_memory(small: race.Course, large: race.Course, method: str) -> float:
+    """In multiples of the large matrix, which counts as 1. The small one warms the process up."""
+    matrix = large.features
     arrays = [matrix.data, matrix.indices, matrix.indptr] if hasattr(matrix, "nnz") else [matrix]
+    epoch_seconds(small, method)
     pathlib.Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
-    before, second = _resident("VmRSS"), epoch_seconds(large, method)
-    return first, second, 1 + (_resident("VmHWM") - before) / sum(a.nbytes for a in arrays)
+    before = _resident("VmRSS")
+    epoch_seconds(large, method)
+    return 1 + (_resident("VmHWM") - before) / sum(a.nbytes for a in arrays)
+
+
+def _spread(ratios: np.ndarray, digits: int) -> str:
+    middle, low, high = (f"{x:.{digits}f}" for x in np.percentile(ratios, [50, 0, 100]))
+    return f"{middle} ({low} to {high})"
 
 
 def apart(*arguments: Any) -> list[str]:
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        first, second, peak = pool.submit(measure, *arguments).result()
-    return [f"{1e3 * first:.0f}", f"{1e3 * second:.0f}", f"{second / first:.1f}", f"{peak:.1f}"]
+        peak = pool.submit(peak_memory, *arguments).result()
+        turns = pool.submit(take_turns, *arguments).result()
+    times = (f"{1e3 * seconds:.0f}" for seconds in np.median(turns[:, :2], axis=0))
+    return [*times, _spread(turns[:, 2], 1), f"{peak:.1f}"]
 
 
 def main() -> None:
@@ -61,11 +78,8 @@ def main() -> None:
         (matrix.data, 10 * matrix.indices, matrix.indptr), (10**5, 10**6)
     )
     for method in ("saga", "ss_acc_svrg"):
-        courses = sparse[0], race.Course(padded, sparse[0].targets, l2=1e-7)
-        plain, wide = np.min(
-            [[epoch_seconds(c, method) for c in courses] for _ in range(5)], axis=0
-        )
-        print(f"{method}, ten times the width in empty columns: {wide / plain:.2f} times the time")
+        turns = take_turns(sparse[0], race.Course(padded, sparse[0].targets, l2=1e-7), method)
+        print(f"{method}, ten times the width in empty columns: {_spread(turns[:, 2], 2)}")
 
     prox = jax.jit(lambda x: polyax.regularizers.total_variation(1.0).prox(x))
     for length in (10**4, 10**5, 10**6):
