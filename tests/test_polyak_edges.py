@@ -225,6 +225,12 @@ def test_a_step_closes_the_scheduled_share_of_the_gap(make):
         make(gap_share=-0.1)
 
 
+@pytest.mark.parametrize(("options", "share"), [({"c": 4}, 0.25), ({"c": 4, "gap_share": 2}, 0.5)])
+def test_c_divides_the_gap_of_a_truncated_step(options, share):
+    point, _ = first_step(polyax.truncated_step(math.inf, 1.0, **options), X, X, value=5.0)
+    assert_close(X @ (point - X), -share * 4)
+
+
 def test_no_share_of_an_infinite_gap_is_no_step():
     point, _ = first_step(polyax.momo(lower_bound=-math.inf, gap_share=0.0), X, X, value=1.0)
     assert_close(point, X, 0)

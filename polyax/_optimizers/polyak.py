@@ -34,8 +34,7 @@ def sps(
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 9.
     """
-    c = _checks.scalar_in("c", c, _checks.POSITIVE)
-    return optax.chain(truncated_step(learning_rate, lower_bound, gap_share=1 / c))
+    return optax.chain(truncated_step(learning_rate, lower_bound, c=c))
 
 
 def prox_sps(

@@ -12,7 +12,7 @@ from polyax._stages.path import Path
 from polyax._stages.products import Products, loss_unit, products, recall
 from polyax._stages.root import decreasing_root
 from polyax._stages.subproblem import Subproblem
-from polyax._types import ScalarOrSchedule, Transformation, Tree
+from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 
 
 def polyak_step_size(
@@ -82,11 +82,12 @@ def truncated_step(
     lower_bound: ScalarOrSchedule = 0.0,
     *,
     adapt_lower_bound: bool = False,
+    c: Scalar = 1.0,
     gap_share: ScalarOrSchedule = 1.0,
 ) -> Transformation:
     """The closing stage that stops a step where the model reaches the lower bound.
 
-        x⁺ = x − τ D⁻¹d,    τ = min{α, ζ},    ζ = s (h − f*)₊ / ‖d‖²_{D⁻¹}
+        x⁺ = x − τ D⁻¹d,    τ = min{α, ζ},    ζ = s (h − f*)₊ / (c ‖d‖²_{D⁻¹})
 
     With weight decay or a regularizer, ζ is the step size at which the model reaches f* after
     their proximal operator. A zero slope gives τ = 0. A loss or a gradient that is not finite
@@ -98,6 +99,7 @@ def truncated_step(
             weight decay or a regularizer it may be infinite.
         lower_bound: f*, a value that the loss does not go below, or a schedule for it.
         adapt_lower_bound: If true, estimate f* online, never below `lower_bound`.
+        c: Divides the gap h − f*, as in `sps`.
         gap_share: s, the share of the gap h − f* that one step may close, or a schedule for it. A
             learning-rate schedule has no effect while ζ is below α; this one has.
 
@@ -114,6 +116,7 @@ def truncated_step(
     """
     schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE_OR_INFINITE)
     bound = LowerBound(lower_bound, adapt_lower_bound, gap_share)
+    c = _checks.scalar_in("c", c, _checks.POSITIVE)
 
     def init(params: Tree) -> TruncatedStepState:
         state = bound.init(params)
@@ -144,6 +147,7 @@ def truncated_step(
             at_rest, _slope = descent.at(jnp.zeros_like(cap))
         floor = bound.floor(state, lower_bound)
         gap = bound.gap(state, floor, height, resting_value=height + at_rest)
+        gap /= jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
             (gap + at_rest) * descent.unit, descent.steepness, cap, sound=jnp.isfinite(height)
         )
