@@ -3,10 +3,10 @@
 Rare columns, which slow every stochastic method down, are what the Hessian's diagonal puts right.
 """
 
+import functools
 from collections.abc import Callable, Generator
 
 import numpy as np
-import scipy.optimize
 
 from polyax._implicit.newton import conjugate_gradients
 from polyax._problems import matrices
@@ -65,6 +65,7 @@ def _step(problem: LinearProblem, now: Evaluation, squares: matrices.Matrix) -> 
     change, pull = matrix @ direction, ridge * direction
     first, second = matrices.dot(pull, now.point), matrices.dot(pull, direction)
 
+    @functools.cache  # `brentq` asks again for the ends of its bracket
     def slope(length: float) -> float:
         slopes = weights * loss.derivative(now.outputs + length * change, targets)
         return matrices.dot(slopes, change) + first + length * second
@@ -74,9 +75,11 @@ def _step(problem: LinearProblem, now: Evaluation, squares: matrices.Matrix) -> 
 
 def _lowest(slope: Callable[[float], float]) -> float:
     """About where a convex function is lowest, from its slope."""
+    from scipy.optimize import brentq
+
     length = 1.0
     while (at_end := slope(length)) < 0 and length < _LONGEST_STEP:
         length *= 2
     if not (at_end > 0 > slope(start := length / 2 if length > 1 else 0.0)):
         return length
-    return scipy.optimize.brentq(slope, start, length, xtol=1e-30, rtol=0.05, disp=False)
+    return brentq(slope, start, length, xtol=1e-30, rtol=0.05, disp=False)
