@@ -19,7 +19,7 @@ from polyax._problems.base import Evaluation, Problem
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Epochs, Options, need_linear, need_strongly_convex
 from polyax._solvers.sparse.rows import Rows, by_output
-from polyax._solvers.sparse.workers import Workers
+from polyax._solvers.sparse.workers import Workers, split
 
 _OMEGA = 50.0  # the paper's: a restart every 2ω√(κ/m) epochs
 
@@ -76,7 +76,7 @@ def _epochs(
 
         def advance(table: np.ndarray, count: int) -> None:
             settings = records, table, rate, workers.count > 1, workers.stop
-            orders = workers.split(rows.draw(count, options.rng))
+            orders = split(rows.draw(count, options.rng), workers.count)
             workers.map(lambda o: kernels.accelerated_steps(rows.arguments, o, *settings), orders)
 
         def evaluate(point: np.ndarray) -> Evaluation:

@@ -9,7 +9,7 @@ from polyax._problems.base import Evaluation
 from polyax._problems.linear import LinearProblem
 from polyax._solvers.options import Epochs, Options
 from polyax._solvers.sparse.rows import Rows, by_output
-from polyax._solvers.sparse.workers import Workers
+from polyax._solvers.sparse.workers import split
 
 
 def has_kernel(problem: LinearProblem, options: Options) -> bool:
@@ -33,7 +33,7 @@ def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) 
     while True:
         if not saga:
             records[..., kernels.MEAN], table = by_output(now.gradient), by_output(now.slopes)
-        for part in Workers(1).split(rows.draw(rows.count, options.rng)):
+        for part in split(rows.draw(rows.count, options.rng)):
             kernels.proximal_steps(rows.arguments, part, records, table, rate, saga)
         now = problem._evaluate(records[..., kernels.POINT].copy().reshape(shape))
         yield now

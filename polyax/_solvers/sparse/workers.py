@@ -34,6 +34,7 @@ class Workers:
             raise
         return [future.result() for future in futures]
 
-    def split(self, order: np.ndarray) -> list[np.ndarray]:
-        """One part a worker. A lone one gets short parts, between which Python sees Ctrl-C."""
-        return np.array_split(order, self.count if self.count > 1 else 1 + order.size // 2**16)
+
+def split(order: np.ndarray, workers: int = 1) -> list[np.ndarray]:
+    """One part a worker. A lone one gets short parts, between which Python sees Ctrl-C."""
+    return np.array_split(order, workers if workers > 1 else 1 + order.size // 2**16)
