@@ -63,7 +63,7 @@ def main() -> None:
 
     def shortfalls(name: str, settings: Any, seeds: int) -> list[float]:
         def shortfall(task: str) -> float:
-            tuned = np.nanmin(
+            tuned = TASKS[task].best(
                 [s.mean() for s in store.load(arguments.output, task, "AdamW").values()]
             )
             score = store.load(arguments.output, task, name)[settings][:seeds].mean()
