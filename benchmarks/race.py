@@ -12,7 +12,7 @@ import numpy as np
 
 import polyax
 
-LIMIT = 25.0  # seconds, after which a peer gets no further try
+LIMIT = 25.0  # seconds: a miss that takes over half of this is a peer's last try
 
 
 @dataclasses.dataclass(frozen=True)
