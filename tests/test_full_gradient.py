@@ -39,11 +39,11 @@ def test_nag_and_tm_are_the_classical_methods():
     assert_close(y[2:], (1 + beta) * y[1:-1] - beta * y[:-2] - pull, 1e-10)
 
 
-def huber(matrix, offsets, width):
+def huber(matrix, width):
     """A convex function whose L is at most 1 and whose least value is 0."""
 
     def value(x):
-        size = jnp.abs(matrix @ x - offsets)
+        size = jnp.abs(matrix @ x)
         return jnp.where(size < width, size**2 / 2, width * (size - width / 2)).sum()
 
     return value
@@ -51,7 +51,7 @@ def huber(matrix, offsets, width):
 
 @jax.jit
 def _norms(matrix, start, width):
-    value = huber(matrix, 0.0, width)
+    value = huber(matrix, width)
 
     def squares(tx):
         def step(carry, _):
