@@ -29,19 +29,19 @@ def measure(job: tuple[str, str, Any]) -> str:
     task, name, arguments = job
     entry, seeds = ENTRIES[name], 1 if arguments.quick else 3
     scores = store.Scores(task, name, entry.make, arguments)
+
+    def means(powers: Any, seeds: int) -> np.ndarray:
+        return np.array([scores.mean((_rate(power),), seeds) for power in powers])
+
     powers = np.arange(-4.0, 4.0, 3 if arguments.quick else 1)
-    first = np.array([scores.mean((_rate(power),), 1) for power in powers])
+    first = means(powers, 1)
     behind = TASKS[task].shortfall(first, TASKS[task].best(first))
-    halves = (
-        [] if arguments.quick else [p + side for p in powers[behind <= 3] for side in (-0.5, 0.5)]
-    )
-    for power in [*powers[behind <= 10], *(half for half in halves if -4 < half < 3)]:
-        scores.mean((_rate(power),), seeds)
-    if not arguments.quick:  # the first seed alone may have put the best rate elsewhere
-        means = np.array([scores.mean((_rate(power),), seeds) for power in powers[behind <= 10]])
-        best = powers[behind <= 10][means == TASKS[task].best(means)][0]
-        for half in {max(best - 0.5, -4), min(best + 0.5, 3)}:
-            scores.mean((_rate(half),), seeds)
+    near = powers[behind <= 10]
+    full = means(near, seeds)
+    if not arguments.quick:
+        best = near[full == TASKS[task].best(full)][0]  # the first seed may have put it elsewhere
+        halves = [p + side for p in [*powers[behind <= 3], best] for side in (-0.5, 0.5)]
+        means([half for half in halves if -4 < half < 3], seeds)
     return f"{task}: {name} scores {scores.mean((entry.default,), seeds):.4g} at its default"
 
 
