@@ -36,6 +36,11 @@ def fashion_mnist(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
     return images, read("train-labels-idx1-ubyte.gz", 8).astype(np.int32)
 
 
+def sensors(folder: pathlib.Path) -> np.ndarray:
+    """Air quality by sensor and hour. A reading of 0 is missing."""
+    return np.genfromtxt(find("Ventana_Eli_mes1.csv", folder), delimiter=",")[1:, 1:]
+
+
 def libsvm(name: str, folder: pathlib.Path) -> tuple[Any, np.ndarray]:
     """A sparse matrix with 32-bit indices, which scikit-learn's solvers want, and its labels."""
     from sklearn import datasets

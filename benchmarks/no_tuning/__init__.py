@@ -1,1 +1,1 @@
-"""How much does each optimizer's score depend on its learning rate?"""
+"""Does an optimizer with nothing to set keep up with AdamW that is tuned for each workload?"""

@@ -1,54 +1,55 @@
-"""The optimizers. All but the schedule-free one warm up for 5% of the steps and then decay."""
+"""The optimizers. None has weight decay, so that all minimize the same objective.
+
+An entry maps a setting and the number of steps to an optimizer. A setting is a peak learning rate
+and the shape of the decay that follows a warm-up of 5% of the steps.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax.numpy as jnp
 import optax
 
 import polyax
 
-
-def schedule(peak: Any, steps: int) -> optax.Schedule:
-    shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, steps // 20, steps)
-    return lambda step: peak * shape(step)
+LINEAR, COSINE = 0.0, 1.0
 
 
-class Entry(NamedTuple):
-    """`make(settings, steps)` is the optimizer, and its one setting is the peak learning rate."""
+def schedule(setting: Any, steps: Any) -> optax.Schedule:
+    def rate(count: Any) -> Any:
+        warm_up = steps // 20
+        done = jnp.maximum(count - warm_up, 0) / (steps - warm_up)
+        decay = jnp.where(setting[1] == COSINE, (1 + jnp.cos(jnp.pi * done)) / 2, 1 - done)
+        return setting[0] * jnp.minimum((count + 1) / warm_up, 1) * decay
 
-    make: Callable[[Any, int], Any]
-    default: float
-
-
-def _scheduled(optimizer: Callable[..., Any], default: float, **fixed: Any) -> Entry:
-    return Entry(lambda settings, steps: optimizer(schedule(settings[0], steps), **fixed), default)
-
-
-def _schedule_free(settings: Any, steps: int) -> Any:
-    return optax.contrib.schedule_free_adamw(settings[0], warmup_steps=steps // 20)
+    return rate
 
 
-def truncated_muon(learning_rate: Any, **options: Any) -> Any:
-    return polyax.truncate(optax.contrib.muon(learning_rate), **options)
+def _scheduled(optimizer: Callable[..., Any], **fixed: Any) -> Callable[[Any, Any], Any]:
+    return lambda setting, steps: optimizer(schedule(setting, steps), **fixed)
 
 
-def _with_gap_share(settings: Any, steps: int) -> Any:
-    """The winner of `search.py`. Its peak learning rate is swept like any other."""
-    return polyax.momo_adam(schedule(settings[0], steps), b2=0.99, gap_share=schedule(0.02, steps))
+def _schedule_free(setting: Any, steps: Any) -> Any:
+    def rate(count: Any) -> Any:
+        return setting[0] * jnp.minimum((count + 1) / (steps // 20), 1)
+
+    return optax.contrib.schedule_free(optax.adamw(rate, b1=0.0, weight_decay=0.0), rate)
 
 
-# Optax's SGD, AdamW and Muon have no default rate. These are the customary ones.
-ENTRIES = {
-    "SGD-M": _scheduled(optax.sgd, 1e-2, momentum=0.9),
-    "AdamW": _scheduled(optax.adamw, 1e-3),
-    "Muon": _scheduled(optax.contrib.muon, 2e-2),
-    "Prodigy": _scheduled(optax.contrib.prodigy, 1.0, safeguard_warmup=True),
-    "schedule-free AdamW": Entry(_schedule_free, 2.5e-3),
-    "MoMo": _scheduled(polyax.momo, 1.0),
-    "MoMo, online bound": _scheduled(polyax.momo, 1.0, adapt_lower_bound=True),
-    "MoMo-Adam": _scheduled(polyax.momo_adam, 1e-2),
-    "MoMo-Adam, online bound": _scheduled(polyax.momo_adam, 1e-2, adapt_lower_bound=True),
-    "truncated Muon": _scheduled(truncated_muon, 2e-2),
-    "MoMo-Adam, gap share": Entry(_with_gap_share, 2e-2),
-    "Adam, b2 0.99": _scheduled(optax.adam, 2e-2, b2=0.99),
+TUNED = {
+    "AdamW": _scheduled(optax.adamw, b2=0.99, weight_decay=0.0),
+    "Muon": _scheduled(optax.contrib.muon, consistent_rms=0.2, adam_b2=0.99),
+    "soap": lambda setting, steps: polyax.soap(schedule(setting, steps)),
+}
+# Each with the setting that its authors recommend.
+UNTUNED = {
+    "auto": (lambda _, steps: polyax.auto(steps), (1.0, LINEAR)),
+    "auto, Adam's metric": (
+        lambda _, steps: polyax.auto(steps, preconditioner="adam"),
+        (1.0, LINEAR),
+    ),
+    "auto, no horizon": (lambda *_: polyax.auto(), (1.0, LINEAR)),
+    "Prodigy": (_scheduled(optax.contrib.prodigy, safeguard_warmup=True), (1.0, COSINE)),
+    "schedule-free AdamW": (_schedule_free, (2.5e-3, LINEAR)),
+    "MoMo-Adam": (_scheduled(polyax.momo_adam), (1e-2, COSINE)),
 }

@@ -1,64 +1,112 @@
-"""Trains every entry on every task over a grid of learning rates, and reports the scores.
+"""Trains every entry on every workload, and scores it against tuned AdamW.
 
-Every power of ten from 1e-4 to 1e3 gets one seed. The rates that may matter get all the seeds: the
-default, and those within 10% of the entry's best. So do the half powers beside the rates within 3%,
-and beside the best one over all the seeds.
-
-A run that is stopped goes on from its files; delete them to start again.
+A run that is stopped goes on from its files. Pass an empty `--output` to start again, or `--redo`
+for one entry.
 """
 
+import math
+import multiprocessing
+import os
 import pathlib
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from benchmarks import data, report
-from benchmarks.no_tuning import store, summary
-from benchmarks.no_tuning.entries import ENTRIES
-from benchmarks.no_tuning.tasks import TASKS
+from benchmarks.no_tuning import entries, summary
+from benchmarks.no_tuning.store import Runs
+from benchmarks.no_tuning.summary import Outcome
+from benchmarks.no_tuning.tuning import rate_at, tune
+from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING
 
-FULL = ["ResNet", "transformer", "MLP", "completion"]
-UNSEEN = ["autoencoder", "adult"]  # no choice of a recipe has looked at these
-
-
-def _rate(power: float) -> float:
-    return float(f"{10**power:.3g}")
+SEEDS = 3
+_COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
 
 
-def measure(job: tuple[str, str, Any]) -> str:
-    task, name, arguments = job
-    entry, seeds = ENTRIES[name], 1 if arguments.quick else 3
-    scores = store.Scores(task, name, entry.make, arguments)
+def _baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
+    """Tuned AdamW, and on the tuning half its results at the rates that might suit all."""
+    workload, arguments = job
+    runs = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
+    best = tune(runs, (entries.LINEAR, entries.COSINE), 1.0, SEEDS)
+    half = tune(runs, best[1:2], 0.5, SEEDS, round(2 * math.log10(best[0])))
+    metrics = [runs(trial, SEEDS) for trial in (best, half, (*best[:2], 0.0))]
+    common = [] if workload in HELD_OUT else [runs(trial, SEEDS) for trial in _COMMON_RATES]
+    return Outcome(best, *metrics, {}, {}), common
 
-    def means(powers: Any, seeds: int) -> np.ndarray:
-        return np.array([scores.mean((_rate(power),), seeds) for power in powers])
 
-    powers = np.arange(-4.0, 4.0, 3 if arguments.quick else 1)
-    first = means(powers, 1)
-    behind = TASKS[task].shortfall(first, TASKS[task].best(first))
-    near = powers[behind <= 10]
-    full = means(near, seeds)
-    if not arguments.quick:
-        best = near[full == TASKS[task].best(full)][0]  # the first seed may have put it elsewhere
-        halves = [p + side for p in [*powers[behind <= 3], best] for side in (-0.5, 0.5)]
-        means([half for half in halves if -4 < half < 3], seeds)
-    return f"{task}: {name} scores {scores.mean((entry.default,), seeds):.4g} at its default"
+def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
+    workload, outcome, common, arguments = job
+
+    def runs_of(name: str, make: Any) -> Runs:
+        runs = Runs(workload, name, make, arguments)
+        if name in arguments.redo:
+            runs.forget()
+        return runs
+
+    adamw = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
+    outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
+    outcome.seconds["AdamW"] = adamw.seconds(common)
+    for name, (make, setting) in entries.UNTUNED.items():
+        runs = runs_of(name, make)
+        outcome.metrics[name] = runs((*setting, 1.0), SEEDS)
+        if name.startswith("auto"):
+            outcome.seconds[name] = runs.seconds((*setting, 1.0))
+    for name in ("Muon", "soap"):
+        runs, start = runs_of(name, entries.TUNED[name]), round(2 * math.log10(outcome.best[0]))
+        best = tune(runs, outcome.best[1:2], 1.0, SEEDS, start, reach=1)
+        outcome.metrics[f"tuned {name}"] = runs(best, SEEDS)
+    return outcome
+
+
+def _take_a_core(cores: Any) -> None:
+    if hasattr(os, "sched_setaffinity"):  # models this small gain nothing from a second core
+        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[cores.get()]})
+
+
+def _in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -> list[Any]:
+    context = multiprocessing.get_context("spawn")
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else workers
+    cores, workers = context.SimpleQueue(), min(workers, available, len(jobs))
+    for core in range(workers):
+        cores.put(core)
+    results, began = [], time.perf_counter()
+    with context.Pool(workers, _take_a_core, (cores,)) as pool:
+        for job, result in zip(jobs, pool.imap(work, jobs), strict=True):
+            results.append(result)
+            print(
+                f"{len(results)}/{len(jobs)} {job[0]}, {time.perf_counter() - began:.0f} s",
+                flush=True,
+            )
+    return results
 
 
 def main() -> None:
     parser = data.parser(__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few rates on scikit-learn's digits")
+    parser.add_argument("--quick", action="store_true", help="one workload, which needs no data")
+    parser.add_argument("--half", choices=["tuning", "both"], default="both")
+    parser.add_argument("--redo", nargs="+", default=[], choices=[*entries.UNTUNED, "Muon", "soap"])
     parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "no_tuning")
     parser.add_argument("--figure", type=pathlib.Path, help="where to save the plot")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    tasks = ["digits"] if arguments.quick else FULL
-    jobs = [(task, name, arguments) for task in tasks for name in ENTRIES]
-    unseen = [] if arguments.quick else UNSEEN
-    jobs += [(task, name, arguments) for task in unseen for name in summary.UNTUNED]
-    store.in_parallel(measure, jobs, arguments.workers)
-    print(report.machine())
-    print(summary.scores(arguments.output, tasks))
-    print(summary.shortfalls(arguments.output, tasks + unseen))
+    halves = {"quick": QUICK} if arguments.quick else {"tuning": TUNING}
+    if not arguments.quick and arguments.half == "both":
+        halves["held-out"] = HELD_OUT
+    names = [name for half in halves.values() for name in half]
+
+    baselines = _in_parallel(_baseline, [(name, arguments) for name in names], arguments.workers)
+    scores = [[outcome.score(m) for m in metrics] for outcome, metrics in baselines if metrics]
+    common = _COMMON_RATES[np.median(scores, axis=0).argmin()]
+    jobs = [
+        (name, found[0], common, arguments) for name, found in zip(names, baselines, strict=True)
+    ]
+    outcomes = dict(zip(names, _in_parallel(_rivals, jobs, arguments.workers), strict=True))
+
+    print(f"{report.machine()}\nThe one rate of AdamW is {common[0]:g}.\n")
+    grouped = {title: {name: outcomes[name] for name in half} for title, half in halves.items()}
+    for title, half in grouped.items():
+        print(f"The {title} half\n", summary.overview(half), summary.details(half), sep="\n")
     if arguments.figure:
-        summary.figure(arguments.output, tasks).savefig(arguments.figure, dpi=90)
+        summary.figure(grouped).savefig(arguments.figure, dpi=110)

@@ -1,70 +1,63 @@
-"""Scores on disk, so that a benchmark goes on where it stopped."""
+"""Results on disk, so that the benchmark goes on where it stopped."""
 
 import functools
 import json
 import math
-import multiprocessing
-import os
 import pathlib
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from benchmarks import report
-from benchmarks.no_tuning import tasks
+from benchmarks.no_tuning.training import Setup, Trainer
+from benchmarks.no_tuning.workloads import WORKLOADS
+
+# A peak learning rate, the shape of its decay, and the share of the workload's steps.
+Trial = tuple[float, float, float]
 
 
-def path_of(folder: pathlib.Path, task: str, name: str) -> pathlib.Path:
-    return (
-        folder
-        / task
-        / ("_".join("".join(c if c.isalnum() else " " for c in name).split()) + ".json")
-    )
+@functools.lru_cache(1)
+def _setup(workload: str, folder: pathlib.Path) -> Setup:
+    return WORKLOADS[workload].load(folder)
 
 
-def load(folder: pathlib.Path, task: str, name: str) -> dict[tuple[float, ...], np.ndarray]:
-    """Each setting's scores, one a seed. The file has null where a run diverged."""
-    path = path_of(folder, task, name)
-    stored = json.loads(path.read_text()) if path.exists() else {}
-    return {tuple(map(float, key.split())): np.array(runs, float) for key, runs in stored.items()}
+class Runs:
+    """The runs of one optimizer on one workload. Metrics are signed so that lower is better."""
 
-
-class Scores:
-    """One optimizer on one task."""
-
-    def __init__(self, task: str, name: str, make: Any, arguments: Any) -> None:
-        self._path = path_of(arguments.output, task, name)
-        self.known = load(arguments.output, task, name)
+    def __init__(self, workload: str, entry: str, make: Callable[..., Any], arguments: Any) -> None:
+        self._workload, self._entry = WORKLOADS[workload], entry
+        self._path = arguments.output / f"{workload.replace(' ', '_')}.json"
         self._trainer = functools.cache(
-            lambda: tasks.trainer(tasks.TASKS[task], make, arguments.data_dir)
+            lambda: Trainer(self._workload, _setup(workload, arguments.data_dir), make)
         )
 
-    def mean(self, settings: tuple[float, ...], seeds: int) -> float:
-        for seed in range(len(self.known.get(settings, ())), seeds):
-            score, _ = self._trainer()(np.array(settings, np.float32), seed)
-            self.known[settings] = np.append(self.known.get(settings, ()), score)
-            stored = {
-                " ".join(f"{x:g}" for x in key): [
-                    round(x, 5) if math.isfinite(x) else None for x in runs.tolist()
-                ]
-                for key, runs in sorted(self.known.items())
-            }
-            report.save(self._path, stored)
-        return float(self.known[settings][:seeds].mean())
+    def _stored(self) -> dict[str, list[Any]]:
+        return json.loads(self._path.read_text()) if self._path.exists() else {}
 
+    def __call__(self, trial: Trial, seeds: int) -> np.ndarray:
+        """One metric a seed, and infinity for a run that diverged."""
+        key, stored = " ".join([self._entry, *(f"{x:.3g}" for x in trial)]), self._stored()
+        metrics = stored.setdefault(key, [])
+        for seed in range(len(metrics), seeds):
+            metric, _ = self._trainer()(trial[:2], seed, round(trial[2] * self._workload.steps))
+            metrics.append(float(f"{metric:.7g}") if math.isfinite(metric) else None)
+            report.save(self._path, dict(sorted(stored.items())))
+        signed = self._workload.sign * np.array(metrics[:seeds], float)
+        return np.where(np.isnan(signed), np.inf, signed)
 
-def _take_a_core(cores: Any) -> None:
-    if hasattr(os, "sched_setaffinity"):  # models this small gain nothing from a second core
-        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[cores.get()]})
+    def seconds(self, trial: Trial) -> float:
+        """The time of one run that needs no compiling."""
+        key, stored = f"{self._entry} seconds 0 0", self._stored()
+        if key not in stored:
+            self._trainer()(trial[:2], 0, 0)
+            began = time.perf_counter()
+            self._trainer()(trial[:2], 0)
+            stored[key] = [round(time.perf_counter() - began, 4)]
+            report.save(self._path, dict(sorted(stored.items())))
+        return stored[key][0]
 
-
-def in_parallel(work: Callable[[Any], str], jobs: Sequence[Any], workers: int = 2) -> None:
-    context = multiprocessing.get_context("spawn")
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else workers
-    cores, workers = context.SimpleQueue(), min(workers, available)
-    for core in range(workers):
-        cores.put(core)
-    with context.Pool(workers, _take_a_core, (cores,)) as pool:
-        for done, note in enumerate(pool.imap_unordered(work, jobs), 1):
-            print(f"{done}/{len(jobs)} {note}", flush=True)
+    def forget(self) -> None:
+        kept = {k: v for k, v in self._stored().items() if k.rsplit(" ", 3)[0] != self._entry}
+        report.save(self._path, kept)

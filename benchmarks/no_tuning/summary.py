@@ -1,75 +1,107 @@
-"""The tables and the plot, from the stored scores alone."""
+"""The score, the tables and the plot."""
 
-import pathlib
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import polyax
 from benchmarks import report
-from benchmarks.no_tuning import store
-from benchmarks.no_tuning.entries import ENTRIES
-from benchmarks.no_tuning.tasks import TASKS
+from benchmarks.no_tuning.store import Trial
+from benchmarks.no_tuning.workloads import WORKLOADS
 
-GOOD = 2.0  # percent behind tuned AdamW
-PLOTTED = (
-    "AdamW",
-    "Muon",
-    "Prodigy",
-    "MoMo-Adam",
-    "MoMo-Adam, online bound",
-    "MoMo-Adam, gap share",
-)
-UNTUNED = ("MoMo-Adam", "MoMo-Adam, gap share", "truncated Muon", "Prodigy", "AdamW")
+LEVEL = 0.25
+ONE_RATE = "AdamW, one rate"
 
 
-def _means(folder: pathlib.Path, task: str, name: str) -> tuple[polyax.Sweep, float, float]:
-    """The mean score at each rate, the best of those with all the seeds, and the default's."""
-    known = store.load(folder, task, name)
-    rates, means = np.array([*known])[:, 0], np.array([[runs.mean()] for runs in known.values()])
-    default = known[(ENTRIES[name].default,)]
-    best = TASKS[task].best([runs.mean() for runs in known.values() if runs.size == default.size])
-    return polyax.Sweep(rates, np.zeros(1, int), means), best, default.mean()
+class Outcome(NamedTuple):
+    """One workload's metrics, one a seed and lower is better.
+
+    Attributes:
+        best: AdamW's best trial.
+        tuned: Its metrics.
+        halved: Those of AdamW, tuned anew for half the steps.
+        untrained: Those at the start.
+        metrics: Those of the other entries.
+        seconds: The time of a run, without its compilation.
+    """
+
+    best: Trial
+    tuned: np.ndarray
+    halved: np.ndarray
+    untrained: np.ndarray
+    metrics: dict[str, np.ndarray]
+    seconds: dict[str, float]
+
+    def score(self, metrics: np.ndarray) -> float:
+        """The distance behind tuned AdamW, over what that loses with half the steps.
+
+        Where AdamW converges in either case, the unit is at least twice the standard deviation of
+        its seeds, and a thousandth of all that it gains.
+        """
+        tuned = self.tuned.mean()
+        floor = max(2 * self.tuned.std(ddof=1), 1e-3 * (self.untrained.mean() - tuned))
+        return float((metrics.mean() - tuned) / max(self.halved.mean() - tuned, floor))
 
 
-def scores(folder: pathlib.Path, tasks: Sequence[str]) -> str:
-    def cell(task: str, name: str) -> str:
-        (sweep, best, default), tuned = _means(folder, task, name), _means(folder, task, "AdamW")[1]
-        rises = TASKS[task].metric == "accuracy"
-        ends = sweep.good_range(
-            tuned * (1 + GOOD / (-100 if rises else 100)), higher_is_better=rises
+def _scores(half: dict[str, Outcome]) -> dict[str, np.ndarray]:
+    names = sorted(next(iter(half.values())).metrics, key=lambda name: not name.startswith("auto"))
+    return {n: np.array([o.score(o.metrics[n]) for o in half.values()]) for n in names}
+
+
+def overview(half: dict[str, Outcome]) -> str:
+    scores = _scores(half)
+    rows = [
+        [
+            name,
+            np.sum(s <= LEVEL),
+            f"{np.median(s):.2f}",
+            f"{s.max():.3g}",
+            np.sum(scores["auto"] < s),
+        ]
+        for name, s in scores.items()
+    ]
+    return report.table([f"of {len(half)}", "level", "median", "worst", "`auto` is ahead"], rows)
+
+
+def details(half: dict[str, Outcome]) -> str:
+    scores, rows = _scores(half), []
+    for i, (name, outcome) in enumerate(half.items()):
+        workload, seconds = WORKLOADS[name], outcome.seconds
+        metrics = (workload.sign * m.mean() for m in (outcome.tuned, outcome.metrics["auto"]))
+        rows.append(
+            [
+                name,
+                f"{workload.steps:,} × {workload.batch_size}",
+                f"{outcome.best[0]:.1g}",
+                "{}: {:.4g}, {:.4g}".format(workload.metric, *metrics),
+                *(f"{column[i]:.2f}" for column in scores.values()),
+                *(f"{seconds[n] / seconds['AdamW']:.1f}" for n in ("auto", "auto, Adam's metric")),
+            ]
         )
-        decades, digits = f"{np.log10(ends[1] / ends[0]):.1f}" if ends else "–", 1 if rises else 3
-        return f"{best:.{digits}f} / {default:.{digits}f} / {decades}"
-
-    header = ["best / default / good decades", *(f"{t} ({TASKS[t].metric})" for t in tasks)]
-    return report.table(header, [[name, *(cell(t, name) for t in tasks)] for name in ENTRIES])
+    header = ["", "steps × batch", "AdamW's rate", "tuned AdamW, auto", *scores]
+    return report.table([*header, "time / AdamW's", "with Adam's metric"], rows)
 
 
-def shortfalls(folder: pathlib.Path, tasks: Sequence[str]) -> str:
-    def behind(task: str, name: str, rate: float) -> str:
-        if (runs := store.load(folder, task, name).get((rate,))) is None:
-            return "not run"
-        return f"{TASKS[task].shortfall(runs.mean(), _means(folder, task, 'AdamW')[1]):+.1f}"
-
-    settings = [(name, ENTRIES[name].default) for name in UNTUNED] + [("AdamW", 0.01)]
-    rows = [[name, rate, *(behind(task, name, rate) for task in tasks)] for name, rate in settings]
-    return report.table(["% behind tuned AdamW", "rate", *tasks], rows)
-
-
-def figure(folder: pathlib.Path, tasks: Sequence[str]) -> Any:
+def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(max(3.2 * len(tasks), 9), 3.8), layout="constrained")
-    for ax, task in zip(figure.subplots(1, len(tasks), squeeze=False)[0], tasks, strict=True):
-        polyax.plot.stability({name: _means(folder, task, name)[0] for name in PLOTTED}, ax=ax)
-        tuned = _means(folder, task, "AdamW")[1]
-        limits = (0.8, 1.04) if TASKS[task].metric == "accuracy" else (0.92, 1.5)
-        ax.axhline(tuned, color="0.5", linewidth=0.8, linestyle="--")
-        ax.set(title=task, ylabel=TASKS[task].metric, ylim=np.multiply(tuned, limits))
-        ax.get_legend().remove()
+    styles = {ONE_RATE: ("s", "0.6"), "Prodigy": ("^", "#5b8db8"), "auto": ("o", "#d1495b")}
+    figure = pyplot.figure(figsize=(5.2 * len(halves), 4.4), layout="constrained")
+    axes = figure.subplots(1, len(halves), squeeze=False)[0]
+    for ax, (title, half) in zip(axes, halves.items(), strict=True):
+        scores = _scores(half)
+        order = np.argsort(-scores["auto"])
+        ax.axvspan(-3, LEVEL, color="#e8f1e4", linewidth=0)
+        ax.axvline(0, color="0.3", linewidth=0.8)
+        for name, (marker, color) in styles.items():
+            shown = np.clip(scores[name][order], -2.8, 30)
+            ax.plot(shown, np.array([*half])[order], marker, color=color, label=name, markersize=6)
+        ax.set_xscale("symlog", linthresh=2, linscale=1.5)
+        ax.set_xticks([-2, -1, 0, 1, 2, 10, 30], ["−2", "−1", "0", "1", "2", "10", "≥ 30"])
+        ax.set(title=f"The {title} half", xlim=(-3, 40))
+        ax.set_xlabel("behind tuned AdamW (1 is as bad as half the steps)")
+        ax.grid(axis="y", alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
     figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     return figure

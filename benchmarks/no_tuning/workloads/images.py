@@ -1,0 +1,134 @@
+"""Workloads on Fashion-MNIST, and on scikit-learn's digits and photograph."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn import datasets
+
+from benchmarks import data
+from benchmarks.no_tuning import models
+from benchmarks.no_tuning.training import Setup
+from benchmarks.no_tuning.workloads import supervised as common
+from benchmarks.no_tuning.workloads.supervised import split, supervised
+
+_TRAINING = 55_000
+
+
+def fashion(folder: Path, side: int = 28) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels in [0, 1], averaged down to `side` × `side`, and labels."""
+    images, labels = data.fashion_mnist(folder)
+    blocks = images.reshape(-1, side, 28 // side, side, 28 // side)
+    return blocks.mean(axis=(2, 4), dtype=np.float32).reshape(-1, side**2) / 255, labels
+
+
+def mlp(folder: Path) -> Setup:
+    return supervised(models.MLP(), *split(_TRAINING, *fashion(folder)), metric=common.accuracy)
+
+
+def mixer(folder: Path) -> Setup:
+    return supervised(models.Mixer(), *split(_TRAINING, *fashion(folder)))
+
+
+def deep_plain(folder: Path) -> Setup:
+    return supervised(models.MLP((24,) * 11 + (10,)), *split(_TRAINING, *fashion(folder, 7)))
+
+
+def autoencoder(folder: Path) -> Setup:
+    images, _ = fashion(folder)
+    parts = split(_TRAINING, images, images)
+    return supervised(models.MLP((64, 16, 64, 784)), *parts, common.squared_error, common.rmse)
+
+
+def digits(folder: Path) -> Setup:
+    images, labels = datasets.load_digits(return_X_y=True)
+    return supervised(models.MLP((32, 10)), *split(1400, images / 16, labels))
+
+
+def resnet(folder: Path) -> Setup:
+    model, (training, validation) = models.ResNet(), split(_TRAINING, *fashion(folder))
+
+    def forward(params: Any, images: jax.Array) -> Any:
+        return model.apply({"params": params}, images, True, mutable=["batch_stats"])
+
+    def metric(params: Any, shared: Any) -> jax.Array:
+        sample, (images, labels) = shared
+        variables = {"params": params, **forward(params, sample)[1]}
+        return common.accuracy(model.apply(variables, images, False), labels)
+
+    return Setup(
+        lambda key: model.init(key, training[0][:1], False)["params"],
+        lambda params, batch, *_: common.cross_entropy(forward(params, batch[0])[0], batch[1]),
+        metric,
+        training,
+        (training[0][:1000], validation),
+    )
+
+
+@functools.cache
+def _pretrained(folder: Path) -> tuple[nn.Module, Any, np.ndarray, np.ndarray]:
+    """A network after one epoch on half of the images, and the other half, as 14 × 14 arrays."""
+    model, (images, labels) = models.MLP((96, 96, 10)), fashion(folder, 14)
+    tx = optax.adam(optax.linear_schedule(1e-2, 0.0, 600))
+
+    def step(carry: Any, batch: Any) -> tuple[Any, None]:
+        grads = jax.grad(lambda p: common.cross_entropy(model.apply(p, batch[0]), batch[1]))(
+            carry[0]
+        )
+        updates, state = tx.update(grads, carry[1])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    params = model.init(jax.random.key(0), images[:1])
+    batches = images[:30_000].reshape(600, 50, -1), labels[:30_000].reshape(600, 50)
+    (params, _), _ = jax.lax.scan(step, (params, tx.init(params)), batches)
+    return model, params, images[30_000:].reshape(-1, 14, 14), labels[30_000:]
+
+
+def fine_tuning(folder: Path) -> Setup:
+    """The whole trained network adapts to images that have moved by one pixel."""
+    model, trained, images, labels = _pretrained(folder)
+    moved = np.roll(images, 1, axis=2).reshape(len(images), -1)
+    return supervised(model, *split(25_000, moved, labels))._replace(init=lambda key: trained)
+
+
+def lora(folder: Path) -> Setup:
+    """Corrections of rank 4, which start at zero, adapt the network to images turned over."""
+    model, trained, images, labels = _pretrained(folder)
+    whole = supervised(model, *split(25_000, images[:, ::-1].reshape(len(images), -1), labels))
+
+    def init(key: jax.Array) -> Any:
+        def pair(key: jax.Array, rows: int, columns: int) -> Any:
+            return jax.random.normal(key, (rows, 4)) / rows**0.5, jnp.zeros((4, columns))
+
+        layers = zip(jax.random.split(key, 3), trained["params"].items(), strict=True)
+        return {name: pair(key, *layer["kernel"].shape) for key, (name, layer) in layers}
+
+    def merged(factors: Any) -> Any:
+        layers = {
+            name: layer | {"kernel": layer["kernel"] + jnp.matmul(*factors[name])}
+            for name, layer in trained["params"].items()
+        }
+        return {"params": layers}
+
+    return whole._replace(
+        init=init,
+        loss=lambda factors, *rest: whole.loss(merged(factors), *rest),
+        metric=lambda factors, shared: whole.metric(merged(factors), shared),
+    )
+
+
+def sine_fit(folder: Path) -> Setup:
+    """The colours of a photograph, at 64 × 64, as a function of the position."""
+    photo = datasets.load_sample_image("china.jpg")[64:320, 64:320]
+    colours = photo.reshape(64, 4, 64, 4, 3).mean(axis=(1, 3)).reshape(-1, 3) / 127.5 - 1
+    pixels = np.argwhere(np.ones((64, 64))) / 31.5 - 1, colours
+
+    def psnr(outputs: jax.Array, targets: jax.Array) -> jax.Array:
+        return 10 * jnp.log10(4 / common.squared_error(outputs, targets))
+
+    return supervised(models.Sines(), pixels, pixels, common.squared_error, psnr)
