@@ -5,6 +5,7 @@ over the turns, and a ratio is the median of the ratios within a turn.
 """
 
 import argparse
+import collections
 import functools
 import time
 from typing import Any
@@ -16,6 +17,8 @@ import optax
 
 import polyax
 from benchmarks import report
+from benchmarks.no_tuning import models
+from benchmarks.no_tuning.workloads.supervised import cross_entropy
 
 DECAY = 1e-2
 LASSO = polyax.regularizers.l1(1e-4)
@@ -25,6 +28,7 @@ OPTIMIZERS = {
     "optax.adamw": optax.adamw(1e-3, weight_decay=DECAY),
     "optax.contrib.momo_adam": optax.contrib.momo_adam(1e-2, weight_decay=DECAY),
     "momo_adam": polyax.momo_adam(1e-2, weight_decay=DECAY),
+    "auto(adam)": polyax.auto(10_000, preconditioner="adam", weight_decay=DECAY),
     "momo_adam, l1, capped": polyax.momo_adam(1e-9, regularizer=LASSO),
     "momo_adam, l1, searching": polyax.momo_adam(1e-2, regularizer=LASSO),
     "optax.sgd, momentum": optax.sgd(1e-3, momentum=0.9),
@@ -38,6 +42,7 @@ OPTIMIZERS = {
 RATIOS = [
     ("momo_adam", "optax.contrib.momo_adam"),
     ("momo_adam", "optax.adamw"),
+    ("auto(adam)", "optax.adamw"),
     ("momo", "optax.contrib.momo"),
     *((name, name.partition(",")[0]) for name in OPTIMIZERS if "l1" in name),
 ]
@@ -46,6 +51,9 @@ RATIOS = [
 def shapes(tree: str) -> list[tuple[int, ...]]:
     if tree == "large":
         return [(1024, 1024), (1024,)] * 16
+    if tree == "GPT":
+        block = [(512, 1536), (512, 512), (512, 2048), (2048, 512), *[(512,)] * 4]
+        return [(8000, 512), *block * 4]
     width = 128
     attention = [(width, width), (width,)] * 4
     feed_forward = [(width, 4 * width), (4 * width,), (4 * width, width), (width,)]
@@ -108,15 +116,54 @@ def measure(tree: str, turns: int, names: list[str]) -> None:
     print(report.table(["time ratio", tree], ratios))
 
 
+def whole_steps(turns: int) -> None:
+    """Forward, backward and update, in turns of ten steps so that each holds one refresh."""
+    model = models.Transformer(vocabulary=65, width=128, depth=4, heads=4)
+    tokens = jax.random.randint(jax.random.key(0), (10, 64, 65), 0, 65)
+
+    def train(tx: Any, params: Any, state: Any, rows: jax.Array) -> tuple[Any, Any]:
+        def loss(params: Any) -> jax.Array:
+            return cross_entropy(model.apply(params, rows[:, :-1]), rows[:, 1:])
+
+        value, gradient = jax.value_and_grad(loss)(params)
+        return step(tx, params, state, gradient, value)
+
+    programs, carries, times = {}, {}, collections.defaultdict(list)
+    for name, tx in {"AdamW": optax.adamw(1e-3), "auto": polyax.auto(10_000)}.items():
+        params = model.init(jax.random.key(1), tokens[0, :, :-1])
+        programs[name] = jax.jit(functools.partial(train, tx), donate_argnums=(0, 1))
+        carries[name] = params, tx.init(params)
+    for _ in range(1 + turns):
+        for name, program in programs.items():
+            start = time.perf_counter()
+            for rows in tokens:
+                carries[name] = jax.block_until_ready(program(*carries[name], rows))
+            times[name].append(time.perf_counter() - start)
+    ratios = np.divide(times["auto"], times["AdamW"])[1:]
+    print(
+        f"\nA whole step at width 128 on 4,096 tokens: AdamW {100 * np.median(times['AdamW']):.0f} ms, "
+        f"auto / AdamW {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}). "
+        f"The state of auto is {size(carries['auto'][1]) / size(carries['auto'][0]):.2f} of the parameters."
+    )
+
+    tx, params, start = polyax.auto(10_000), draw("transformer", 0, 0.03), time.perf_counter()
+    params += params[:7]
+    jax.jit(functools.partial(step, tx)).lower(params, tx.init(params), params, 2.0).compile()
+    print(f"auto compiles for {len(params)} leaves in {time.perf_counter() - start:.0f} s.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=15)
-    parser.add_argument("--trees", nargs="+", default=["large", "transformer"])
+    parser.add_argument("--whole-turns", type=int, default=5, help="of whole training steps")
+    parser.add_argument("--trees", nargs="*", default=["large", "GPT", "transformer"])
     parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     arguments = parser.parse_args()
     print(report.machine())
     for tree in arguments.trees:
         measure(tree, arguments.turns, arguments.optimizers)
+    if arguments.whole_turns:
+        whole_steps(arguments.whole_turns)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,13 @@ from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
 from polyax._optimizers.amortized import am1_sgd, am2_sgd
+from polyax._optimizers.auto import auto
 from polyax._optimizers.implicit import prox_linear, snspp
 from polyax._optimizers.moving_target import motaps, motaps_rates, sp, taps
 from polyax._optimizers.nonsmooth import ingd, ingd_settings
 from polyax._optimizers.polyak import momo, momo_adabelief, momo_adam, prox_sps, sps
 from polyax._optimizers.proximal import prox_adagrad, prox_sgd
+from polyax._optimizers.soap import momo_soap, soap
 from polyax._optimizers.variance_reduced import saga, svrg
 from polyax._problems.base import Problem
 from polyax._problems.finite_sum import finite_sum
@@ -20,13 +22,16 @@ from polyax._problems.linear import linear_problem
 from polyax._solvers.solution import ConvergenceWarning, Solution
 from polyax._solvers.solve import solve
 from polyax._stages.averaging import average_model
+from polyax._stages.clipping import clip_model
 from polyax._stages.preconditioning import (
     precondition_by_adabelief,
     precondition_by_adagrad,
     precondition_by_adam,
     precondition_by_group,
 )
+from polyax._stages.progress import progress_step
 from polyax._stages.regularization import proximal_weight_decay, regularize
+from polyax._stages.soap import precondition_by_soap
 from polyax._stages.steps import linear_step, truncated_step
 from polyax._stages.subproblem import Subproblem
 from polyax._stages.variance import saga_gradient, svrg_gradient
@@ -46,10 +51,12 @@ __all__ = [
     "accumulate",
     "am1_sgd",
     "am2_sgd",
+    "auto",
     "average_model",
     "bs_point_saga",
     "bs_saga",
     "bs_svrg",
+    "clip_model",
     "diagnostics",
     "eval_params",
     "finite_sum",
@@ -63,6 +70,7 @@ __all__ = [
     "momo",
     "momo_adabelief",
     "momo_adam",
+    "momo_soap",
     "motaps",
     "motaps_rates",
     "nag",
@@ -72,6 +80,8 @@ __all__ = [
     "precondition_by_adagrad",
     "precondition_by_adam",
     "precondition_by_group",
+    "precondition_by_soap",
+    "progress_step",
     "prox_adagrad",
     "prox_linear",
     "prox_sgd",
@@ -84,6 +94,7 @@ __all__ = [
     "saga_gradient",
     "skip_nonfinite",
     "snspp",
+    "soap",
     "solve",
     "sp",
     "sps",

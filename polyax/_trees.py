@@ -121,6 +121,8 @@ def check_same_shapes(gradient: Tree, reference: Tree, name: str = "params") -> 
 
 def per_leaf(name: str, setting: Tree | Callable[[Tree], Tree], params: Tree) -> Tree:
     """Expands a prefix of `params`, or a function that returns one, to one entry a leaf."""
+    if not jax.tree.leaves(params):  # the stand-in with which `optax.tree_map_params` calls `init`
+        return params
     # An Equinox module is callable too. It counts as a tree when it holds nothing but settings.
     entries = jax.tree.leaves(setting)
     if callable(setting) and not (entries and all(isinstance(e, _NUMERIC) for e in entries)):
@@ -135,14 +137,24 @@ def per_leaf(name: str, setting: Tree | Callable[[Tree], Tree], params: Tree) ->
         ) from None
 
 
-def mask_per_leaf(mask: Tree | Callable[[Tree], Tree] | None, params: Tree) -> Tree:
+def mask_per_leaf(
+    mask: Tree | Callable[[Tree], Tree] | None, params: Tree, name: str = "mask"
+) -> Tree:
     """One boolean a leaf; all true without a mask."""
-    expanded = per_leaf("mask", True if mask is None else mask, params)
+    expanded = per_leaf(name, True if mask is None else mask, params)
     for path, entry in jax.tree.leaves_with_path(expanded):
         scalar = isinstance(entry, _NUMERIC) and not getattr(entry, "ndim", 0)
         if not scalar or jnp.result_type(entry) != jnp.bool_:
             raise TypeError(
-                "`mask` must hold one True or False for each leaf, but "
-                f"`mask{jax.tree_util.keystr(path)}` is {entry!r}."
+                f"`{name}` must hold one True or False for each leaf, but "
+                f"`{name}{jax.tree_util.keystr(path)}` is {entry!r}."
             )
     return expanded
+
+
+def static_mask(name: str, mask: Tree | Callable[[Tree], Tree] | None, params: Tree) -> Tree:
+    """A mask that decides the shape of the state or of the program."""
+    expanded = mask_per_leaf(mask, params, name)
+    if any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(expanded)):
+        raise TypeError(f"Here `{name}` must hold Python booleans, not tracers.")
+    return jax.tree.map(bool, expanded)

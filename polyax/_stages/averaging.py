@@ -13,7 +13,11 @@ from polyax._types import Scalar, Transformation, Tree
 
 
 class AverageModelState(NamedTuple):
-    """The averaged model `y ↦ offset + ⟨slope, y⟩`, debiased, and its total weight ρ."""
+    """The averaged model `y ↦ offset + ⟨slope, y⟩`, debiased, and its total weight ρ.
+
+    After `clip_model`, each batch's model comes times its `gap_scale`. `weight` is then the average
+    of those factors, and ρ follows from that stage's count of the steps.
+    """
 
     slope: Tree
     offset: jax.Array
@@ -74,13 +78,17 @@ def average_model(
         updates: Any, state: AverageModelState, params: Tree = None, *, value: Any = None, **_: Any
     ) -> tuple[Subproblem, AverageModelState]:
         subproblem = Subproblem.of(updates, value)
-        if subproblem.slope_weight is not None:
-            raise ValueError("This chain has `average_model` twice. Remove one.")
-        _trees.check_same_shapes(subproblem.slope, state.slope, "the initial params")
-        weight, share = advance(state.weight, beta, debias)
-        slope = jax.tree.map(lambda old, new: mix(old, new, share), state.slope, subproblem.slope)
-        stored = jax.tree.map(_trees.cast_like, slope, state.slope)
-        averaged = subproblem.replace(slope=slope, slope_weight=weight)
+        if (factor := subproblem.gap_scale) is None:
+            total, share = advance(state.weight, beta, debias)
+            weight = total
+        else:
+            earlier = _trees.cast_like(subproblem._clipped_steps - 1, state.weight)
+            total, share = advance(1 - _trees.cast_like(beta, earlier) ** earlier, beta, debias)
+            weight = mix(state.weight, factor, share)
+        averaged = _averaged(subproblem, state.slope, total, share)
+        if factor is not None:
+            averaged = averaged.replace(gap_scale=weight)
+        stored = jax.tree.map(_trees.cast_like, averaged.slope, state.slope)
         if subproblem.value is None or params is None:
             # `linear_step` does without h, and `truncated_step` names what is missing.
             return averaged, AverageModelState(stored, state.offset, weight)
@@ -99,12 +107,61 @@ def average_model(
                 anchor = jnp.sum(_rounded(leaf.slope, kept.dtype) * leaf.param)
             anchors.append(anchor)
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
-        height = mix(state.offset, subproblem.value, share) + _sums.total(carried, dtype, loss)
+        newest = _trees.cast_like(subproblem.value, share) * (1 if factor is None else factor)
+        height = mix(state.offset, newest, share) + _sums.total(carried, dtype, loss)
         offset = height - _sums.total(anchors, dtype, loss)
+        height = height if factor is None else height / weight
         averaged = remember(averaged.replace(value=height), params, found)
         return averaged, AverageModelState(stored, offset, weight)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class MomentumState(NamedTuple):
+    """The averages of the slopes and of their `gap_scale`, debiased, and their total weight.
+
+    A weight below 0 marks a first step that is to be forgotten.
+    """
+
+    slope: Tree
+    gap_scale: jax.Array
+    weight: jax.Array
+
+
+def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
+    """The debiased `average_model` without h, whose inner products take a pass over memory.
+
+    With `forget_first`, the first gradient serves its own step only.
+    """
+
+    def init(params: Tree) -> MomentumState:
+        _trees.check_real(params)
+        dtype = _trees.working_dtype(params)
+        weight = jnp.full((), -1 if forget_first else 0, dtype)
+        return MomentumState(_trees.zeros_like(params), jnp.ones((), dtype), weight)
+
+    def update(
+        updates: Any, state: MomentumState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, MomentumState]:
+        subproblem = Subproblem.of(updates, value)
+        weight, share = advance(jnp.maximum(state.weight, 0), beta)
+        averaged = _averaged(subproblem, state.slope, weight, share)
+        slope, factor = averaged.slope, state.gap_scale
+        if subproblem.gap_scale is not None:
+            factor = mix(factor, subproblem.gap_scale, share)
+            averaged = averaged.replace(gap_scale=factor)
+        return averaged, MomentumState(slope, factor, jnp.where(state.weight < 0, 0, weight))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _averaged(subproblem: Subproblem, old: Tree, weight: jax.Array, share: Any) -> Subproblem:
+    """The subproblem whose slope has been mixed into an average."""
+    if subproblem.slope_weight is not None:
+        raise ValueError("This chain has `average_model` twice. Remove one.")
+    _trees.check_same_shapes(subproblem.slope, old, "the initial params")
+    slope = jax.tree.map(lambda old, new: mix(old, new, share), old, subproblem.slope)
+    return subproblem.replace(slope=slope, slope_weight=weight)
 
 
 def _rounded(array: jax.Array, dtype: Any) -> jax.Array:

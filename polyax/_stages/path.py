@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -24,15 +24,37 @@ class Path:
     """
 
     def __init__(self, subproblem: Subproblem, params: Tree, learning_rate: Scalar) -> None:
-        self._subproblem, self._params, self._learning_rate = subproblem, params, learning_rate
+        self._subproblem, self._params = subproblem, params
         self._structure = _trees.structure(params)
         self.leaves = leaves(subproblem, params)
+        self._set_rate(learning_rate)
+
+    def _set_rate(self, learning_rate: Scalar) -> None:
+        self._learning_rate = learning_rate
         # For each leaf 1 − s, or None without decay, and s m.
         self.decays = [self._decay(leaf) for leaf in self.leaves]
         self.gains = [
             leaf.scale if decay is None else leaf.scale / (1 + self._strength(leaf))
             for leaf, decay in zip(self.leaves, self.decays, strict=True)
         ]
+
+    def leaning(self, share: float, learning_rate: Scalar) -> Self:
+        """The path for another α, and for slopes that have a share of the newest gradient."""
+        other = copy.copy(self)
+        other.leaves = [leaf.leaning(share) for leaf in self.leaves]
+        other._set_rate(learning_rate)
+        return other
+
+    def regularized(self) -> Iterator[tuple[Regularizer, list[int]]]:
+        """Each regularizer that has leaves to move, with their numbers."""
+        for regularizer, mask in self._subproblem.regularizers:
+            marks = zip(self.leaves, jax.tree.leaves(mask), strict=True)
+            if chosen := [i for i, (leaf, mark) in enumerate(marks) if mark and not leaf.frozen]:
+                yield regularizer, chosen
+
+    def as_tree(self, entries: dict[int, Any]) -> Tree:
+        """A tree like the parameters, with None for the leaves that have no entry."""
+        return self._structure.unflatten(map(entries.get, range(len(self.leaves))))
 
     def _finite_rate(self, leaf: Leaf, harmless: Any = False) -> jax.Array:
         """α for a term that cannot take an infinite one, except where `harmless`."""
@@ -69,6 +91,7 @@ class Path:
                 param=tie(leaf.param),
                 slope=tie(leaf.slope),
                 inverse_metric=tie(leaf.inverse_metric),
+                direction=tie(leaf.direction),
             )
             for leaf in self.leaves
         ]
@@ -78,11 +101,9 @@ class Path:
         """`x⁺ − x` for each leaf, in working precision."""
         moves = []
         for leaf, decay, gain in zip(self.leaves, self.decays, self.gains, strict=True):
-            move = leaf.precondition(-_trees.cast_like(step_size, leaf.param) * gain * leaf.slope)
+            move = leaf.step(-_trees.cast_like(step_size, leaf.param) * gain)
             moves.append(move if decay is None else move - decay * leaf.param)
-        for regularizer, mask in self._subproblem.regularizers:
-            marks = zip(self.leaves, jax.tree.leaves(mask), strict=True)
-            chosen = [i for i, (leaf, marked) in enumerate(marks) if marked and not leaf.frozen]
+        for regularizer, chosen in self.regularized():
             targets = {i: self.leaves[i].param + moves[i] for i in chosen}
             for i, point in zip(chosen, self._prox(regularizer, targets), strict=True):
                 # The last term keeps a projection from hiding an infinite gradient.
@@ -90,8 +111,6 @@ class Path:
         return [_unless_frozen(leaf, move) for leaf, move in zip(self.leaves, moves, strict=True)]
 
     def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
-        if not targets:
-            return []
         for i in targets:
             check_unsplit(regularizer, self.leaves[i].param, self._subproblem.loss)
 
@@ -103,9 +122,6 @@ class Path:
                 if _checks.is_traced(scale)
             }
 
-        def as_tree(entries: dict[int, Any]) -> Tree:
-            return self._structure.unflatten(map(entries.get, range(len(self.leaves))))
-
         steps = {
             i: self.leaves[i].precondition(self._finite_rate(self.leaves[i]) * self.gains[i])
             for i in targets
@@ -114,8 +130,8 @@ class Path:
         settings = {(_identity(leaf.scale), _identity(leaf.weight_decay)) for leaf in chosen}
         first = next(iter(targets))
         if len(settings) == 1 and self.leaves[first].inverse_metric is None:
-            return jax.tree.leaves(regularizer.prox(as_tree(targets), steps[first]))
-        return jax.tree.leaves(regularizer.scaled_prox(as_tree(targets), as_tree(steps)))
+            return jax.tree.leaves(regularizer.prox(self.as_tree(targets), steps[first]))
+        return jax.tree.leaves(regularizer.scaled_prox(self.as_tree(targets), self.as_tree(steps)))
 
     def updates(self, step_size: jax.Array) -> Tree:
         """`x⁺ − x` with the structure and the dtypes of the parameters."""

@@ -26,6 +26,18 @@ class PreconditionerState(NamedTuple):
     weight: jax.Array
 
 
+def encode(moment: jax.Array, eps: Scalar) -> jax.Array:
+    # An overflow would otherwise freeze its entry for good, and silently.
+    one = jnp.where(moment < jnp.inf, jnp.ones_like(moment), jnp.nan)
+    return one / (_numerics.sqrt(moment) + _trees.cast_like(eps, moment))
+
+
+def decode(inverse: jax.Array, eps: Scalar) -> jax.Array:
+    """The second moment. `encode` never gives 0, so a 0 is a reset, and stands for a fresh one."""
+    eps = _trees.cast_like(eps, inverse)
+    return (_numerics.divide(1, inverse, eps) - eps) ** 2
+
+
 # Maps the subproblem, the second moments and their total weight to the next moments and weight.
 _MomentRule = Callable[[Subproblem, Tree, jax.Array], tuple[Tree, jax.Array]]
 
@@ -50,16 +62,9 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
             raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
         _trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
 
-        def decode(inverse: jax.Array) -> jax.Array:
-            return (1 / inverse - _trees.cast_like(state.eps, inverse)) ** 2
-
-        def encode(moment: jax.Array) -> jax.Array:
-            # An overflow would otherwise freeze its entry for good, and silently.
-            one = jnp.where(moment < jnp.inf, jnp.ones_like(moment), jnp.nan)
-            return one / (_numerics.sqrt(moment) + _trees.cast_like(eps, moment))
-
-        moments, weight = rule(subproblem, jax.tree.map(decode, state.inverse_metric), state.weight)
-        inverse = jax.tree.map(encode, moments)
+        old = jax.tree.map(lambda inverse: decode(inverse, state.eps), state.inverse_metric)
+        moments, weight = rule(subproblem, old, state.weight)
+        inverse = jax.tree.map(lambda moment: encode(moment, eps), moments)
         state = PreconditionerState(inverse, _trees.cast_like(eps, state.eps), weight)
         return subproblem.replace(inverse_metric=inverse), state
 

@@ -34,7 +34,7 @@ def loss_unit(loss: jax.Array) -> jax.Array:
 
 
 def products(leaf: Leaf, unit: jax.Array) -> Products:
-    slope_slope = leaf.slope * leaf.precondition(leaf.slope * _trees.cast_like(unit, leaf.slope))
+    slope_slope = leaf.squares(leaf.slope, unit)
     return Products(*_sums.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope))
 
 

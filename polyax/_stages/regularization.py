@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from polyax import _checks, _trees
-from polyax._stages.subproblem import Subproblem
+from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
 from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers import Regularizer
 
@@ -103,10 +103,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
     check_regularizer(regularizer)
 
     def choose(params: Tree) -> Tree:
-        chosen = _trees.mask_per_leaf(mask, params)
-        if any(map(_checks.is_traced, jax.tree.leaves(chosen))):
-            raise TypeError("The `mask` of a regularizer must hold Python booleans, not tracers.")
-        return chosen
+        return _trees.static_mask("mask", mask, params)
 
     def init(params: Tree) -> optax.EmptyState:
         if regularizer is not None:
@@ -131,6 +128,6 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
                     "regularizer for the sum, such as `elastic_net` or `sparse_group_lasso`."
                 )
         regularizers = (*subproblem.regularizers, (regularizer, chosen))
-        return subproblem.replace(regularizers=regularizers), state
+        return diagonal_where_regularized(subproblem.replace(regularizers=regularizers)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

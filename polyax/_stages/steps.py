@@ -146,8 +146,9 @@ def truncated_step(
         if subproblem.regularizers and adapt_lower_bound:
             at_rest, _slope = descent.at(jnp.zeros_like(cap))
         floor = bound.floor(state, lower_bound)
-        gap = bound.gap(state, floor, height, resting_value=height + at_rest)
-        gap /= jnp.asarray(c, dtype)
+        shortening = 1.0 if subproblem.gap_scale is None else subproblem.gap_scale
+        gap = bound.gap(state, floor, height, resting_value=height + at_rest / shortening)
+        gap = shortening * gap / jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
             (gap + at_rest) * descent.unit, descent.steepness, cap, sound=jnp.isfinite(height)
         )
@@ -158,7 +159,7 @@ def truncated_step(
             state,
             floor,
             value=height,
-            decrease=step_size * descent.norm / descent.unit,
+            decrease=step_size * descent.norm / descent.unit / shortening,
             step_size=step_size,
             adaptive_step_size=adaptive,
         )

@@ -7,18 +7,23 @@ import jax
 import jax.numpy as jnp
 
 from polyax import _checks, _trees
+from polyax._stages.rotation import RotatedMetric, Rotation
 from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
 
 _NOT_UPDATES = (
     "A polyax.Subproblem is not a tree of updates: only Polyax stages can read it. End the stages "
-    "with a closing stage, `polyax.truncated_step` or `polyax.linear_step`, and put Optax "
-    "transformations before the first stage or after the closing stage, never between stages."
+    "with a closing stage, `polyax.truncated_step`, `progress_step` or `linear_step`, and put "
+    "Optax transformations before the first stage or after the closing stage, never between stages."
 )
 
 
 class Leaf(NamedTuple):
-    """One leaf's share of a `Subproblem`, in working precision."""
+    """One leaf's share of a `Subproblem`, in working precision.
+
+    With a `rotation`, `inverse_metric` is diagonal in its basis, and `direction` is D⁻¹d, which is
+    then too dear to compute for each trial step.
+    """
 
     param: jax.Array
     gradient: jax.Array
@@ -26,13 +31,36 @@ class Leaf(NamedTuple):
     inverse_metric: jax.Array | None
     scale: Scalar
     weight_decay: Scalar
+    rotation: Rotation | None = None
+    direction: jax.Array | None = None
 
     @property
     def frozen(self) -> bool:
         return _checks.is_known_zero(self.scale)
 
     def precondition(self, array: jax.Array) -> jax.Array:
+        """Multiplies by the diagonal of D⁻¹, in the basis in which it has one."""
         return array if self.inverse_metric is None else array * self.inverse_metric
+
+    def step(self, length: Any) -> jax.Array:
+        """`length` times D⁻¹d."""
+        if self.direction is None:
+            return self.precondition(length * self.slope)
+        return length * self.direction
+
+    def leaning(self, share: float) -> Self:
+        """The leaf whose slope has this share of the newest gradient, as in Nesterov's method."""
+        leaning = self._replace(slope=(1 - share) * self.slope + share * self.gradient)
+        if self.rotation is None:
+            return leaning
+        slope, gradient = map(self.rotation.forward, (self.slope, self.gradient))  # XLA has both
+        turned = self.precondition((1 - share) * slope + share * gradient)
+        return leaning._replace(direction=self.rotation.backward(turned))
+
+    def squares(self, array: jax.Array, unit: Any = 1.0) -> jax.Array:
+        """Terms that add up to `unit ⟨array, D⁻¹array⟩`."""
+        array = array if self.rotation is None else self.rotation.forward(array)
+        return array * self.precondition(array * _trees.cast_like(unit, array))
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -60,9 +88,13 @@ class Subproblem(metaclass=_Explained):
         slope_weight: ρ, the total weight of the average in `slope` before it was debiased, or None
             if `slope` is no average.
         inverse_metric: The positive diagonal of D⁻¹, as a tree like the parameters, or None for the
-            identity. A leaf may be anything that broadcasts to its parameter.
+            identity. A leaf may be anything that broadcasts to its parameter. After
+            `precondition_by_soap`, that of a matrix is no array, and can only be multiplied by a
+            scalar or replaced. `precondition` applies a metric of either kind.
         scales: One multiplier of α for each leaf, or None.
         weight_decay: One λ for each leaf, or None.
+        gap_scale: The factor by which `clip_model` has shortened `slope`, and by which the closing
+            stage shortens the gap h − f*, or None.
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
 
     Example:
@@ -88,6 +120,8 @@ class Subproblem(metaclass=_Explained):
     scales: Tree | None = None
     weight_decay: Tree | None = None
     regularizers: tuple[tuple[Regularizer, Tree], ...] = ()
+    gap_scale: jax.Array | None = None
+    _clipped_steps: Any = None  # see `averaging.AverageModelState`
     _products: Any = None  # see `products.remember`
 
     @classmethod
@@ -103,6 +137,18 @@ class Subproblem(metaclass=_Explained):
         """A copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
 
+    def precondition(self, tree: Tree) -> Tree:
+        """D⁻¹ times a tree like the parameters."""
+
+        def apply(array: Any, inverse: Any) -> jax.Array:
+            if isinstance(inverse, RotatedMetric):
+                return inverse.apply(_trees.cast_like(array, inverse.inverse))
+            return inverse * array
+
+        return (
+            tree if self.inverse_metric is None else jax.tree.map(apply, tree, self.inverse_metric)
+        )
+
     def __repr__(self) -> str:
         return f"<{_NOT_UPDATES}>"
 
@@ -110,6 +156,19 @@ class Subproblem(metaclass=_Explained):
 
 
 jax.tree_util.register_pytree_node(Subproblem, _refuse, _refuse)
+
+
+def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
+    """Gives the leaves of a regularizer a diagonal metric, in which its `prox` is known."""
+
+    def flatten(inverse: Any, *marks: bool) -> Any:
+        return inverse.diagonal() if isinstance(inverse, RotatedMetric) and any(marks) else inverse
+
+    metric = subproblem.inverse_metric
+    if not any(isinstance(inverse, RotatedMetric) for inverse in jax.tree.leaves(metric)):
+        return subproblem
+    masks = (mask for _, mask in subproblem.regularizers)
+    return subproblem.replace(inverse_metric=jax.tree.map(flatten, metric, *masks))
 
 
 def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
@@ -134,8 +193,11 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
                 return float(x)
             return casts.setdefault((id(x), param.dtype), _trees.cast_like(x, param))
 
-        inverse = None if inverse is None else array(inverse)
-        return Leaf(param, array(gradient), array(slope), inverse, scalar(scale), scalar(decay))
+        gradient, slope, settings = array(gradient), array(slope), (scalar(scale), scalar(decay))
+        if isinstance(inverse, RotatedMetric):
+            rotated = inverse.rotation, inverse.apply(slope)
+            return Leaf(param, gradient, slope, array(inverse.inverse), *settings, *rotated)
+        return Leaf(param, gradient, slope, None if inverse is None else array(inverse), *settings)
 
     return list(
         map(

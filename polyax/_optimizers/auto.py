@@ -1,0 +1,77 @@
+"""The optimizer to start with."""
+
+from typing import Any
+
+import jax
+import optax
+
+from polyax import _checks, _trees
+from polyax._stages.averaging import momentum
+from polyax._stages.clipping import clip_model
+from polyax._stages.progress import progress_step
+from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
+from polyax._stages.soap import precondition_by_soap
+from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax.regularizers import Regularizer
+
+
+def auto(
+    num_steps: Any = None,
+    *,
+    preconditioner: str = "soap",
+    scale: ScalarOrSchedule = 1.0,
+    max_norm: Scalar | None = None,
+    weight_decay: ScalarOrSchedule = 0.0,
+    mask: Mask = None,
+    regularizer: Regularizer | None = None,
+    max_size: int = 1024,
+    stacked: Mask = False,
+) -> Transformation:
+    """Training with no learning rate, no warm-up, no schedule and no lower bound.
+
+    It is `progress_step` with a momentum of 0.85, in the metric of `precondition_by_soap`. The
+    rule is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
+
+    `update` needs `params` and `value`, the loss without any penalty. The state is two copies of
+    the parameters, a third without `num_steps`, and two k × k matrices for each rotated side of
+    length k. The shorter side of a matrix is rotated up to `max_size`, and the longer up to 200.
+
+    Args:
+        num_steps: The length of the run, at whose end the rate reaches zero. Without it the run can
+            stop at any time, and its answer is `polyax.eval_params(state, params)`.
+        preconditioner: "soap", or "adam", which is cheaper a step and keeps no square matrices.
+        scale: A factor on the rate, or a schedule for it.
+        max_norm: Clips the gradient to this norm; see `clip_model`.
+        weight_decay: λ, decoupled as in AdamW, or a schedule for it.
+        mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
+        regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's metric.
+        max_size: No longer side of a matrix gets a square matrix.
+        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, polyax
+        >>> tx, x = polyax.auto(300), jnp.zeros(3)
+        >>> state, update = tx.init(x), jax.jit(tx.update)
+        >>> for _ in range(300):
+        ...     loss, grads = jax.value_and_grad(lambda x: jnp.sum((x - 50) ** 2))(x)
+        ...     updates, state = update(grads, state, x, value=loss)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(2))
+        [50. 50. 50.]
+    """
+    rotates = _checks.choice("preconditioner", preconditioner, "soap", "adam") == "soap"
+
+    def rotated(params: Tree) -> Tree:
+        if regularizer is None or not rotates:
+            return rotates
+        return jax.tree.map(lambda marked: not marked, _trees.static_mask("mask", mask, params))
+
+    sides = {"max_size": max_size, "max_long_side": 200, "mask": rotated, "stacked": stacked}
+    return optax.chain(
+        clip_model(max_norm),
+        precondition_by_soap(0.995, eps=0.0, relative_eps=0.05, forget_first=True, **sides),
+        momentum(0.85, forget_first=True),
+        proximal_weight_decay(weight_decay, mask),
+        regularize(regularizer, mask),
+        progress_step(num_steps, scale=scale),
+    )

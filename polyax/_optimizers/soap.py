@@ -1,0 +1,89 @@
+"""SOAP, with a learning rate and with a Polyak step."""
+
+import optax
+
+from polyax import _checks
+from polyax._stages.averaging import average_model, momentum
+from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
+from polyax._stages.soap import precondition_by_soap
+from polyax._stages.steps import linear_step, truncated_step
+from polyax._types import Scalar, ScalarOrSchedule, Transformation
+from polyax.regularizers import Regularizer
+
+
+def soap(
+    learning_rate: ScalarOrSchedule,
+    b1: Scalar = 0.95,
+    b2: Scalar = 0.95,
+    eps: Scalar = 1e-8,
+    weight_decay: ScalarOrSchedule = 0.0,
+    *,
+    period: int = 10,
+    max_size: int = 1024,
+    stacked: Mask = False,
+    mask: Mask = None,
+    regularizer: Regularizer | None = None,
+) -> Transformation:
+    """Adam in the eigenbases of Shampoo's two factors.
+
+        x⁺ = (x − α D⁻¹d) / (1 + αλ)
+
+    d is the debiased average of the gradients, and D comes from `precondition_by_soap`, which says
+    how its start differs from the paper's. The paper subtracts αλx where this divides by 1 + αλ.
+    `update` needs no `value`, so this fits any loop that takes `optax.adamw`. The state is two
+    copies of the parameters, and two k × k matrices for each rotated side of length k.
+
+    Args:
+        learning_rate: α, or a schedule for it.
+        b1: The momentum, in [0, 1).
+        b2: The decay of the second moments and of Shampoo's factors, in [0, 1).
+        eps: The smallest eigenvalue of D.
+        weight_decay: λ, decoupled as in AdamW, or a schedule for it.
+        period: The steps between two refreshes of the bases.
+        max_size: No longer side of a matrix is rotated.
+        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+        mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
+        regularizer: A penalty or a constraint; see `regularize`. Its leaves get a diagonal metric.
+
+    Reference:
+        Vyas et al., *SOAP: Improving and Stabilizing Shampoo using Adam*, ICLR, 2025, Algorithm 3.
+    """
+    return optax.chain(
+        precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
+        momentum(_checks.scalar_in("b1", b1, _checks.FRACTION)),
+        proximal_weight_decay(weight_decay, mask),
+        regularize(regularizer, mask),
+        linear_step(learning_rate),
+    )
+
+
+def momo_soap(
+    learning_rate: ScalarOrSchedule = 1e-2,
+    b1: Scalar = 0.95,
+    b2: Scalar = 0.95,
+    eps: Scalar = 1e-8,
+    lower_bound: ScalarOrSchedule = 0.0,
+    weight_decay: ScalarOrSchedule = 0.0,
+    adapt_lower_bound: bool = False,
+    *,
+    gap_share: ScalarOrSchedule = 1.0,
+    period: int = 10,
+    max_size: int = 1024,
+    stacked: Mask = False,
+    mask: Mask = None,
+    regularizer: Regularizer | None = None,
+) -> Transformation:
+    """`soap` with a Polyak step size.
+
+    The step is that of `momo_adam`, with D from `precondition_by_soap`. While τ = α this is `soap`.
+    The arguments are those of the two, and `update` needs `params` and `value`.
+    """
+    return optax.chain(
+        precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
+        average_model(_checks.scalar_in("b1", b1, _checks.FRACTION), debias=True),
+        proximal_weight_decay(weight_decay, mask),
+        regularize(regularizer, mask),
+        truncated_step(
+            learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound, gap_share=gap_share
+        ),
+    )

@@ -1,0 +1,66 @@
+"""Gradient clipping that a Polyak step can follow."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax import _checks, _numerics, _sums, _trees
+from polyax._stages.subproblem import Subproblem, leaves
+from polyax._types import Scalar, Transformation, Tree
+
+
+class ClipModelState(NamedTuple):
+    steps: jax.Array
+
+
+def clip_model(max_norm: Scalar | None) -> Transformation:
+    """A stage that clips the gradient by its global norm, and shortens the gap alike.
+
+        g ← s g,    f − f* ← s (f − f*),    s = min{1, max_norm / ‖g‖}
+
+    `optax.clip_by_global_norm` shortens the gradient alone. The loss then looks flatter than it is,
+    and a Polyak step grows by 1 / s. Here that step stays as it was, while a step that the learning
+    rate caps is clipped as usual. The stage goes first, or after `precondition_by_group` to leave
+    frozen leaves out of the norm. The state is a step count.
+
+    Args:
+        max_norm: The longest gradient; positive. None clips nothing.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx, x = optax.chain(polyax.clip_model(1.0), polyax.momo_adam(1e3)), jnp.array(10.0)
+        >>> print(x + tx.update(2 * x, tx.init(x), x, value=x**2)[0])
+        5.0
+    """
+    if max_norm is not None:
+        max_norm = _checks.scalar_in("max_norm", max_norm, _checks.POSITIVE)
+
+    def init(params: Tree) -> ClipModelState:
+        return ClipModelState(jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: Any, state: ClipModelState, params: Tree = None, *, value: Any = None, **_: Any
+    ) -> tuple[Subproblem, ClipModelState]:
+        subproblem, count = Subproblem.of(updates, value), optax.safe_increment(state.steps)
+        if max_norm is None:
+            return subproblem, ClipModelState(count)
+        if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:
+            raise ValueError("`clip_model` must come before the average and the preconditioner.")
+        dtype = _trees.working_dtype(subproblem.gradient)
+
+        def squares(leaf: Any) -> jax.Array:  # in units of the limit, which keeps them in range
+            total = jnp.sum((leaf.gradient / _trees.cast_like(max_norm, leaf.gradient)) ** 2)
+            return jnp.where(leaf.scale == 0, 0, total)
+
+        parts = map(squares, leaves(subproblem, subproblem.gradient))
+        excess = _numerics.sqrt(_sums.total(parts, dtype, subproblem.loss))
+        factor = jnp.where(excess < jnp.inf, 1 / jnp.maximum(excess, 1), jnp.nan)
+        gradient = _trees.combine((factor, subproblem.gradient))
+        if subproblem.gap_scale is not None:
+            factor *= subproblem.gap_scale
+        clipped = subproblem.replace(gradient=gradient, slope=gradient, gap_scale=factor)
+        return clipped.replace(_clipped_steps=count), ClipModelState(count)
+
+    return optax.GradientTransformationExtraArgs(init, update)

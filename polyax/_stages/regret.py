@@ -1,0 +1,122 @@
+"""A step size from the losses seen so far, in scalars alone.
+
+A Polyak step divides the gap f − f* by N = ⟨g, D⁻¹g⟩. Few users know f*, so the gap is estimated.
+On a convex problem, n steps at the rate α leave the mean of their losses about ‖x₁ − x*‖² / (2αn)
+above the level that they end at. That mean regret can be measured, and the rate that is best for T
+steps is proportional to it, times √(n / T) / N. A rate that is too large shrinks the regret, and so
+corrects itself.
+
+The rule below follows that argument. Its constants are empirical, from the tuning half of
+`benchmarks/no_tuning`. Losses enter through their differences only, so an offset costs no digits.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from polyax import _numerics, _trees
+
+FIRST_RATE = 1e-5
+_FASTEST_GROWTH = 3.0
+_EAGER_STEPS = 10.0  # after these, the rate takes a tenth of the run so far to rise
+_RECENT = 8.0  # the present level is the mean of about the last eighth of the run
+_NOISE = 10.0  # standard errors of regret that noise may hide
+_SURPRISE = 10.0  # standard errors by which the level must top the mean for a restart
+_FORGETTING = 0.75
+_WILD = 10.0  # times the average N
+_NORM_DECAY, _NOISE_DECAY = 0.97, 0.9
+
+
+class Record(NamedTuple):
+    """What the rule remembers of the run since it started, or last started again.
+
+    Attributes:
+        age: n, the steps that count.
+        loss: The last loss.
+        level: The lower of the last two losses, which no single bad batch can raise.
+        mean: The weighted mean of the levels, less `level`.
+        mass: The total weight of that mean.
+        recent: The mean of the recent levels, less `level`.
+        noise: σ, the average change of the level in a step.
+        norm: The average of N.
+        gap: The estimate of the gap.
+        rate: The step size, before any decay.
+    """
+
+    age: jax.Array
+    loss: jax.Array
+    level: jax.Array
+    mean: jax.Array
+    mass: jax.Array
+    recent: jax.Array
+    noise: jax.Array
+    norm: jax.Array
+    gap: jax.Array
+    rate: jax.Array
+
+    @classmethod
+    def blank(cls, dtype: Any) -> Self:
+        zeros = (jnp.zeros((), dtype) for _ in range(8))
+        return cls(jnp.zeros((), jnp.int32), *zeros, jnp.full((), FIRST_RATE, dtype))  # type: ignore[call-arg]
+
+    @property
+    def outdated(self) -> jax.Array:
+        """Whether the loss has risen above its own past, as on new data or after a blow-up."""
+        rise = (self.recent - self.mean) * jnp.sqrt(_trees.cast_like(self.age, self.mean))
+        return (self.age > _EAGER_STEPS) & (rise > _SURPRISE * self.noise)
+
+    def safe_rate(self, norm: jax.Array) -> jax.Array:
+        """The rate, but no more than the Polyak step for this batch's N."""
+        polyak = _numerics.divide(self.gap, norm)
+        return jnp.where(polyak > 0, jnp.minimum(self.rate, polyak), self.rate)
+
+
+def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> jax.Array:
+    """A debiased exponential average, whose `count`-th term is `new`."""
+    share = (1 - decay) / (1 - decay ** jnp.maximum(count, 1))
+    return jnp.where(count > 1, old + share * (new - old), new)
+
+
+def observe(
+    record: Record, loss: jax.Array, norm: jax.Array, boldness: Any, *, steps: Any, moved: Any
+) -> Record:
+    """The record after one more batch.
+
+    Args:
+        record: The record so far.
+        loss: f.
+        norm: N.
+        boldness: Maps the age to the factor from the regret to the gap.
+        steps: How many steps came before this one.
+        moved: Whether the last step size was above 0.
+    """
+    level = jnp.where(steps > 0, jnp.minimum(loss, record.loss), loss)
+    # The count starts once the loss has answered a step, and never with the first loss, which has
+    # no neighbour to vouch for it. Until then, the rate feels its way up.
+    resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(level)
+    silent = (record.age == 1) & (jnp.abs(loss - record.level) <= resolution)
+    fresh = (steps < 2) | (record.age == 0) | silent | (record.norm == 0)
+    age = jnp.where(fresh, 1, record.age + (record.age < 2**30).astype(jnp.int32))
+    n = _trees.cast_like(age, loss)
+
+    change = jnp.where(fresh, 0, level - record.level)
+    noise = _average(record.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
+    # One wild gradient shortens its own step, in `safe_rate`, and must not chill the next thousand.
+    wild = (age > _EAGER_STEPS) & (norm > _WILD * record.norm)
+    norm = jnp.where(wild, 2 * record.norm, norm)
+    average = _average(record.norm, norm, _NORM_DECAY, n)
+    # A loss counts for less where the gradients were large, so a steep start is soon forgotten.
+    weight = jnp.maximum(average, 1e-30) ** -_FORGETTING
+    mass = jnp.where(fresh, 0, record.mass) + weight
+    mean = (1 - weight / mass) * (record.mean - change)
+    recent = (1 - _RECENT / (n + _RECENT - 1)) * (record.recent - change)
+    gap = boldness(n) * (jnp.maximum(mean - recent, 0) + _NOISE * noise / jnp.sqrt(n))
+
+    # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
+    wanted = _numerics.divide(gap, jnp.maximum(average, norm) * record.rate)
+    wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
+    rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
+    factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))
+    rate = jnp.clip(record.rate * factor, 1e-30, 1e30)
+    return Record(age, loss, level, mean, mass, recent, noise, average, gap, rate)
