@@ -140,10 +140,12 @@ def whole_steps(turns: int) -> None:
                 carries[name] = jax.block_until_ready(program(*carries[name], rows))
             times[name].append(time.perf_counter() - start)
     ratios = np.divide(times["auto"], times["AdamW"])[1:]
+    params, state = carries["auto"]
     print(
-        f"\nA whole step at width 128 on 4,096 tokens: AdamW {100 * np.median(times['AdamW']):.0f} ms, "
-        f"auto / AdamW {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f}). "
-        f"The state of auto is {size(carries['auto'][1]) / size(carries['auto'][0]):.2f} of the parameters."
+        f"\nA whole step at width 128 on 4,096 tokens takes AdamW "
+        f"{100 * np.median(times['AdamW']):.0f} ms, and auto {np.median(ratios):.2f} times that "
+        f"({ratios.min():.2f} to {ratios.max():.2f}). "
+        f"Its state is {size(state) / size(params):.2f} times the parameters."
     )
 
     tx, params, start = polyax.auto(10_000), draw("transformer", 0, 0.03), time.perf_counter()

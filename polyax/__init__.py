@@ -37,9 +37,11 @@ from polyax._stages.subproblem import Subproblem
 from polyax._stages.variance import saga_gradient, svrg_gradient
 from polyax._sweep import Sweep, sweep
 from polyax._wrappers.accumulate import accumulate
+from polyax._wrappers.across_shards import across_shards
 from polyax._wrappers.inspection import diagnostics, eval_params
 from polyax._wrappers.skip_nonfinite import skip_nonfinite
 from polyax._wrappers.truncate import truncate
+from polyax._wrappers.with_loss import with_loss
 
 __all__ = [
     "ConvergenceWarning",
@@ -49,6 +51,7 @@ __all__ = [
     "Sweep",
     "acc_svrg_g",
     "accumulate",
+    "across_shards",
     "am1_sgd",
     "am2_sgd",
     "auto",
@@ -105,4 +108,5 @@ __all__ = [
     "tm",
     "truncate",
     "truncated_step",
+    "with_loss",
 ]

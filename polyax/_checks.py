@@ -120,8 +120,10 @@ _HOW_TO_PASS = {
     "params": "the current parameters. Call `update(grads, state, params, ...)`",
     "value": (
         "the loss of this batch. Compute it with `jax.value_and_grad` and call "
-        "`update(grads, state, params, value=loss)`. If you do, a wrapper has dropped it: "
-        "use `polyax.accumulate` in place of `optax.MultiSteps`"
+        "`update(grads, state, params, value=loss)`. If the caller cannot pass it, as a library's "
+        "own loop, Linen's `TrainState`, `optax.lookahead` and `optax.contrib.sam` cannot, wrap "
+        "the optimizer in `polyax.with_loss(optimizer, loss_fn)`. In place of `optax.MultiSteps`, "
+        "use `polyax.accumulate`"
     ),
     "index": "the number of this example or fixed batch. Call `update(..., index=i)`",
     "grad_fn": (

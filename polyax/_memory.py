@@ -1,44 +1,71 @@
-"""How much memory there is to use."""
+"""How much memory there is to use. Where the system does not tell, the answer is None."""
 
 import os
 import pathlib
+from collections.abc import Iterator
 
 import jax
 
+# For each version of cgroups: its folder, the limit, what is in use, and the cache that can go.
+_VERSION_1 = "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
+_VERSION_2 = "", "memory.max", "memory.current", "inactive_file"
 
-def available_bytes() -> int | None:
-    """The free memory of the default device, or None where the system does not tell."""
+
+def free_on_device() -> int | None:
+    """The free bytes of JAX's default device."""
     device = jax.local_devices()[0]
     stats = device.memory_stats()
     if device.platform != "cpu" and stats and "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    limits = [limit for limit in (_host_bytes(), _container_bytes()) if limit is not None]
-    return min(limits, default=None)
+    return free_on_host()
 
 
-def check_fits(size: int, what: str, advice: str) -> None:
+def free_on_host(root: pathlib.Path = pathlib.Path("/")) -> int | None:
+    """The free bytes of the machine, or fewer if a container or a job scheduler sets a limit."""
+    return min([*_machine(root), *_control_groups(root)], default=None)
+
+
+def check_fits(size: int, free: int | None, what: str, advice: str) -> None:
     """Raises before an allocation that would fail, or have the system kill the process."""
-    if (free := available_bytes()) is not None and size > free:
+    if free is not None and size > free:
         raise MemoryError(
             f"{what} needs {size / 2**30:,.1f} GiB, but {free / 2**30:,.1f} GiB are free. {advice}"
         )
 
 
-def _host_bytes() -> int | None:
+def _lines(path: pathlib.Path) -> list[str]:
     try:
-        for line in pathlib.Path("/proc/meminfo").read_text().splitlines():
-            if line.startswith("MemAvailable:"):
-                return 1024 * int(line.split()[1])
+        return path.read_text().splitlines()
     except OSError:
-        pass
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return None
+        return []
 
 
-def _container_bytes() -> int | None:
-    try:
-        return int(pathlib.Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return None
+def _number(path: pathlib.Path, key: str | None = None) -> int | None:
+    """The number in a file, or the one after `key` in a table."""
+    for words in map(str.split, _lines(path)):
+        if key is None and words and words[0].isdigit():
+            return int(words[0])
+        if words[:1] == [key]:
+            return int(words[1])
+    return None
+
+
+def _machine(root: pathlib.Path) -> Iterator[int]:
+    if (kibibytes := _number(root / "proc/meminfo", "MemAvailable:")) is not None:
+        yield 1024 * kibibytes
+    elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _control_groups(root: pathlib.Path) -> Iterator[int]:
+    """What is left in the process's own group, and in each group around it."""
+    for line in _lines(root / "proc/self/cgroup") or ["0::/"]:
+        _, controllers, place = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit_file, usage_file, cache_key = _VERSION_1 if controllers else _VERSION_2
+        own = pathlib.PurePath(place.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / mount / group for group in (own, *own.parents)):
+            if (limit := _number(folder / limit_file)) is not None:
+                cache = _number(folder / "memory.stat", cache_key) or 0
+                yield max(limit - max((_number(folder / usage_file) or 0) - cache, 0), 0)

@@ -14,7 +14,9 @@ The first pass is what it costs over Adam, and four choices keep it short:
   a common subexpression such as D⁻¹d in full rather than compute it twice.
 """
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -25,6 +27,8 @@ import numpy as np
 _SMALL = 4096
 # Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
 _BLOCK = 128
+
+_DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axes", default=())
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -65,23 +69,59 @@ def _joint_sums_jvp(primals: Any, tangents: Any) -> Any:
     return _joint_sums(*primals), _separate_sums(*tangents)
 
 
-def split_axes(array: Any, loss: jax.Array | None) -> tuple[Any, ...]:
-    """The `shard_map` axes over which `array` is split among devices that share one loss.
+@contextlib.contextmanager
+def declared(axes: tuple[Any, ...], split: list[bool]) -> Iterator[None]:
+    """While an update is traced, says which leaves are split along axes that JAX does not track."""
+    token = _DECLARED.set((*_DECLARED.get(), (axes, split)))
+    try:
+        yield
+    finally:
+        _DECLARED.reset(token)
+
+
+def has_declared_axes() -> bool:
+    return bool(_DECLARED.get())
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which JAX knows that `array` differs between devices."""
+    return frozenset() if array is None else jax.typeof(array).manual_axis_type.varying
+
+
+def split_axes(leaves: Sequence[Any], loss: jax.Array | None) -> list[tuple[Any, ...]]:
+    """For each leaf, the axes over which it is split among devices that share one loss.
 
     Along an axis on which the loss varies too, each device trains a model of its own.
     """
-    shared = frozenset() if loss is None else jax.typeof(loss).manual_axis_type.varying
-    return tuple(sorted(jax.typeof(array).manual_axis_type.varying - shared, key=str))
+    found = [varying_axes(leaf) - varying_axes(loss) for leaf in leaves]
+    for axes, split in _DECLARED.get():
+        if all(split):
+            split = [True] * len(leaves)
+        elif len(split) != len(leaves):
+            raise ValueError(
+                "The `mask` of `across_shards` is for other leaves than this optimizer sees. Put "
+                "`across_shards` inside `optax.masked` or `optax.partition`."
+            )
+        found = [own.union(axes) if mark else own for own, mark in zip(found, split, strict=True)]
+    return [tuple(sorted(axes, key=str)) for axes in found]
 
 
-def total(parts: Iterable[jax.Array], dtype: Any, loss: jax.Array | None) -> jax.Array:
-    """Adds one scalar a leaf, and under `shard_map` the other devices' shares of each leaf."""
+def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array:
+    """Adds one scalar, or None, for each leaf, and the other devices' shares of a split leaf."""
     by_axes: dict[tuple[Any, ...], jax.Array] = {}
-    for part in parts:
-        axes, part = split_axes(part, loss), part.astype(dtype)
-        by_axes[axes] = by_axes[axes] + part if axes in by_axes else part
+    for part, axes in zip(parts := list(parts), split_axes(parts, loss), strict=True):
+        if part is not None:
+            part = part.astype(dtype)
+            by_axes[axes] = by_axes[axes] + part if axes in by_axes else part
     shares = (jax.lax.psum(share, axes) if axes else share for axes, share in by_axes.items())
     return sum(shares, jnp.zeros((), dtype))
+
+
+def anywhere(flags: Iterable[jax.Array], loss: jax.Array | None) -> jax.Array:
+    """Whether any entry of any of the arrays is true, on any device that shares the loss."""
+    count = sum((jnp.any(array).astype(jnp.int32) for array in flags), jnp.zeros((), jnp.int32))
+    axes = (varying_axes(count) - varying_axes(loss)).union(*(axes for axes, _ in _DECLARED.get()))
+    return (jax.lax.psum(count, tuple(sorted(axes, key=str))) if axes else count) > 0
 
 
 def dot(left: Any, right: Any, dtype: Any, loss: jax.Array | None = None) -> jax.Array:

@@ -118,7 +118,7 @@ def sweep(
     largest = count if chunk_size is None else _checks.whole_number("chunk_size", chunk_size)
     if max_bytes is not None:
         max_bytes = _checks.whole_number("max_bytes", max_bytes)
-    elif (free := _memory.available_bytes()) is not None:
+    elif (free := _memory.free_on_device()) is not None:
         max_bytes = free // 2
 
     chunks = []

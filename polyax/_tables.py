@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _control, _memory, _trees
+from polyax import _checks, _memory, _trees
 from polyax._types import Tree
 
 _ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
@@ -14,17 +14,18 @@ _ADVICE = "Use fewer and larger batches, or a method without a table, such as `s
 
 def repeat(row: Tree, count: int, method: str, advice: str = _ADVICE) -> Tree:
     """A table of `count` copies of `row`, unless it would not fit in memory."""
-    leaves = jax.tree.leaves(row)
-    shapes = [
-        (x.shape if _checks.is_traced(x) else x.sharding.shard_shape(x.shape)) for x in leaves
-    ]
-    size = sum(math.prod(shape) * x.dtype.itemsize for shape, x in zip(shapes, leaves, strict=True))
-    _memory.check_fits(
-        count * size,
-        f"The table of {method}, with {count:,} entries of {size:,} bytes,",
-        advice,
-    )
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)).copy(), row)
+    size = sum(map(_bytes_a_device, jax.tree.leaves(row)))
+    what = f"The table of {method}, with {count:,} entries of {size:,} bytes,"
+    _memory.check_fits(count * size, _memory.free_on_device(), what, advice)
+    return jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), row)
+
+
+def _bytes_a_device(array: jax.Array) -> int:
+    """While tracing, the sharding may be unknown. It is then taken to be the best one."""
+    if not _checks.is_traced(array):
+        return math.prod(array.sharding.shard_shape(array.shape)) * array.dtype.itemsize
+    devices = max(jax.device_count(), jax.typeof(array).sharding.mesh.size)
+    return math.ceil(array.size / devices) * array.dtype.itemsize
 
 
 class Slot:
@@ -54,14 +55,18 @@ class Slot:
         """The entry. Call this before `write`.
 
         XLA would read the old entry anew wherever it is used, and copy the whole table to keep it.
-        It cannot look into a conditional, though, so the entry is read in one. The
-        write waits for that result, and so is done in place.
+        It cannot look into a conditional, though, so on a CPU the entry is read in one. The write
+        waits for that result, and so is done in place. A GPU would wait for the host there.
         """
 
-        def read(index: Any) -> Tree:
+        def read(index: Any = self._index) -> Tree:
             return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), table)
 
-        self._old = _control.cond(self.valid, lambda: read(self._index), lambda: read(0))
+        def read_apart() -> Tree:
+            return jax.lax.cond(self.valid, read, lambda: read(0))
+
+        traced = _checks.is_traced(self.valid)
+        self._old = jax.lax.platform_dependent(cpu=read_apart, default=read) if traced else read()
         return jax.tree.map(lambda x: jnp.where(self.valid, x, jnp.nan), self._old)
 
     def write(self, table: Tree, entry: Tree) -> Tree:

@@ -99,16 +99,19 @@ def check_real(tree: Tree, name: str = "params") -> None:
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(
                 f"{place} has dtype {dtype}, but parameters must be floating-point. "
-                "Convert it, or leave it out of the tree."
+                "To freeze it, leave it out of the tree, or give it to `optax.set_to_zero()` "
+                "with `optax.partition`."
             )
 
 
 def check_same_shapes(gradient: Tree, reference: Tree, name: str = "params") -> None:
     """Refuses gradients that would be broadcast against the tree they belong to."""
     if structure(gradient) != structure(reference):
+        check_real(reference, name)  # names what an unfiltered Equinox model has too many
         raise ValueError(
             f"The gradients must have the structure of `{name}`, but got "
-            f"{structure(gradient)} and {structure(reference)}."
+            f"{structure(gradient)} and {structure(reference)}. Pass only the leaves that were "
+            "differentiated, such as `equinox.filter(model, equinox.is_inexact_array)`."
         )
     pairs = zip(jax.tree.leaves_with_path(reference), jax.tree.leaves(gradient), strict=True)
     for (path, leaf), other in pairs:

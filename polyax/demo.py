@@ -1,6 +1,7 @@
 """`python -m polyax.demo`: how much the learning rate matters, with and without a Polyak step.
 
-Trains a Flax network on scikit-learn's digits at learning rates from 1e-4 to 1e3.
+Trains a Flax network on scikit-learn's digits at learning rates from 1e-4 to 1e3, and once
+with `polyax.auto`, which has none.
 """
 
 import argparse
@@ -49,7 +50,7 @@ def _load_digits() -> list[jax.Array]:
 def _train(
     make_optimizer: Callable[[Any], optax.GradientTransformation],
     data: Sequence[jax.Array],
-    learning_rate: jax.Array,
+    learning_rate: jax.Array | None,
     key: jax.Array,
 ) -> jax.Array:
     """One run. Returns the validation accuracy in percent."""
@@ -87,11 +88,19 @@ def _train(
     return 100 * jnp.mean(model(held_out_images).argmax(axis=1) == held_out_labels)
 
 
-def _report(sweeps: dict[str, polyax.Sweep]) -> None:
+def _untuned(data: Sequence[jax.Array]) -> float:
+    """The mean accuracy of `auto`, which is told the number of steps and nothing else."""
+    steps = _EPOCHS * (len(data[0]) // _BATCH_SIZE)
+    train = jax.jit(functools.partial(_train, lambda _: polyax.auto(steps), data, None))
+    return float(np.mean([train(jax.random.key(seed)) for seed in range(_SEEDS)]))
+
+
+def _report(sweeps: dict[str, polyax.Sweep], untuned: float) -> None:
     print(f"\nValidation accuracy (%), mean of {_SEEDS} seeds")
     print(f"{'learning rate':>13}" + "".join(f"{name:>11}" for name in sweeps))
     for i, rate in enumerate(_LEARNING_RATES):
         print(f"{rate:13.0e}" + "".join(f"{s.scores()[i].mean():11.1f}" for s in sweeps.values()))
+    print(f"\npolyax.auto, with no learning rate: {untuned:.1f}")
     print(f"\nLearning rates within {_MARGIN} points of the baseline's best")
     for baseline, polyak in _PAIRS:
         threshold = sweeps[baseline].scores().mean(axis=1).max() - _MARGIN
@@ -103,12 +112,13 @@ def _report(sweeps: dict[str, polyax.Sweep]) -> None:
                 print(f"{name:>13}  none")
 
 
-def _save_plot(sweeps: dict[str, polyax.Sweep], path: pathlib.Path) -> None:
+def _save_plot(sweeps: dict[str, polyax.Sweep], untuned: float, path: pathlib.Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for ax, pair in zip(figure.subplots(1, 2, sharey=True), _PAIRS, strict=True):
         ax.set_prop_cycle(color=["#7f7f7f", "#d1495b"])
+        ax.axhline(untuned, color="#00798c", linestyle="--", label="polyax.auto, untuned", zorder=3)
         polyax.plot.stability({name: sweeps[name] for name in pair}, ax=ax)
         ax.set(ylim=(0, 102), ylabel="validation accuracy (%)")
         ax.label_outer()
@@ -144,8 +154,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         )
         for name, make_optimizer in _OPTIMIZERS.items()
     }
-    _report(sweeps)
-    _save_plot(sweeps, output)
+    untuned = _untuned(data)
+    _report(sweeps, untuned)
+    _save_plot(sweeps, untuned, output)
     print(f"\nSaved the plot as {output}")
 
 

@@ -71,6 +71,8 @@ def step_sizes(
 ) -> Axes:
     """The step size of one run, over the adaptive step size that the learning rate caps.
 
+    A run of `auto` also gets its estimate of the gap, and a shade over any steps past its end.
+
     Args:
         history: `polyax.diagnostics` after every step: a list, or stacked as `lax.scan` does.
         ax: Where to draw.
@@ -88,6 +90,10 @@ def step_sizes(
         adaptive = _np.asarray(columns["adaptive_step_size"])
         ax.plot(adaptive, ".", color="0.65", markersize=3, label="adaptive step size ζ")
     ax.plot(_np.asarray(columns["step_size"]), linewidth=1, label="step size τ")
+    if "gap" in columns:
+        ax.plot(_np.asarray(columns["gap"]), linewidth=1, label="estimated gap")
+    if (idle := _np.flatnonzero(_np.asarray(columns.get("steps_left", ())) < 0)).size:
+        ax.axvspan(idle[0] - 0.5, idle[-1] + 0.5, color="0.9", label="past num_steps: no training")
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="step", ylabel="step size")
     ax.legend(frameon=False)

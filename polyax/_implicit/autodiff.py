@@ -95,8 +95,8 @@ def masked_prox(regularizer: Regularizer | None, chosen: Tree) -> Callable[[Tree
         if regularizer is None:
             return point
         seen = jax.tree.map(lambda keep, x: x if keep else None, chosen, point)
-        for leaf in jax.tree.leaves(seen):
-            check_unsplit(regularizer, leaf, None)
+        for axes in _sums.split_axes(jax.tree.leaves(seen), None):
+            check_unsplit(regularizer, axes)
         moved = regularizer.prox(seen, step)
         return jax.tree.map(lambda keep, x, y: y if keep else x, chosen, point, moved)
 

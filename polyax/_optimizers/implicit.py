@@ -27,6 +27,7 @@ class ImplicitState(NamedTuple):
 
     def diagnostics(self) -> dict[str, jax.Array]:
         return {
+            "steps": self.steps,
             "step_size": self.step_size,
             "newton_iterations": self.iterations,
             "newton_failures": self.failures,
@@ -59,10 +60,16 @@ def _implicit(
         step_size = jnp.zeros((), _trees.working_dtype(params))
         return ImplicitState(steps, step_size, iterations, failures, snapshot)
 
+    # GPUs and TPUs round a product's operands by default, at which Newton's method stalls.
+    @jax.default_matmul_precision("highest")
     def update(
         updates: Tree, state: ImplicitState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, ImplicitState]:
         _checks.required("params", params, "An implicit step")
+        if _sums.has_declared_axes():
+            raise ValueError(
+                "An implicit step cannot run under `across_shards`. Shard with `jax.jit`."
+            )
         announce(regularizer, extra_args)
         (model_fn,) = _checks.functions(extra_args, "An implicit step", "model_fn")
         targets = _checks.required("targets", extra_args.get("targets"), "An implicit step")

@@ -80,7 +80,7 @@ class TargetState(NamedTuple):
     table: jax.Array
 
     def diagnostics(self) -> dict[str, jax.Array]:
-        return {"step_size": self.step_size, "target": self.target}
+        return {"steps": self.steps, "step_size": self.step_size, "target": self.target}
 
 
 def _targeted(

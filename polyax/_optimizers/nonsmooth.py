@@ -31,12 +31,13 @@ def _perturbation(key: jax.Array, direction: Tree, dtype: Any) -> Tree:
     leaves = jax.tree.leaves(direction)
     *keys, last = jax.random.split(key, len(leaves) + 1)
 
-    def normal(key: jax.Array, leaf: jax.Array) -> jax.Array:
-        for axis in _sums.split_axes(leaf, None):
+    def normal(key: jax.Array, leaf: jax.Array, axes: Any) -> jax.Array:
+        for axis in axes:
             key = jax.random.fold_in(key, jax.lax.axis_index(axis))
         return jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
 
-    noise = _trees.structure(direction).unflatten(map(normal, keys, leaves))
+    draws = map(normal, keys, leaves, _sums.split_axes(leaves, None))
+    noise = _trees.structure(direction).unflatten(draws)
     length = jnp.sqrt(_sums.dot(noise, noise, dtype) + jax.random.normal(last, (), dtype) ** 2)
     along = _numerics.divide(
         _sums.dot(noise, direction, dtype), _sums.dot(direction, direction, dtype)

@@ -187,7 +187,12 @@ def _with_constant(matrix: Any, weights: np.ndarray) -> tuple[Any, np.ndarray, f
         constant = float(np.linalg.norm(matrix.data)) / max(matrix.nnz, 1) ** 0.5 or 1.0
         column = scipy.sparse.csr_array(np.full((rows, 1), constant))
         return scipy.sparse.hstack([matrix, column], "csr"), centres, constant
-    _memory.check_fits(8 * rows * (columns + 1), "A centred copy of `features`", "Use fewer rows.")
+    _memory.check_fits(
+        8 * rows * (columns + 1),
+        _memory.free_on_host(),
+        "A centred copy of `features`",
+        "Use fewer rows.",
+    )
     extended, anchor = matrices.aligned((rows, columns + 1)), matrix[weights.argmax()]
     centred = np.subtract(matrix, anchor, out=extended[:, :-1])  # exactly 0 in a constant column
     means = weights @ centred

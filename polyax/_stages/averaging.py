@@ -99,8 +99,8 @@ def average_model(
         # The batch's slope is its gradient, unless a user's stage has changed it.
         split = leaves(averaged.replace(gradient=subproblem.slope), params)
         for i, (leaf, kept) in enumerate(zip(split, jax.tree.leaves(stored), strict=True)):
-            if leaf.frozen:
-                continue
+            if leaf.frozen:  # it keeps its share of the offset, and may hold a mask's infinities
+                leaf = leaf._replace(param=jnp.where(jnp.isfinite(leaf.param), leaf.param, 0))
             new, anchor, _norm = found[i] = products(leaf, unit)
             carried.append(anchor - _trees.cast_like(share, new) * new)
             if kept.dtype != leaf.slope.dtype:

@@ -1,17 +1,29 @@
 """The lower bound f* at which a model is truncated, and its online estimate."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _trees
+from polyax import _checks, _numerics, _trees
 from polyax._types import ScalarOrSchedule, Tree
+
+_BELOW = (
+    "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stops at its bound, so this "
+    "run will look converged when it is not. Use `polyax.auto`, which needs no bound, or pass a "
+    "lower `lower_bound` with `adapt_lower_bound=True`."
+)
+_CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
 
 class TruncatedStepState(NamedTuple):
-    """The step count, the last step's τ and ζ, and f*."""
+    """The step count, the last step's τ and ζ, and f*.
+
+    ζ is never negative, so its sign is free to record a loss below the bound. That keeps the layout
+    in which states have been saved.
+    """
 
     steps: jax.Array
     step_size: jax.Array
@@ -19,10 +31,13 @@ class TruncatedStepState(NamedTuple):
     lower_bound: jax.Array
 
     def diagnostics(self) -> dict[str, jax.Array]:
+        (signed,) = jax.tree.leaves(self.adaptive_step_size)
         return {
+            "steps": self.steps,
             "step_size": self.step_size,
-            "adaptive_step_size": self.adaptive_step_size,
+            "adaptive_step_size": jnp.abs(signed),
             "lower_bound": self.lower_bound,
+            "below_bound": (jnp.signbit(signed) & ~jnp.isnan(signed)).astype(jnp.int32),
         }
 
 
@@ -36,6 +51,7 @@ class LowerBound:
         self._schedule = _checks.schedule_in("lower_bound", lower_bound, _checks.BELOW_INFINITY)
         self._adapt = _checks.flag("adapt_lower_bound", adapt)
         self._share = _checks.schedule_in("gap_share", share, _checks.NONNEGATIVE)
+        self._warned = False
 
     def init(self, params: Tree) -> TruncatedStepState:
         _trees.check_real(params)
@@ -51,26 +67,34 @@ class LowerBound:
         override = _checks.scalar_in("lower_bound", override, _checks.BELOW_INFINITY)
         return _trees.cast_like(override, state.lower_bound)
 
+    def is_below(self, loss: jax.Array, floor: jax.Array, warn: bool) -> jax.Array:
+        """Whether the loss proves the bound wrong. Outside `jit`, that warns once."""
+        below = _trees.cast_like(loss, floor) < floor
+        if warn and not self._warned and not _checks.is_traced(below) and below:
+            self._warned = True
+            warnings.warn(_BELOW.format(float(loss), float(floor)), stacklevel=3)
+        return below
+
     def gap(
         self,
         state: TruncatedStepState,
         floor: jax.Array,
         value: jax.Array,
         resting_value: jax.Array,
+        fall: jax.Array,
     ) -> jax.Array:
-        """How far this step may lower the model from h, its `value`."""
-        share = _trees.cast_like(self._share(state.steps), value)
-        whole = value - self._before_step(state, floor, resting_value)
-        return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
+        """How far this step may lower the model from h, its `value`.
 
-    def _before_step(
-        self, state: TruncatedStepState, floor: jax.Array, resting_value: jax.Array
-    ) -> jax.Array:
-        """f* for a model that is worth `resting_value` at τ = 0 (Schaipp, Algorithm 14)."""
-        if not self._adapt:
-            return floor
-        estimate = jnp.where(state.steps == 0, floor, jnp.maximum(state.lower_bound, floor))
-        return jnp.where(estimate >= resting_value, jnp.maximum(resting_value / 2, floor), estimate)
+        The model is worth `resting_value` at τ = 0, and falls by `fall` for each unit of τ.
+        """
+        share = _trees.cast_like(self._share(state.steps), value)
+        whole = value - floor
+        if self._adapt:  # Schaipp, Algorithm 14
+            estimate = jnp.where(state.steps == 0, floor, jnp.maximum(state.lower_bound, floor))
+            last_gap = _numerics.divide(state.step_size * fall, share)
+            reset = value - resting_value + _depth(resting_value, floor, last_gap)
+            whole = jnp.where(estimate >= resting_value, reset, value - estimate)
+        return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
 
     def after_step(
         self,
@@ -78,6 +102,7 @@ class LowerBound:
         floor: jax.Array,
         *,
         value: jax.Array,
+        below: jax.Array,
         decrease: jax.Array,
         step_size: jax.Array,
         adaptive_step_size: jax.Array,
@@ -85,4 +110,19 @@ class LowerBound:
         """The next state, from h and `decrease` = τ ‖d‖² (Schaipp, Algorithm 15)."""
         bound = jnp.maximum(value - decrease / 2, floor) if self._adapt else floor
         count = optax.safe_increment(state.steps)
-        return TruncatedStepState(count, step_size, adaptive_step_size, bound)
+        size = jnp.abs(adaptive_step_size)
+        return TruncatedStepState(count, step_size, jnp.where(below, -size, size), bound)
+
+
+def _depth(value: jax.Array, floor: jax.Array, last_gap: jax.Array) -> jax.Array:
+    """How far under the model's value to put an estimate that the model has fallen through.
+
+    The paper halves the value, which never crosses zero. Over a negative floor, that serves only
+    while the value is well above zero. From there on the gap doubles, as a trust region does after
+    a good step. A share of the way to the floor would overshoot wherever the floor is loose.
+    """
+    doubled = jnp.where(last_gap > 0, 2 * last_gap, _CLEAR_OF_ZERO * (value - floor))
+    published = (floor >= 0) | (value > -_CLEAR_OF_ZERO * floor)
+    return jnp.minimum(
+        jnp.where(published, value / 2, jnp.maximum(value / 2, doubled)), value - floor
+    )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _trees
+from polyax import _checks, _sums, _trees
 from polyax._stages.subproblem import Leaf, Subproblem, leaves
 from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
@@ -111,8 +111,9 @@ class Path:
         return [_unless_frozen(leaf, move) for leaf, move in zip(self.leaves, moves, strict=True)]
 
     def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
+        axes = _sums.split_axes([leaf.param for leaf in self.leaves], self._subproblem.loss)
         for i in targets:
-            check_unsplit(regularizer, self.leaves[i].param, self._subproblem.loss)
+            check_unsplit(regularizer, axes[i])
 
         if not isinstance(regularizer, Leafwise):  # which cannot leave out a leaf at run time
             scales = {i: self.leaves[i].scale for i in targets}

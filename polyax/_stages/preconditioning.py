@@ -157,12 +157,20 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
     return _precondition("precondition_by_adagrad", rule, eps)
 
 
+def _tamed(gradient: jax.Array, scale: Scalar) -> jax.Array:
+    """A frozen leaf's gradient, less the entries that would spoil the state."""
+    if not _checks.is_traced(scale) and scale != 0:
+        return gradient
+    return jnp.where((scale != 0) | (jnp.abs(_trees.widen(gradient)) < 1e18), gradient, 0)
+
+
 def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformation:
     """A stage that gives each leaf a multiple of the learning rate, under one shared step size.
 
     A multiplier scales that leaf's α and τ alike. A multiplier of 0 freezes the leaf: it keeps
-    every bit, is neither decayed nor regularized, and does not count in the step size. The stage
-    has no state. Put it first, so that no NaN in a frozen leaf's gradient reaches the state.
+    every bit, is neither decayed nor regularized, and does not count in the step size. Its averages
+    go on, so it may be frozen and thawed at any step. The stage has no state. Put it first, so that
+    no NaN in a frozen leaf's gradient reaches the state.
     Under a regularizer of all the leaves together, a 0 that is traced gives NaN.
 
     Args:
@@ -199,11 +207,7 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
         if subproblem.scales is not None:
             combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)
         if subproblem.slope is subproblem.gradient:
-            gradient = jax.tree.map(
-                lambda g, scale: jnp.zeros_like(g) if _checks.is_known_zero(scale) else g,
-                subproblem.gradient,
-                combined,
-            )
+            gradient = jax.tree.map(_tamed, subproblem.gradient, combined)
             subproblem = subproblem.replace(gradient=gradient, slope=gradient)
         return subproblem.replace(scales=combined), state
 

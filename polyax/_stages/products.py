@@ -29,8 +29,9 @@ def loss_unit(loss: jax.Array) -> jax.Array:
     unit it is about 1 / ζ, which is in range whenever the step size is.
     """
     size = jnp.abs(_trees.widen(jax.lax.stop_gradient(loss)))
-    size = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80))
-    return jnp.frexp(size)[0] / size
+    single = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80)).astype(jnp.float32)
+    # In float64, `frexp` would read the bits as a 64-bit integer, which TPUs refuse.
+    return (jnp.frexp(single)[0] / single).astype(size.dtype)
 
 
 def products(leaf: Leaf, unit: jax.Array) -> Products:

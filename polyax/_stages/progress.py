@@ -11,7 +11,7 @@ from polyax import _checks, _sums, _trees
 from polyax._stages import regret
 from polyax._stages.averaging import mix
 from polyax._stages.path import Path
-from polyax._stages.subproblem import Subproblem
+from polyax._stages.subproblem import Leaf, Subproblem
 from polyax._types import ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers._base import Leafwise
 
@@ -45,22 +45,22 @@ class ProgressStepState(NamedTuple):
 
 def _objective(subproblem: Subproblem, path: Path, loss: jax.Array) -> jax.Array:
     """The loss plus the penalties, for whose sake a step may raise it."""
-    terms = []
+    terms: list[Any] = [None] * len(path.leaves)
     for regularizer, chosen in path.regularized():
         parts = [[i] for i in chosen] if isinstance(regularizer, Leafwise) else [chosen]
         for part in parts:
             term = regularizer.value(path.as_tree({i: path.leaves[i].param for i in part}))
-            terms.append(jnp.where(term == jnp.inf, 0, term))  # a start outside a constraint
+            terms[part[0]] = jnp.where(term == jnp.inf, 0, term)  # a start outside a constraint
     return loss + _sums.total(terms, loss.dtype, subproblem.loss)
 
 
 def _norm(subproblem: Subproblem, path: Path, dtype: Any) -> jax.Array:
     """N. The share of d keeps a step short while momentum carries a stale or a steady gradient."""
-    parts = [
-        leaf.scale * sum(_sums.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
-        for leaf in path.leaves
-        if not leaf.frozen
-    ]
+
+    def squares(leaf: Leaf) -> jax.Array:
+        return jnp.add(*_sums.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
+
+    parts = [None if leaf.frozen else leaf.scale * squares(leaf) for leaf in path.leaves]
     norm = _sums.total(parts, dtype, subproblem.loss)
     return norm if subproblem.gap_scale is None else norm / subproblem.gap_scale
 
@@ -143,7 +143,7 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         left: Any = None if horizon is None else horizon - state.steps
         going = True if left is None else left > 0
         if not _checks.is_traced(going) and not going:
-            warnings.warn(_FINISHED.format(horizon), RuntimeWarning, stacklevel=2)
+            warnings.warn(_FINISHED.format(horizon), stacklevel=2)
 
         def boldness(age: jax.Array) -> Any:
             if left is None:

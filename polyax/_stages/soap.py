@@ -246,8 +246,10 @@ def precondition_by_soap(
 
 
 def _check_whole(places: list[_Place], gradients: list[jax.Array], loss: jax.Array | None) -> None:
-    for place, gradient in zip(places, gradients, strict=True):
-        if any(place.sides) and loss is not None and _sums.split_axes(gradient, loss):
+    if loss is None and not _sums.has_declared_axes():
+        return  # each device may have a model of its own
+    for place, axes in zip(places, _sums.split_axes(gradients, loss), strict=True):
+        if any(place.sides) and axes:
             raise ValueError(
                 "SOAP's metric couples the entries of a matrix that is split among devices by "
                 'hand. Shard it with `jax.jit` instead, or use `preconditioner="adam"`.'

@@ -37,32 +37,30 @@ class _Descent:
         self._path, self._loss, self._dtype = path, loss, dtype
         unit = loss_unit(loss)
         self.unit = unit.astype(dtype)
-        norms, steepness, decay_terms = [], [], []
+        norms, steepness, decay_terms = {}, {}, {}
         for i, leaf in enumerate(path.leaves):
             if leaf.frozen:
                 continue
             _, slope_param, slope_slope = known.get(i) or products(leaf, unit)
-            norms.append(leaf.scale * slope_slope)
-            steepness.append(path.gains[i] * slope_slope)
+            norms[i], steepness[i] = leaf.scale * slope_slope, path.gains[i] * slope_slope
             if (decay := path.decays[i]) is not None:
-                decay_terms.append(-decay * slope_param)
+                decay_terms[i] = -decay * slope_param
         # ‖d‖², and how fast the model falls with τ where no regularizer holds it back, in `unit`s.
         self.norm, self.steepness = self._total(norms), self._total(steepness)
         self.from_decay = self._total(decay_terms)
 
-    def _total(self, parts: list[jax.Array]) -> jax.Array:
-        return _sums.total(parts, self._dtype, self._loss)
+    def _total(self, parts: dict[int, Any]) -> jax.Array:
+        return _sums.total(map(parts.get, range(len(self._path.leaves))), self._dtype, self._loss)
 
     def at(self, step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
         """⟨d, x⁺ − x⟩ and its derivative in τ, from one pass."""
         path = self._path.tied_to(step_size)
         moves, rates = jax.jvp(path.moves, (step_size,), (jnp.ones_like(step_size),))
-        pairs = [
-            _sums.sums(leaf.slope * move, leaf.slope * rate)
-            for leaf, move, rate in zip(path.leaves, moves, rates, strict=True)
-            if not leaf.frozen
-        ]
-        return self._total([p[0] for p in pairs]), self._total([p[1] for p in pairs])
+        changes, slopes = {}, {}
+        for i, leaf in enumerate(path.leaves):
+            if not leaf.frozen:
+                changes[i], slopes[i] = _sums.sums(leaf.slope * moves[i], leaf.slope * rates[i])
+        return self._total(changes), self._total(slopes)
 
     def search(self, gap: jax.Array, cap: jax.Array, guess: jax.Array) -> jax.Array:
         """ζ on a path that a regularizer bends (Schaipp, Lemma 4.12)."""
@@ -147,7 +145,10 @@ def truncated_step(
             at_rest, _slope = descent.at(jnp.zeros_like(cap))
         floor = bound.floor(state, lower_bound)
         shortening = 1.0 if subproblem.gap_scale is None else subproblem.gap_scale
-        gap = bound.gap(state, floor, height, resting_value=height + at_rest / shortening)
+        fall = descent.norm / descent.unit / shortening  # of the model, for each unit of τ
+        gap = bound.gap(
+            state, floor, height, height + at_rest / shortening, fall * jnp.asarray(c, dtype)
+        )
         gap = shortening * gap / jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
             (gap + at_rest) * descent.unit, descent.steepness, cap, sound=jnp.isfinite(height)
@@ -159,7 +160,8 @@ def truncated_step(
             state,
             floor,
             value=height,
-            decrease=step_size * descent.norm / descent.unit / shortening,
+            below=bound.is_below(loss, floor, warn=lower_bound is None),
+            decrease=step_size * fall,
             step_size=step_size,
             adaptive_step_size=adaptive,
         )
@@ -174,7 +176,7 @@ class LinearStepState(NamedTuple):
     step_size: jax.Array
 
     def diagnostics(self) -> dict[str, jax.Array]:
-        return {"step_size": self.step_size}
+        return {"steps": self.steps, "step_size": self.step_size}
 
 
 def linear_step(learning_rate: ScalarOrSchedule) -> Transformation:

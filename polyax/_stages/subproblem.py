@@ -158,6 +158,14 @@ class Subproblem(metaclass=_Explained):
 jax.tree_util.register_pytree_node(Subproblem, _refuse, _refuse)
 
 
+def has_terms(subproblem: Subproblem) -> bool:
+    """Whether a stage has put more into it than one batch's linear model."""
+    terms = subproblem.slope_weight, subproblem.inverse_metric, subproblem.scales
+    return any(t is not None for t in (*terms, subproblem.weight_decay)) or bool(
+        subproblem.regularizers
+    )
+
+
 def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
     """Gives the leaves of a regularizer a diagonal metric, in which its `prox` is known."""
 

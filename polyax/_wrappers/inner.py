@@ -1,5 +1,6 @@
 """The optimizer inside a wrapper."""
 
+import inspect
 from typing import Any
 
 import optax
@@ -18,4 +19,14 @@ def with_extra_args(inner: Any) -> Transformation:
         raise TypeError(
             f"`inner` must be an optimizer, such as `optax.adam(1e-3)`, but got {inner!r}."
         )
-    return optax.with_extra_args_support(inner)
+    inner = optax.with_extra_args_support(inner)
+    named = inspect.signature(inner.update).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values()):
+        return inner
+
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> Any:
+        # `optax.contrib.sam` claims to take extra arguments, and refuses all but its own.
+        known = {name: argument for name, argument in extra_args.items() if name in named}
+        return inner.update(updates, state, params, **known)
+
+    return optax.GradientTransformationExtraArgs(inner.init, update)

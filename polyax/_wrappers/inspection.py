@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from polyax import _trees
 from polyax._types import Tree
@@ -29,6 +30,10 @@ def _unbox(value: Any) -> Any:
     return jax.tree.leaves(value)[0]
 
 
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
 def diagnostics(state: Tree) -> dict[str, jax.Array]:
     """What the last step did, as a dictionary of scalars. It works inside `jit`.
 
@@ -38,11 +43,15 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
     Returns:
         The entries that the Polyax parts of the optimizer have, and none for other optimizers.
 
+        * `steps`: how many steps have been taken.
         * `step_size`: τ, the step size taken.
         * `adaptive_step_size`: ζ, the step size before the learning rate caps it. Both multiply the
           debiased slope, so they compare directly with the learning rate. With a regularizer, a ζ
-          above the learning rate is a lower estimate.
+          above the learning rate is a lower estimate. In `auto`, the rate before its decay.
         * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
+        * `below_bound`: 1 if the last loss was below the given bound, which is then wrong, else 0.
+        * `gap`, which stands in for f − f*, and the `restarts` of that estimate, from `auto`.
+        * `steps_left`, from `auto(num_steps)`. Below 0, the run is over and the updates are zero.
         * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.
         * `accumulated_batches`, from `accumulate`.
         * `newton_iterations` in the last step and `newton_failures` so far, from implicit steps.
@@ -56,8 +65,9 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         >>> import jax.numpy as jnp, polyax
         >>> tx, x = polyax.momo(0.125), jnp.array([1.0, 2.0])
         >>> _, state = tx.update(2 * x, tx.init(x), x, value=x @ x)
-        >>> {name: float(value) for name, value in polyax.diagnostics(state).items()}
-        {'step_size': 0.125, 'adaptive_step_size': 0.25, 'lower_bound': 0.0}
+        >>> seen = polyax.diagnostics(state)
+        >>> print(seen["steps"], seen["step_size"], seen["adaptive_step_size"])
+        1 0.125 0.25
     """
     found: dict[str, jax.Array] = {}
     places: dict[str, str] = {}
@@ -91,10 +101,15 @@ def eval_params(state: Tree, params: Tree) -> Tree:
         )
     if not holders:
         return params
-    answer, current = jax.tree.leaves(holders[0][1].eval_params(params)), jax.tree.leaves(params)
+    current = jax.tree.leaves(params)
+    answer = jax.tree.leaves(holders[0][1].eval_params(params), is_leaf=_is_masked)
+    if len(answer) == len(current):  # `optax.partition` leaves a mark where it hid a leaf
+        answer = [x if _is_masked(own) else own for own, x in zip(answer, current, strict=True)]
+    else:
+        answer = jax.tree.leaves(answer)
     if list(map(jnp.shape, answer)) != list(map(jnp.shape, current)):
         raise ValueError(
             f"`{holders[0][0]}` belongs to other parameters than `params`. If it covers only a "
-            "part of them, as under `optax.partition`, pass that part."
+            "part of them, pass that part."
         )
     return _trees.structure(params).unflatten(map(_trees.cast_like, answer, current))

@@ -27,6 +27,11 @@ def _spoiled(old: Any, new: Any) -> jax.Array:
     return bad(new) & ~bad(old)
 
 
+def _inexact(tree: Tree) -> list[Any]:
+    """The leaves that can be NaN, which a frozen integer and its gradient cannot."""
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+
+
 def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
     """Skips a step whose loss, gradient or result is NaN or infinite.
 
@@ -59,14 +64,12 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
         moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
         result = moves if params is None else optax.apply_updates(params, moves)
 
-        given = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves((loss, updates))]
-        faults = [~jnp.isfinite(leaf) for leaf in jax.tree.leaves(result)]
+        given = [~jnp.isfinite(leaf) for leaf in _inexact((loss, updates))]
+        faults = [~jnp.isfinite(leaf) for leaf in _inexact(result)]
         for old, new in zip(*map(jax.tree.leaves, (state.inner, inner_state)), strict=True):
             if jnp.issubdtype(jnp.asarray(new).dtype, jnp.inexact):
                 faults.append(_spoiled(old, new))
-        bad_batch, bad_result = (
-            _sums.total(map(jnp.any, found), jnp.int32, loss) > 0 for found in (given, faults)
-        )
+        bad_batch, bad_result = _sums.anywhere(given, loss), _sums.anywhere(faults, loss)
         skip = bad_batch | bad_result
         # A finite spike among the waiting micro-batches would spoil every later step too.
         before = _trees.select(bad_batch, state.inner, without_waiting(state.inner))

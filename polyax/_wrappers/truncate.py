@@ -10,7 +10,7 @@ from polyax import _checks, _sums, _trees
 from polyax._stages.averaging import AverageModelState, average_model
 from polyax._stages.bound import LowerBound, TruncatedStepState
 from polyax._stages.steps import polyak_step_size
-from polyax._stages.subproblem import leaves
+from polyax._stages.subproblem import Subproblem, has_terms, leaves
 from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
@@ -71,8 +71,12 @@ def truncate(
     ) -> tuple[Tree, TruncateState]:
         _checks.required("params", params, "`truncate`")
         value = _checks.required("value", extra_args.get("value"), "`truncate`")
-        gradient = jax.tree.map(jnp.asarray, updates)
-        subproblem, model_state = model.update(gradient, state.model, params, value=value)
+        batch = Subproblem.of(updates, value)
+        if has_terms(batch):
+            raise ValueError("Of the stages, only `clip_model` can come before `truncate`.")
+        gradient = jax.tree.map(jnp.asarray, batch.gradient)
+        batch = batch.replace(gradient=gradient, slope=gradient)
+        subproblem, model_state = model.update(batch, state.model, params)
         proposal, inner_state = inner.update(gradient, state.inner, params, **extra_args)
 
         height = subproblem.value
@@ -83,8 +87,9 @@ def truncate(
         ]
         risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(split, moves, strict=True))
         risk = _sums.total(risks, height.dtype, subproblem.loss)
+        risk = risk if subproblem.gap_scale is None else risk / subproblem.gap_scale
         floor = bound.floor(state.step, extra_args.get("lower_bound"))
-        gap = bound.gap(state.step, floor, height, resting_value=height)
+        gap = bound.gap(state.step, floor, height, height, risk)
         share, adaptive = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
@@ -92,6 +97,7 @@ def truncate(
             state.step,
             floor,
             value=height,
+            below=bound.is_below(batch.loss, floor, warn=extra_args.get("lower_bound") is None),
             decrease=share * risk,
             step_size=share,
             adaptive_step_size=adaptive,

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _sums, _trees
+from polyax import _checks, _trees
 from polyax._pytree import Pytree
 from polyax._types import Scalar, Tree
 
@@ -183,11 +183,11 @@ class Separable(Leafwise):
     """
 
 
-def check_unsplit(regularizer: Regularizer, leaf: jax.Array, loss: jax.Array | None) -> None:
-    if not isinstance(regularizer, Separable) and _sums.split_axes(leaf, loss):
+def check_unsplit(regularizer: Regularizer, axes: tuple[Any, ...]) -> None:
+    if not isinstance(regularizer, Separable) and axes:
         raise ValueError(
-            f"{type(regularizer).__name__} couples the entries of a leaf that `shard_map` has "
-            "split. Replicate that leaf, or shard it with `jax.jit` instead."
+            f"{type(regularizer).__name__} couples the entries of a leaf that is split among "
+            "devices by hand. Replicate that leaf, or shard it with `jax.jit` instead."
         )
 
 

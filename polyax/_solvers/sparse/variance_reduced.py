@@ -1,9 +1,8 @@
 """Sparse proximal SAGA and SVRG (Pedregosa, Leblond and Lacoste-Julien, NeurIPS, 2017)."""
 
-import importlib.util
-
 import numpy as np
 
+from polyax import _extras
 from polyax._problems import matrices
 from polyax._problems.base import Evaluation
 from polyax._problems.linear import LinearProblem
@@ -15,7 +14,7 @@ from polyax._solvers.sparse.workers import split
 def has_kernel(problem: LinearProblem, options: Options) -> bool:
     """Where there is none, these methods run in JAX, and a step writes every parameter."""
     fits = problem._sparse and problem._terms is not None and (options.batch_size or 1) == 1
-    return fits and options.name in ("saga", "svrg") and bool(importlib.util.find_spec("numba"))
+    return fits and options.name in ("saga", "svrg") and _extras.has_numba()
 
 
 def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) -> Epochs:
