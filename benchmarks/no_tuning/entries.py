@@ -39,7 +39,7 @@ def _schedule_free(setting: Any, steps: Any) -> Any:
 TUNED = {
     "AdamW": _scheduled(optax.adamw, b2=0.99, weight_decay=0.0),
     "Muon": _scheduled(optax.contrib.muon, consistent_rms=0.2, adam_b2=0.99),
-    "soap": lambda setting, steps: polyax.soap(schedule(setting, steps)),
+    "soap": _scheduled(polyax.soap, max_size=200),  # the sides that `auto` rotates
 }
 # Each with the setting that its authors recommend.
 UNTUNED = {

@@ -47,15 +47,15 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
 
     adamw = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
     outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
-    outcome.seconds["AdamW"] = adamw.seconds(common)
+    outcome.seconds["AdamW"] = adamw.seconds()
     for name, (make, setting) in entries.UNTUNED.items():
         runs = runs_of(name, make)
         outcome.metrics[name] = runs((*setting, 1.0), SEEDS)
         if name.startswith("auto"):
-            outcome.seconds[name] = runs.seconds((*setting, 1.0))
+            outcome.seconds[name] = runs.seconds()
     for name in ("Muon", "soap"):
         runs, start = runs_of(name, entries.TUNED[name]), round(2 * math.log10(outcome.best[0]))
-        best = tune(runs, outcome.best[1:2], 1.0, SEEDS, start, reach=1)
+        best = tune(runs, outcome.best[1:2], 1.0, 1, start, reach=1)  # by one seed: they are slow
         outcome.metrics[f"tuned {name}"] = runs(best, SEEDS)
     return outcome
 
@@ -66,6 +66,7 @@ def _take_a_core(cores: Any) -> None:
 
 
 def _in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -> list[Any]:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads would fight over a worker's one core
     context = multiprocessing.get_context("spawn")
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else workers
     cores, workers = context.SimpleQueue(), min(workers, available, len(jobs))

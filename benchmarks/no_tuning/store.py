@@ -29,6 +29,7 @@ class Runs:
     def __init__(self, workload: str, entry: str, make: Callable[..., Any], arguments: Any) -> None:
         self._workload, self._entry = WORKLOADS[workload], entry
         self._path = arguments.output / f"{workload.replace(' ', '_')}.json"
+        self._timing = f"{entry} seconds 0 0"
         self._trainer = functools.cache(
             lambda: Trainer(self._workload, _setup(workload, arguments.data_dir), make)
         )
@@ -41,22 +42,19 @@ class Runs:
         key, stored = " ".join([self._entry, *(f"{x:.3g}" for x in trial)]), self._stored()
         metrics = stored.setdefault(key, [])
         for seed in range(len(metrics), seeds):
+            began = time.perf_counter()
             metric, _ = self._trainer()(trial[:2], seed, round(trial[2] * self._workload.steps))
             metrics.append(float(f"{metric:.7g}") if math.isfinite(metric) else None)
+            if trial[2] == 1:  # the shortest of these times has no compilation in it
+                seconds = round(time.perf_counter() - began, 4)
+                stored[self._timing] = [min([seconds, *stored.get(self._timing, ())])]
             report.save(self._path, dict(sorted(stored.items())))
         signed = self._workload.sign * np.array(metrics[:seeds], float)
         return np.where(np.isnan(signed), np.inf, signed)
 
-    def seconds(self, trial: Trial) -> float:
-        """The time of one run that needs no compiling."""
-        key, stored = f"{self._entry} seconds 0 0", self._stored()
-        if key not in stored:
-            self._trainer()(trial[:2], 0, 0)
-            began = time.perf_counter()
-            self._trainer()(trial[:2], 0)
-            stored[key] = [round(time.perf_counter() - began, 4)]
-            report.save(self._path, dict(sorted(stored.items())))
-        return stored[key][0]
+    def seconds(self) -> float:
+        """The time of a whole run."""
+        return self._stored()[self._timing][0]
 
     def forget(self) -> None:
         kept = {k: v for k, v in self._stored().items() if k.rsplit(" ", 3)[0] != self._entry}

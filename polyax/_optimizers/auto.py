@@ -69,7 +69,7 @@ def auto(
     sides = {"max_size": max_size, "max_long_side": 200, "mask": rotated, "stacked": stacked}
     return optax.chain(
         clip_model(max_norm),
-        precondition_by_soap(0.995, eps=0.0, relative_eps=0.05, forget_first=True, **sides),
+        precondition_by_soap(0.995, eps=0.0, relative_eps=0.2, forget_first=True, **sides),
         momentum(0.85, forget_first=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
