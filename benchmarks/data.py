@@ -66,26 +66,28 @@ def fashion_halves(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
     return features, np.where(np.isin(labels, [0, 3, 6, 8, 9]), 1.0, -1.0)
 
 
-def polynomial(degree: int = 7) -> tuple[np.ndarray, np.ndarray]:
-    """All monomials of scikit-learn's diabetes features, scaled to [−1, 1]: 442 × 19,448."""
-    from sklearn import datasets, preprocessing
+def correlated(rows: int = 500, columns: int = 20_000) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian columns, each with a correlation of 0.6 to the next, and a noisy sparse signal."""
+    from scipy import signal
 
-    features, targets = datasets.load_diabetes(return_X_y=True)
-    features = preprocessing.minmax_scale(features, (-1, 1))
-    return preprocessing.PolynomialFeatures(degree).fit_transform(features), targets / targets.std()
+    rng = np.random.default_rng(0)
+    features = signal.lfilter([0.8], [1, -0.6], rng.standard_normal((rows, columns)))
+    scores = features[:, rng.choice(columns, 100, replace=False)] @ rng.standard_normal(100)
+    return np.ascontiguousarray(features), scores / scores.std() + rng.standard_normal(rows) / 3
 
 
-def power_law(size: int, entries: int = 20) -> tuple[Any, np.ndarray]:
+def power_law(size: int, entries: int = 20, even: bool = False) -> tuple[Any, np.ndarray]:
     """A square matrix of unit rows in which column j is drawn with a chance like 1 / (j + 1).
 
-    The labels are those of a random linear model with noise.
+    If it is `even`, all columns have the same chance, and rows seldom share one. The labels
+    are those of a random linear model with noise.
     """
     from sklearn import preprocessing
 
     rng = np.random.default_rng(0)
-    columns = rng.permutation(size).astype(np.int32)[
-        ((size + 1.0) ** rng.random(size * entries)).astype(np.int32) - 1
-    ]
+    draws = rng.random(size * entries)
+    ranks = (size * draws if even else (size + 1.0) ** draws - 1).astype(np.int32)
+    columns = rng.permutation(size).astype(np.int32)[ranks]
     starts = np.arange(0, size * entries + 1, entries, dtype=np.int32)
     features = scipy.sparse.csr_matrix((rng.random(columns.size), columns, starts), (size, size))
     features.sum_duplicates()

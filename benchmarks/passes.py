@@ -10,6 +10,7 @@ import numpy as np
 
 import polyax
 from benchmarks import baselines, data, race, report
+from polyax._problems.problem import objective_of
 from polyax._solvers import sparse
 from polyax._solvers.options import Options
 
@@ -51,11 +52,11 @@ def acceleration(name: str, folder: Any) -> list[str]:
 def correction(features: Any, labels: np.ndarray, mu: float) -> list[str]:
     """Zhou, 2022, §4.3: SS-Acc-SVRG's passes to a gap of 1e-5, with and without the correction."""
     course = race.Course(features, labels, l2=mu)
-    problem, optimum, row = course.problem(), course.optimum(1e-7), []
+    problem, optimum, row = objective_of(course.problem()), course.optimum(1e-7), []
     for corrected in (True, False):
         options = Options("ss_acc_svrg", None, None, 0, 0.0, 1, np.random.default_rng(0))
         with jax.enable_x64():
-            start = problem._evaluate(problem._origin)
+            start = problem.evaluate(problem.origin)
             epochs = sparse.accelerated(problem, start, options, correction=corrected)
             gaps = zip(itertools.count(3, 3), (now.objective - optimum for now in epochs))
             row.append(count(gaps, 1e-5, 3000))

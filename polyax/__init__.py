@@ -16,9 +16,11 @@ from polyax._optimizers.polyak import momo, momo_adabelief, momo_adam, prox_sps,
 from polyax._optimizers.proximal import prox_adagrad, prox_sgd
 from polyax._optimizers.soap import momo_soap, soap
 from polyax._optimizers.variance_reduced import saga, svrg
-from polyax._problems.base import Problem
 from polyax._problems.finite_sum import finite_sum
 from polyax._problems.linear import linear_problem
+from polyax._problems.problem import Problem
+from polyax._solvers.argmin import argmin
+from polyax._solvers.path import solve_path
 from polyax._solvers.solution import ConvergenceWarning, Solution
 from polyax._solvers.solve import solve
 from polyax._stages.averaging import average_model
@@ -54,6 +56,7 @@ __all__ = [
     "across_shards",
     "am1_sgd",
     "am2_sgd",
+    "argmin",
     "auto",
     "average_model",
     "bs_point_saga",
@@ -99,6 +102,7 @@ __all__ = [
     "snspp",
     "soap",
     "solve",
+    "solve_path",
     "sp",
     "sps",
     "svrg",

@@ -1,4 +1,4 @@
-"""Plots of sweeps, step sizes and convergence. They need the extra `polyax[plot]`.
+"""Plots of sweeps, step sizes, convergence and paths. They need the extra `polyax[plot]`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -20,7 +20,7 @@ if _typing.TYPE_CHECKING:
     from polyax._solvers.solution import Solution
     from polyax._sweep import Sweep
 
-__all__ = ["convergence", "stability", "step_sizes"]
+__all__ = ["convergence", "path", "stability", "step_sizes"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -128,4 +128,22 @@ def convergence(
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel=against, ylabel="relative residual" if optimum is None else "objective − optimum")
     ax.legend(frameon=False)
+    return ax
+
+
+def path(solutions: Sequence[Solution], *, ax: Axes | None = None) -> Axes:
+    """Each coefficient that is ever non-zero, against the falling strength of the regularizer.
+
+    Args:
+        solutions: The result of `polyax.solve_path`.
+        ax: Where to draw.
+    """
+    strengths = [getattr(solution, "strength", None) for solution in solutions]
+    if not strengths or None in strengths:
+        raise ValueError("`solutions` must be what `polyax.solve_path` returned.")
+    coefficients = _np.array([solution.params.ravel() for solution in solutions])
+    ax = _axes(ax)
+    ax.plot(_np.array(strengths), coefficients[:, coefficients.any(axis=0)], linewidth=1)
+    ax.set(xscale="log", xlabel="strength", ylabel="coefficient")
+    ax.xaxis.set_inverted(True)
     return ax

@@ -40,6 +40,10 @@ def _stages(learning_rate, scale):
     )
 
 
+def _clipped(learning_rate, max_norm):
+    return optax.chain(polyax.clip_model(max_norm), polyax.momo_adam(learning_rate, lower_bound=-1))
+
+
 def _around(wrapper, inner, **fixed):
     return lambda learning_rate: wrapper(inner(learning_rate), **fixed)
 
@@ -53,6 +57,14 @@ STRONG = SMOOTH | {"strong_convexity": 0.25}
 _polyak = functools.partial(Entry, polyak=True)
 
 OPTIMIZERS = {
+    "auto": Entry(polyax.auto, {"scale": 1000.0, "weight_decay": 0.125}, {"num_steps": 100}),
+    "auto_anytime": Entry(
+        polyax.auto, {"scale": 1000.0, "max_norm": 2.0}, LASSO | {"preconditioner": "adam"}
+    ),
+    "soap": Entry(polyax.soap, RATE | {"b2": 0.875, "weight_decay": 0.125}),
+    "momo_soap": _polyak(polyax.momo_soap, DECAYED),
+    "clipped": _polyak(_clipped, RATE | {"max_norm": 2.0}),
+    "with_loss": _polyak(_around(polyax.with_loss, polyax.momo, loss_fn=optax.tree.norm), RATE),
     "sps": _polyak(polyax.sps, {"learning_rate": 2.0, "c": 0.5}),
     "prox_sps": _polyak(polyax.prox_sps, DECAYED | {"learning_rate": 2.0}, LASSO),
     "momo": _polyak(polyax.momo, DECAYED | {"beta": 0.5}, {"adapt_lower_bound": True}),

@@ -1,11 +1,15 @@
 """Small problems and loops that the tests share."""
 
+import contextlib
 import os
 import pathlib
+import socket
 import subprocess
 import sys
+from unittest import mock
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -93,3 +97,44 @@ def sample(rows=61, columns=8, seed=0):
     rng = np.random.default_rng(seed)
     features = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.6)
     return features, features @ rng.standard_normal(columns) + 0.5 + rng.standard_normal(rows)
+
+
+@contextlib.contextmanager
+def rounded_products():
+    """Rounds the float32 operands of a product to bfloat16 unless it asks for more, like a TPU."""
+    primitive = jax.extend.core.primitives.dot_general_p
+    bind = primitive.bind
+
+    def rounding(*operands, precision, **settings):
+        if precision is None:
+            operands = [
+                jax.lax.reduce_precision(x, 8, 7) if x.dtype == jnp.float32 else x for x in operands
+            ]
+        return bind(*operands, precision=precision, **settings)
+
+    jax.clear_caches()
+    with mock.patch.object(primitive, "bind", rounding):
+        yield
+    jax.clear_caches()
+
+
+def on_two_processes(arguments, **environment):
+    """What two interpreters print, whose `arguments` depend on a loopback address and a rank."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment = (
+        inherited | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])} | environment
+    )
+    commands = ([sys.executable, *arguments(address, rank)] for rank in "01")
+    workers = [
+        subprocess.Popen(c, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+        for c in commands
+    ]
+    try:
+        return [worker.communicate(timeout=200)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()

@@ -41,6 +41,9 @@ def test_the_catalogue_is_complete():
         "regularize",
         "truncated_step",
         "linear_step",
+        "progress_step",
+        "clip_model",
+        "across_shards",  # which needs devices; see `test_sharding`
         "svrg_gradient",
         "saga_gradient",
     }

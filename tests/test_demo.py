@@ -14,6 +14,9 @@ def test_a_polyak_step_widens_the_good_range_by_two_decades(tmp_path):
     }
     assert decades["MoMo"] >= decades["SGD-M"] + 2
     assert decades["MoMo-Adam"] >= decades["Adam"] + 2
+    table = re.findall(r"^ +\de[-+]\d+(.*)$", printed, re.MULTILINE)
+    best = max(float(score) for row in table for score in row.split())
+    assert float(re.search(r"no learning rate: (\S+)", printed)[1]) >= best - 1
     assert (tmp_path / "stability.png").read_bytes().startswith(b"\x89PNG")
 
 

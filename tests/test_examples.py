@@ -1,12 +1,8 @@
-import os
 import re
-import socket
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from support import ROOT, assert_close, python
+from support import assert_close, on_two_processes, python
 
 pytestmark = pytest.mark.program
 
@@ -27,36 +23,19 @@ def test_loss_scaling_skips_overflows_and_trains():
     assert 0 < skipped < 30
 
 
+def test_gradient_descent_on_the_strengths_beats_the_best_common_one():
+    common, tuned = numbers(python("examples/tune_strengths.py"))
+    assert tuned < 0.9 * common
+
+
 def test_two_processes_match_one():
     def trace(printed):
         return np.array([numbers(line) for line in printed.splitlines() if line.startswith("loss")])
 
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [
-        sys.executable,
-        "examples/data_parallel.py",
-        "--address",
-        address,
-        "--processes",
-        "2",
-    ]
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment["PYTHONPATH"] = str(ROOT)
-    workers = [
-        subprocess.Popen(
-            [*command, "--process", i], cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True
-        )
-        for i in "01"
-    ]
-    try:
-        outputs = [worker.communicate(timeout=200)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-            worker.wait()
-
+    command = ["examples/data_parallel.py", "--processes", "2"]
+    outputs = on_two_processes(
+        lambda address, rank: [*command, "--address", address, "--process", rank]
+    )
     alone = trace(python("examples/data_parallel.py"))
     assert alone.shape == (20, 2)
     assert alone[-1, 0] < alone[0, 0] / 2

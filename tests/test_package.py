@@ -13,13 +13,13 @@ LAYERS = [
     ("_optimizers", "_accelerated"),
     ("_problems",),
     ("_solvers",),
-    ("_sweep", "plot", "demo", "__init__"),
+    ("_sweep", "plot", "demo", "estimators", "__init__"),
 ]
 
 
 def test_no_name_is_public_by_accident():
     for module in (polyax, polyax.losses, polyax.regularizers, polyax.plot):
-        names = {name for name in vars(module) if not name.startswith("_")} - {"demo"}
+        names = {name for name in vars(module) if not name.startswith("_")} - {"demo", "estimators"}
         assert names == set(module.__all__)
         assert all(getattr(module, name).__doc__ for name in names)
 

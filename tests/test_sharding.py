@@ -2,6 +2,7 @@
 
 import functools
 import re
+from unittest import mock
 
 import catalogue
 import jax
@@ -14,13 +15,16 @@ from jax.sharding import PartitionSpec as P
 from support import assert_close, python
 
 import polyax
+from polyax import _memory
 
 OPTIMIZERS = {
     "momo": polyax.momo(10.0, weight_decay=0.01, adapt_lower_bound=True),
     "momo_adam": polyax.momo_adam(1.0, regularizer=polyax.regularizers.l1(1e-3)),
+    "auto": polyax.auto(preconditioner="adam", max_norm=1.0, scale=1e3),
     "wrapped": polyax.skip_nonfinite(polyax.accumulate(polyax.truncate(optax.adam(1.0)), 2)),
 }
 SPLIT = {"w": P("x"), "b": P()}
+ROTATING = ("auto", "soap", "momo_soap")  # whose products run along the sharded axis
 WHOLE = {"w": P(), "b": P()}
 
 
@@ -115,9 +119,57 @@ def check_catalogue():
             sharded = {key: jax.device_put(params[key], SPLIT[key]) for key in params}
             compiled = train.lower(sharded).compile()
             after, state = compiled(sharded)
-        assert traffic(compiled) == [], name
+        assert traffic(compiled) == [] or name in ROTATING, name
+        if name in ROTATING:
+            assert_close(after, train(params)[0], 1e-3)
         for leaf in jax.tree.leaves((after, state)):
             assert leaf.shape[-2:] != (64, 128) or leaf.sharding.spec[-2] == "x", name
+
+
+def check_by_hand():
+    """Under `pmap` and without `check_vma`, JAX does not know that the parameters are split."""
+    mesh, x = jax.make_mesh((8,), ("x",), (AxisType.Auto,)), {"w": jnp.arange(1.0, 17), "b": 3.0}
+    specs = {"w": P("x"), "b": P()}
+
+    def train(tx, x, total=lambda part: part):
+        state = tx.init(x)
+        for _ in range(4):
+            value, gradient = total(x["w"] @ x["w"]) + x["b"] ** 2, optax.tree.scale(2, x)
+            updates, state = tx.update(gradient, state, x, value=value, index=0)
+            x = optax.apply_updates(x, updates)
+        return x
+
+    def split(tx, mask, **options):
+        inner = polyax.across_shards(tx, "x", mask)
+        local = functools.partial(train, inner, total=lambda part: jax.lax.psum(part, "x"))
+        return jax.jit(
+            jax.shard_map(local, mesh=mesh, in_specs=(specs,), out_specs=specs, **options)
+        )
+
+    mask = {"w": True, "b": False}
+    for tx in [*OPTIMIZERS.values(), polyax.taps(1)]:
+        expected = jax.jit(functools.partial(train, tx))(x)
+        assert_close(split(tx, mask, check_vma=False)(x), expected, 1e-4)
+    with pytest.raises(ValueError, match=r"\['b'\]` is not split"):
+        split(polyax.momo(), None)(x)
+    with pytest.raises(ValueError, match="couples the entries"):
+        split(polyax.momo(regularizer=polyax.regularizers.l2(1.0)), mask, check_vma=False)(x)
+
+    def halve(x, tx=polyax.across_shards(polyax.momo(100.0), "x")):  # noqa: B008
+        return x + tx.update(2 * x, tx.init(x), x, value=jax.lax.psum(x @ x, "x"))[0]
+
+    shards = x["w"].reshape(8, 2)
+    assert_close(jax.pmap(halve, "x")(shards), shards / 2)
+
+
+def check_a_sharded_table_fits():
+    mesh = jax.make_mesh((8,), ("x",), (AxisType.Auto,))
+    x = jax.device_put(jnp.ones(8000), NamedSharding(mesh, P("x")))
+    with mock.patch.object(_memory, "free_on_device", return_value=50_000):
+        for init in (lambda f: f, jax.jit, lambda f: functools.partial(jax.eval_shape, f)):
+            assert init(polyax.saga_gradient(10).init)(x).table.shape == (10, 8000)
+            with pytest.raises(MemoryError):
+                init(polyax.saga_gradient(20).init)(x)
 
 
 def check_regularizers():
@@ -140,9 +192,10 @@ def check_regularizers():
         "check_jit(AxisType.Explicit, WHOLE); check_jit(AxisType.Explicit, SPLIT)",
         "check_shard_map(WHOLE); check_shard_map(SPLIT)",
         "check_catalogue()",
-        "check_regularizers()",
+        "check_regularizers(); check_a_sharded_table_fits()",
+        "check_by_hand()",
     ],
-    ids=["automatic", "explicit", "shard_map", "every optimizer", "regularizers"],
+    ids=["automatic", "explicit", "shard_map", "every optimizer", "regularizers", "by hand"],
 )
 def test_eight_devices_match_one(check):
     program = f"from test_sharding import *; {check}; print(jax.device_count())"

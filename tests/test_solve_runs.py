@@ -76,7 +76,7 @@ def test_another_strength_compiles_nothing(problem, method, caplog):
         return caplog.text.count("Compiling")
 
     jax.clear_caches()
-    assert compilations(0.1) > 0
+    assert (compilations(0.1) > 0) == (method not in ("auto", "snspp"))
     assert compilations(0.2) == 0
 
 

@@ -13,9 +13,9 @@ from convex import LOSSES, targets_for
 from support import assert_close, sample
 
 from polyax import linear_problem, losses, regularizers, solve
+from polyax._problems.workers import Workers
 from polyax._solvers.methods import METHODS
 from polyax._solvers.sparse import kernels
-from polyax._solvers.sparse.workers import Workers
 
 FEATURES, SCORES = sample()
 FEATURES[:, 2] = FEATURES[5] = 0
@@ -99,6 +99,18 @@ def test_no_write_of_the_kernel_is_lost():
         fixed = records, np.zeros((1, 1)), 1.0, True, workers.stop
         workers.map(lambda order: kernels.accelerated_steps(rows, order, *fixed), [steps] * 8)
     assert records[..., kernels.Y].tolist() == [[8e6], [8e6]]
+
+
+@pytest.mark.parametrize("threads", [2, 4])
+def test_threads_that_hold_frequent_columns_back_reach_the_same_answer(threads, monkeypatch):
+    monkeypatch.setattr(sys.modules["polyax._solvers.sparse.accelerated"], "_FREQUENT", 5)
+    rng = np.random.default_rng(0)
+    rare = scipy.sparse.random_array((30_000, 200), density=0.01, rng=rng)
+    matrix = scipy.sparse.hstack([1 + rng.random((30_000, 3)), rare], "csr")
+    problem = linear_problem(
+        matrix, matrix @ rng.random(203), losses.squared(), regularizers.squared_l2(1e-3)
+    )
+    assert_close(solve(problem, "as_acc_svrg", threads=threads).params, solve(problem).params, 1e-4)
 
 
 def test_an_error_in_one_worker_stops_the_others():

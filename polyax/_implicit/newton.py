@@ -26,7 +26,7 @@ import numpy as np
 from polyax import _control
 from polyax._types import Tree
 from polyax.losses import Loss
-from polyax.losses._base import Root, like
+from polyax.losses._base import Root, hessian_root, like
 
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 2.0**-60
@@ -63,7 +63,11 @@ class ImplicitStep(abc.ABC):
 
     @abc.abstractmethod
     def dot(self, left: Tree, right: Tree) -> Any:
-        """The inner product of two trees, or of two arrays of outputs."""
+        """The inner product of two trees."""
+
+    def row_dot(self, left: Any, right: Any) -> Any:
+        """The inner product of two arrays of outputs."""
+        return self.dot(left, right)
 
     @abc.abstractmethod
     def newton_direction(self, point: Tree, root: Root, target: Any) -> Any:
@@ -128,7 +132,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         max_iterations: When to give up. The result is then the base point, which is no worse
             than x.
     """
-    dot, xp = step.dot, _control.namespace(step.outputs)
+    dot, row_dot, xp = step.dot, step.row_dot, _control.namespace(step.outputs)
     rounding = (8 * float(np.finfo(step.outputs.dtype).eps)) ** 2
 
     def size(move: Tree) -> Any:
@@ -144,7 +148,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         direction = step.newton_direction(now.argument, root, -residual)
         pull = step.backward(root.times(direction))
         push = step.scale(pull)
-        first, second = dot(direction, residual), dot(direction, direction)
+        first, second = row_dot(direction, residual), row_dot(direction, direction)
 
         def slope(length: Any) -> Any:
             moved = _add(step.prox(_add(now.argument, -length, push)), -1.0, now.point)
@@ -162,7 +166,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
 
         def slope(length: Any) -> Any:  # φ is convex, and its subgradient at `point` is known
             mismatch = step.derivative(_add(now.base_change, length, shift)) - duals
-            return dot(mismatch, shift) - (1 - length) * distance
+            return row_dot(mismatch, shift) - (1 - length) * distance
 
         length = _armijo(slope, slope(0 * distance))
         base_change = _add(now.base_change, length, shift)
@@ -181,18 +185,18 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         )
 
     def iterate(now: _Iterate) -> _Iterate:
-        root = step.loss._root(step.outputs + now.base_change, step.targets, step.weights)
+        root = hessian_root(step.loss, step.outputs + now.base_change, step.targets, step.weights)
         now, negligible = improve_dual(now, root)
         duals = step.derivative(now.base_change) + root.times(now.multiplier)
         wanted = root.transposed_times(now.change - now.base_change)
         residual, distance = now.multiplier - wanted, size(_add(now.point, -1.0, now.base))
-        ready = negligible | (4 * dot(residual, residual) <= dot(wanted, wanted) + distance)
+        ready = negligible | (4 * row_dot(residual, residual) <= row_dot(wanted, wanted) + distance)
 
         mismatch = step.derivative(now.change) - duals
         blur = root.times(root.transposed_times(step.outputs))
-        exact = (dot(mismatch, mismatch) <= rounding * (dot(duals, duals) + dot(blur, blur))) | (
-            ready & (distance <= rounding * size(now.argument))
-        )
+        exact = (
+            row_dot(mismatch, mismatch) <= rounding * (row_dot(duals, duals) + row_dot(blur, blur))
+        ) | (ready & (distance <= rounding * size(now.argument)))
         now = now._replace(iterations=now.iterations + 1, converged=exact)
         return _control.cond(ready & ~exact, lambda: move_base(now, duals, distance), lambda: now)
 

@@ -14,7 +14,7 @@ from polyax._stages.variance import Snapshot
 from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._wrappers.snapshot_average import with_snapshot
 from polyax.losses import Loss
-from polyax.losses._base import check_loss
+from polyax.losses._base import Kinked, check_loss
 from polyax.regularizers import Regularizer
 
 
@@ -45,6 +45,11 @@ def _implicit(
     max_iterations: int,
 ) -> Transformation:
     check_loss(loss)
+    if isinstance(loss, Kinked):
+        raise ValueError(
+            f"An implicit step needs a smooth loss, and {loss} has a kink. Use `huber` or "
+            "`squared_hinge` here, or `polyax.solve` on a linear problem."
+        )
     schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
     tolerance = _checks.scalar_in("tolerance", tolerance, _checks.NONNEGATIVE)
     adaptive_tolerance = _checks.flag("adaptive_tolerance", adaptive_tolerance)

@@ -1,1 +1,1 @@
-"""Whole problems, a weighted mean of losses plus a regularizer, in the form that `solve` needs."""
+"""Data in, and one interface out: `Objective`, and for a matrix `LinearObjective`."""

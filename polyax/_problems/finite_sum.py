@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from polyax import _numerics, _sums, _trees
-from polyax._problems import inputs, penalty
-from polyax._problems.base import Evaluation, Problem
+from polyax._problems import inputs, proximal
 from polyax._problems.batches import Batches, deal
+from polyax._problems.penalty import entrywise_of
+from polyax._problems.problem import Evaluation, Objective, Problem, describe
+from polyax._problems.processes import Processes
 from polyax._stages.regularization import check_regularizer
 from polyax._types import Tree
 from polyax.regularizers import Regularizer
@@ -78,23 +80,24 @@ def _curvatures(batches: FunctionBatches, point: Tree, rows: jax.Array) -> jax.A
 
 
 @jax.jit
-def _evenings(batches: FunctionBatches, point: Tree) -> Tree:
-    """How much smaller than the largest each parameter's mean squared gradient is, on some rows."""
+def _gradient_sizes(batches: FunctionBatches, point: Tree) -> Tree:
+    """For each parameter, the norm of its gradients on some rows."""
 
     def add(total: Tree, row: jax.Array) -> tuple[Tree, None]:
         gradient = jax.grad(batches._mean)(point, row[None], jnp.ones(1, batches.weights.dtype))
         return jax.tree.map(jnp.hypot, total, gradient), None
 
-    sizes, _ = jax.lax.scan(add, _trees.zeros_like(point), batches.rows[0])
-    top = jnp.max(jnp.array([jnp.max(size, initial=0) for size in jax.tree.leaves(sizes)]))
-    return jax.tree.map(lambda size: jnp.where(size > 1e-12 * top, (top / size) ** 2, 1), sizes)
+    return jax.lax.scan(add, _trees.zeros_like(point), batches.rows[0])[0]
 
 
-class FiniteSum(Problem):
+class FiniteSum(Objective):
     def __init__(
         self, loss_fn: Any, params: Tree, data: Tree, regularizer: Regularizer | None
     ) -> None:
-        data = jax.tree.map_with_path(_checked, data, is_leaf=_is_list_of_numbers)
+        self.processes = processes = Processes(*jax.tree.leaves(data))
+        with processes.failing_together():
+            data = jax.tree.map(functools.partial(processes.own, "data"), data)
+            data = jax.tree.map_with_path(_checked, data, is_leaf=_is_list_of_numbers)
         lengths = {
             jax.tree_util.keystr(path): len(x) for path, x in jax.tree.leaves_with_path(data)
         }
@@ -103,59 +106,78 @@ class FiniteSum(Problem):
         if not (rows := max(lengths.values(), default=0)):
             raise ValueError("`data` has no rows.")
         _trees.check_real(params)
-        double = any(np.asarray(x).dtype == np.float64 for x in jax.tree.leaves((params, data)))
-        self._dtype = np.dtype(np.float64 if double else np.float32)
-        self._weights, self._penalty = np.full(rows, 1 / rows), regularizer
-        self._terms, self._origin = penalty.terms_of(regularizer), params
-        self._origin = self._pack(params, None, "params")
+        double = bool(processes.total(any(map(_needs_64_bits, jax.tree.leaves((params, data))))))
+        self.rows = int(processes.total(rows))
+        self.dtype = np.dtype(np.float64 if double else np.float32)
+        self.weights, self.regularizer = np.full(rows, 1 / self.rows), regularizer
+        self.entrywise, self.origin = entrywise_of(regularizer), params
+        self.origin = self.pack(params, None, "params")
         count, rng = -(-rows // _ROWS_AT_ONCE), np.random.default_rng(0)
-        order, weights = deal(self._weights, np.ones(rows, int), count, rng)
-        whole = order, weights.astype(self._dtype)
+        order, weights = deal(self.weights, np.ones(rows, int), count, rng)
+        whole = order, weights.astype(self.dtype)
         with jax.enable_x64(double):
             self._whole = jax.device_put(FunctionBatches(loss_fn, data, *whole, whole))
             single = jax.tree.map(lambda x: x[:1], data)
-            loss = jax.eval_shape(loss_fn, self._origin, single)
-            jax.eval_shape(penalty.prox, regularizer, self._origin, 1.0)  # fails on a bad shape
+            loss = jax.eval_shape(loss_fn, self.origin, single)
+            jax.eval_shape(proximal.prox, regularizer, self.origin, 1.0)  # fails on a bad shape
         if getattr(loss, "size", None) != 1:
             raise ValueError(
                 "`loss_fn(params, batch)` must return the batch's mean loss, but for a batch of "
                 f"one row it returned {loss}."
             )
 
-    def _evaluate(self, point: Tree) -> Evaluation:
+    def evaluate(self, point: Tree) -> Evaluation:
         value, gradient = _value_and_gradient(self._whole, point)
-        rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._steps)
+        value, gradient = self._total((value, gradient))
+        rest, residual = proximal.value_and_residual(self.regularizer, point, gradient, self.steps)
         return Evaluation(point, float(value) + float(rest), float(residual), gradient)
 
+    def _total(self, tree: Tree) -> Tree:
+        if self.processes.count == 1:
+            return tree
+        return jax.tree.map(lambda x: self.processes.total(np.asarray(x)).astype(self.dtype), tree)
+
+    def project(self, point: Tree) -> Tree:
+        return jax.tree.map(np.asarray, proximal.prox(self.regularizer, point, 0.0))
+
     @functools.cached_property
-    def _steps(self) -> Any:
+    def steps(self) -> Any:  # type: ignore[override]
         """T, without which the parameters of the largest scale would hide all others' residual."""
-        step = 1.0 if self._penalty is None else 1 / self._smoothness(rough=True)
-        if not penalty.has_scaled_prox(self._penalty, self._origin):
+        step = 1.0 if self.regularizer is None else 1 / self.smoothness(rough=True)
+        if not proximal.has_scaled_prox(self.regularizer, self.origin):
             return step
-        return _trees.combine((step, _evenings(self._whole, self._origin)))
+        sizes = self._total(_gradient_sizes(self._whole, self.origin))
+        top = max(np.max(size, initial=0) for size in jax.tree.leaves(sizes))
+        return jax.tree.map(
+            lambda size: (
+                step * (top / np.where(size > 1e-12 * top, size, top)) ** 2
+                if top
+                else step + 0 * size
+            ),
+            sizes,
+        )
 
-    def _gradient_norm_for(self, residual: float) -> float:
-        return residual / max(np.max(x, initial=0) for x in jax.tree.leaves(self._steps)) ** 0.5
+    def gradient_norm_for(self, residual: float) -> float:
+        return residual / max(np.max(x, initial=0) for x in jax.tree.leaves(self.steps)) ** 0.5
 
-    def _pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
-        if _trees.layout(params) != _trees.layout(self._origin):
+    def pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
+        if _trees.layout(params) != _trees.layout(self.origin):
             raise ValueError(
-                f"`init` must be a tree like the parameters, {_trees.layout(self._origin)}, "
+                f"`init` must be a tree like the parameters, {_trees.layout(self.origin)}, "
                 f"but is {_trees.layout(params)}."
             )
         return jax.tree.map_with_path(
             lambda path, x: inputs.real_array(name + jax.tree_util.keystr(path), x).astype(
-                self._dtype
+                self.dtype
             ),
             params,
         )
 
-    def _unpack(self, point: Tree) -> tuple[Tree, None]:
+    def unpack(self, point: Tree) -> tuple[Tree, None]:
         return jax.tree.map(np.array, point), None
 
-    def _batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
-        whole, weights = self._whole, weights.astype(self._dtype)
+    def batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
+        whole, weights = self._whole, weights.astype(self.dtype)
         return FunctionBatches(whole.loss_fn, whole.data, rows, weights, whole.whole)
 
     @functools.cached_property
@@ -164,19 +186,28 @@ class FiniteSum(Problem):
 
         Twice that stands in for L. Where the start is flat, 1 does.
         """
-        rows = np.random.default_rng(0).permutation(self._weights.size).astype(np.int32)
+        rows = np.random.default_rng(0).permutation(self.weights.size).astype(np.int32)
         single, mean = (
-            2 * float(_curvatures(self._whole, self._origin, sample).max())
+            2
+            * float(self.processes.each(_curvatures(self._whole, self.origin, sample).max()).max())
             for sample in (rows[:_PROBED_ROWS, None], rows[None, :_ROWS_AT_ONCE])
         )
         mean = mean if 0 < mean < np.inf else 1.0
         return single if mean < single < np.inf else mean, mean
 
-    def _row_smoothness(self) -> np.ndarray:
-        return np.full(self._weights.size, self._estimates[0])
+    def row_smoothness(self) -> np.ndarray:
+        return np.full(self.weights.size, self._estimates[0])
 
-    def _smoothness(self, *, rough: bool) -> float:
+    def smoothness(self, *, rough: bool) -> float:
         return self._estimates[1]
+
+
+def _needs_64_bits(leaf: Any) -> bool:
+    """Without them, JAX would wrap a large integer around in silence."""
+    array = np.asarray(leaf)
+    if array.dtype.kind in "iu" and array.itemsize == 8:
+        return bool((array.astype(f"{array.dtype.kind}4") != array).any())
+    return array.dtype == np.float64
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -203,15 +234,17 @@ def finite_sum(
 ) -> Problem:
     """The problem `min_x  meanᵢ loss_fn(x, rowᵢ) + φ(x)`, for `solve`.
 
-    It is solved in float64 if `params` or `data` holds any, whatever JAX's configuration, and
-    otherwise in float32. Settings that depend on L use twice the curvature at `params`.
+    It is solved in float64 if `params` or `data` holds any, or an integer that needs 64 bits,
+    whatever JAX's configuration, and otherwise in float32.
+    Settings that depend on L use twice the curvature at `params`.
 
     Args:
         loss_fn: `loss_fn(params, batch)` is the mean loss of a batch, which is `data` cut down to
             some rows. It is mapped over batches of one row, so it must not couple the rows.
         params: The initial parameters, any tree of arrays.
         data: An array or a tree of arrays, each with one row a sample. A `DataFrame` becomes one
-            matrix; to keep its columns by name, pass `dict(frame)`.
+            matrix; to keep its columns by name, pass `dict(frame)`. Of a `jax.Array` that is
+            sharded by rows over processes, each reads its own rows only.
         regularizer: φ, from `polyax.regularizers`. It sees all of `params`.
 
     Example:
@@ -227,4 +260,9 @@ def finite_sum(
             "For a loss from `polyax.losses`, use `polyax.linear_problem`."
         )
     check_regularizer(regularizer)
-    return FiniteSum(loss_fn, params, data, regularizer)
+    objective = FiniteSum(loss_fn, params, data, regularizer)
+    count = sum(leaf.size for leaf in jax.tree.leaves(objective.origin))
+    summary = f"a sum over {objective.rows:,} rows, {count:,} {objective.dtype} parameters"
+    return Problem(
+        objective, summary if regularizer is None else f"{summary}, {describe(regularizer)}"
+    )

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from polyax._problems import sparse_inputs
+from polyax._problems.matrices import Matrix
+from polyax._problems.processes import Processes
 from polyax.losses import Loss
+from polyax.losses._base import is_binary
 from polyax.losses._classification import CrossEntropy
 
 
@@ -54,16 +58,49 @@ def one_per_row(name: str, array: np.ndarray, rows: int, *, wide: bool = False) 
     return array
 
 
-def targets_for(loss: Loss, targets: Any, used: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The targets as the loss wants them, and for a classifier its classes in sorted order.
+def matrix_of(features: Any) -> Matrix:
+    sparse = sparse_inputs.is_sparse(features)
+    matrix = sparse_inputs.canonical(features) if sparse else real_array("features", features)
+    if not matrix.shape or not matrix.shape[0]:
+        raise ValueError("`features` has no rows.")
+    if matrix.ndim != 2 or not matrix.shape[1]:
+        raise ValueError(
+            "`features` must have one row a sample and at least one column, but has shape "
+            f"{matrix.shape}. For a single feature, use `features.reshape(-1, 1)`."
+        )
+    return matrix
 
-    A label that only rows out of use have is a class only if the loss lacks one without it.
-    """
-    rows = used.size
-    if scipy.sparse.issparse(targets):
-        targets = targets.toarray()
-    if not loss._binary and not isinstance(loss, CrossEntropy):
-        return one_per_row("targets", real_array("targets", targets), rows, wide=True), None
+
+def read(
+    features: Any, targets: Any, sample_weight: Any, loss: Loss, processes: Processes
+) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray | None]:
+    """This process's rows that have a weight: matrix, targets and shares; and the classes."""
+    classifies = is_binary(loss) or isinstance(loss, CrossEntropy)
+    with processes.failing_together():
+        matrix = matrix_of(processes.own("features", features))
+        weights = _weights(processes.own("sample_weight", sample_weight), matrix.shape[0])
+        targets = processes.own("targets", targets)
+        targets = targets.toarray() if scipy.sparse.issparse(targets) else targets
+        if classifies:
+            values = _labels(targets, weights.size)
+        else:
+            values = one_per_row("targets", real_array("targets", targets), weights.size, wide=True)
+        if not weights.any():
+            where = " of this process" * (processes.count > 1)
+            raise ValueError(
+                f"`sample_weight` is zero in every row{where}, which leaves nothing to fit."
+            )
+    weights = weights / processes.each(weights.max()).max()
+    weights, classes = weights / processes.total(weights.sum()), None
+    used = weights > 0
+    if classifies:
+        values, classes = _numbered(loss, values, used, getattr(targets, "dtype", None), processes)
+    if used.all():
+        return matrix, values, weights, classes
+    return matrix[used], values[used], weights[used], classes
+
+
+def _labels(targets: Any, rows: int) -> np.ndarray:
     labels = one_per_row("targets", _array("targets", targets), rows)
     if labels.dtype.kind in "OUS":  # NumPy turns a NaN in a list of strings into "nan"
         for row, label in enumerate(np.asarray(targets, object).ravel()):
@@ -71,15 +108,26 @@ def targets_for(loss: Loss, targets: Any, used: np.ndarray) -> tuple[np.ndarray,
                 _check_label(row, label)
     else:
         real_array("targets", labels)
+    return labels
+
+
+def _numbered(
+    loss: Loss, labels: np.ndarray, used: np.ndarray, dtype: Any, processes: Processes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The labels as the loss wants them, and the classes in sorted order.
+
+    A label that only rows out of use have is a class only if the loss lacks one without it.
+    """
     try:
-        classes, numbers = np.unique(labels, return_inverse=True)
+        classes = processes.union(labels)
     except TypeError:
         raise ValueError("`targets` mixes labels that have no order, such as 1 and 'a'.") from None
+    numbers, rows = np.searchsorted(classes, labels), used.size
     wanted = loss.num_classes if isinstance(loss, CrossEntropy) else 2
-    if getattr(getattr(targets, "dtype", None), "ordered", False):  # a categorical of pandas
-        order = np.argsort(targets.dtype.categories.get_indexer(classes))
+    if getattr(dtype, "ordered", False):  # a categorical of pandas
+        order = np.argsort(dtype.categories.get_indexer(classes))
         classes, numbers = classes[order], np.argsort(order)[numbers]
-    if (present := np.unique(numbers[used])).size == wanted:
+    if (present := processes.union(numbers[used])).size == wanted:
         classes, numbers = classes[present], np.searchsorted(present[:-1], numbers)
     if classes.size != wanted:
         shown = ", ".join(map(repr, classes[:6].tolist())) + ", ..." * (classes.size > 6)
@@ -87,7 +135,7 @@ def targets_for(loss: Loss, targets: Any, used: np.ndarray) -> tuple[np.ndarray,
         raise ValueError(
             f"The loss is for {wanted} classes, but `targets` has {classes.size}: {shown}.{advice}"
         )
-    return (2.0 * numbers - 1 if loss._binary else numbers.astype(np.float64)), classes
+    return (2.0 * numbers - 1 if is_binary(loss) else numbers.astype(np.float64)), classes
 
 
 def _check_label(row: int, label: Any) -> None:
@@ -99,14 +147,10 @@ def _check_label(row: int, label: Any) -> None:
         raise ValueError(f"`targets[{row}]` is {label!r}, which is no label.")
 
 
-def shares(sample_weight: Any, rows: int) -> np.ndarray:
-    """Each row's share of the mean."""
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
     if sample_weight is None:
-        return np.full(rows, 1 / rows)
+        return np.ones(rows)
     weights = one_per_row("sample_weight", real_array("sample_weight", sample_weight), rows)
     if weights.min() < 0:
         raise ValueError(f"`sample_weight[{weights.argmin()}]` is {weights.min()}, below zero.")
-    if not weights.any():
-        raise ValueError("`sample_weight` is zero in every row, which leaves nothing to fit.")
-    weights = weights / weights.max()
-    return weights / weights.sum()
+    return weights

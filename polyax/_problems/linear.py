@@ -1,31 +1,61 @@
 """Losses of a linear model.
 
-Solvers see no intercept. It is the last row of the point, against a constant column as large as a
-typical entry. The columns are centred so that it is independent of them, in a sparse matrix those
-that are mostly full, and so are the targets of a regression.
+Solvers see no intercept: it is the last row of the point; see `centring`. The targets of a
+regression are centred with it. Nor do they see rows of weight zero, or empty sparse columns.
 """
 
-from typing import Any
+import contextlib
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from polyax import _checks, _memory
-from polyax._problems import inputs, matrices, penalty, sparse_inputs
-from polyax._problems.base import Evaluation, Problem
+from polyax import _checks
+from polyax._problems import centring, duality, inputs, matrices, proximal, sparse_inputs
 from polyax._problems.batches import Batches, DenseBatches, SparseBatches
+from polyax._problems.matrices import Matrix
+from polyax._problems.penalty import Entrywise, Penalty, entrywise_of, penalty_of
+from polyax._problems.problem import (
+    Certificate,
+    Evaluation,
+    Objective,
+    Problem,
+    describe,
+    objective_of,
+)
+from polyax._problems.processes import Processes
+from polyax._problems.products import Products
+from polyax._problems.workers import Workers
 from polyax._stages.regularization import check_regularizer
 from polyax.losses import Loss
 from polyax.losses._base import check_loss
-from polyax.losses._classification import CrossEntropy
-from polyax.regularizers import Regularizer, Separable
+from polyax.losses._bound import RowLosses
+from polyax.losses._regression import Poisson
+from polyax.regularizers import Regularizer
 
 _SAMPLE = 4096
+_EPS = float(np.finfo(np.float64).eps)
 
 
-class LinearProblem(Problem):
-    _dtype = np.dtype(np.float64)
+class LinearObjective(Objective):
+    """What the linear solvers know beyond an `Objective`.
+
+    Attributes:
+        matrix: This process's rows, as a NumPy array or SciPy CSR.
+        products: Those of the matrix, with the sums over all the processes.
+        features: The number of columns that the user gave.
+        sparse: Whether the matrix is.
+        losses: Those of this process's rows.
+        penalty: φ on NumPy arrays.
+        stiffness: The loss's L, or a typical curvature where it has none.
+    """
+
+    dtype = np.dtype(np.float64)
 
     def __init__(
         self,
@@ -36,170 +66,212 @@ class LinearProblem(Problem):
         intercept: bool,
         sample_weight: Any,
     ) -> None:
-        self._sparse = sparse_inputs.is_sparse(features)
-        matrix = (
-            sparse_inputs.canonical(features)
-            if self._sparse
-            else inputs.real_array("features", features)
+        self.processes = processes = Processes(features, targets, sample_weight)
+        self.intercept, self.sparse = intercept, sparse_inputs.is_sparse(features)
+        matrix, targets, self.weights, self.classes = inputs.read(
+            features, targets, sample_weight, loss, processes
         )
-        if not matrix.shape or not matrix.shape[0]:
-            raise ValueError("`features` has no rows.")
-        if matrix.ndim != 2 or not matrix.shape[1]:
-            raise ValueError(
-                "`features` must have one row a sample and at least one column, but has shape "
-                f"{matrix.shape}. For a single feature, use `features.reshape(-1, 1)`."
-            )
-        self._weights = inputs.shares(sample_weight, matrix.shape[0])
-        self._targets, self._classes = inputs.targets_for(loss, targets, self._weights > 0)
+        self.rows = int(processes.total(len(targets)))
+        with processes.failing_together():
+            self.losses = RowLosses(loss, targets, self.weights)
+        self.link = "log" if isinstance(loss, Poisson) else "identity"
         self._level: Any = 0.0
-        if intercept and self._classes is None:
-            self._level = np.median(self._targets[self._weights > 0], axis=0)
-            self._targets = self._targets - self._level
-        outputs = (loss.num_classes,) if isinstance(loss, CrossEntropy) else self._targets.shape[1:]
-        self._loss, self._intercept, self._shape = loss, intercept, (matrix.shape[1], *outputs)
-        zeros = jax.ShapeDtypeStruct(self._shape, self._dtype)
-        with jax.enable_x64():
-            jax.eval_shape(penalty.prox, regularizer, zeros, 1.0)  # fails on a bad shape
-            scalable = penalty.has_scaled_prox(regularizer, zeros)
-        self._separable = regularizer is None or isinstance(regularizer, Separable)
-        terms = penalty.terms_of(regularizer)
+        if intercept and self.losses.is_of_residuals:
+            self._level = np.median(processes.each(np.median(targets, axis=0)), axis=0)
+            self.losses = RowLosses(loss, targets - self._level, self.weights)
+        self.stiffness = self._stiffness()
 
+        self._shape = (matrix.shape[1], *self.losses.shape[1:])
+        self.features = matrix.shape[1]
         self._columns: np.ndarray | slice = slice(None)
+        plain = entrywise_of(regularizer)
         if (
-            self._sparse
-            and terms
-            and not any(map(np.ndim, terms))
-            and terms.lower <= 0 <= terms.upper
+            self.sparse
+            and plain
+            and not any(map(np.ndim, plain.fields))
+            and plain.lower <= 0 <= plain.upper
         ):
             matrix, self._columns = _without_empty_columns(matrix)
-        self._penalty, self._terms = regularizer, terms
+        penalty = penalty_of(regularizer, (matrix.shape[1], *self._shape[1:]), intercept)
         if intercept:
-            matrix, self._means, self._constant = _with_constant(matrix, self._weights)
-            self._spare_intercept((matrix.shape[1] - 1, *outputs))
-        elif not self._sparse and not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
-            matrix = np.ascontiguousarray(matrix)
-        self._matrix, self._origin = matrix, np.zeros((matrix.shape[1], *outputs))
-        self._steps = self._metric(scalable)
-
-    def _spare_intercept(self, shape: tuple[int, ...]) -> None:
-        if self._penalty is not None:
-            self._penalty = penalty.SparingIntercept(self._penalty)
-        if self._terms is not None:
-            self._terms = penalty.Terms(
-                *(
-                    np.concatenate([np.broadcast_to(term, shape), np.full((1, *shape[1:]), free)])
-                    for term, free in zip(self._terms, penalty.Terms(), strict=True)
-                )
+            matrix, self._means, self._constant = centring.with_constant(
+                matrix, self.weights, processes
             )
+            regularizer = regularizer and proximal.SparingIntercept(regularizer)
+        elif not self.sparse and not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+            matrix = np.ascontiguousarray(matrix)
+        self._set_penalty(penalty, regularizer)
+        self.matrix, self.products = matrix, Products(matrix, processes)
+        self.origin = np.zeros((matrix.shape[1], *self._shape[1:]))
+        self.steps = self._metric()
+        slopes = self.losses.slopes(np.zeros(self.losses.shape))
+        squares = processes.total(np.sum(self.losses.weights * slopes**2))
+        self._largest = math.sqrt(squares / self.stiffness)  # that the residual at zero can be
 
-    def _metric(self, scalable: bool) -> Any:
+    def _set_penalty(self, penalty: Penalty, regularizer: Regularizer | None) -> None:
+        self.penalty, self.regularizer = penalty, regularizer
+        self.entrywise = penalty if isinstance(penalty, Entrywise) else None
+
+    def _stiffness(self) -> float:
+        if (bound := self.losses.loss.smoothness) < math.inf:
+            return bound
+        sizes = self.losses.weights * abs(self.losses.targets)
+        size = float(self.processes.total(sizes.sum(axis=0).mean())) or 1.0
+        return 1 / size if self.losses.kinked else size
+
+    def _metric(self) -> Any:
         """T: 1 / L for each column on its own, which makes the columns' units irrelevant."""
         with np.errstate(all="ignore"):
-            squares = matrices.column_squares(self._matrix, self._weights)
+            squares = self.processes.total(matrices.column_squares(self.matrix, self.weights))
         if not squares.max() < 1e300:
             raise ValueError("`features` has entries whose squares overflow. Rescale them.")
-        typical = float(squares.mean()) or 1.0
-        if not scalable:
-            return 1 / (self._loss.smoothness * typical)
-        steps = 1 / (self._loss.smoothness * np.where(squares > 1e-290, squares, typical))
-        return matrices.along_rows(steps, self._origin) + self._origin
+        typical, squares = float(squares.mean()) or 1.0, self.penalty.metric(squares)
+        steps = 1 / (self.stiffness * np.where(squares > 1e-290, squares, typical))
+        return matrices.along_rows(steps, self.origin) + self.origin if steps.ndim else float(steps)
 
-    def _evaluate(self, point: np.ndarray) -> Evaluation:
+    def times(self, factor: float) -> Self:
+        """The problem on the same data, with `factor` times the regularizer."""
+        other = copy.copy(self)
+        multiple = self.regularizer and proximal.Multiple(self.regularizer, factor)
+        other._set_penalty(self.penalty.times(factor), multiple)
+        return other
+
+    @contextlib.contextmanager
+    def on_threads(self, count: int) -> Iterator[Self]:
+        """The problem whose passes over the matrix are shared among threads."""
+        other = copy.copy(self)
+        with Workers(count) as workers:
+            other.products = Products(self.matrix, self.processes, workers)
+            yield other
+
+    def compressed(self) -> Self:
+        """A tall least-squares problem as one with few rows and the same objective, where safe.
+
+        The rows become the Cholesky factor of the Gram matrix of the features and the targets.
+        """
+        width = self.matrix.shape[1]
+        if not self.losses.is_quadratic or 4 * width > self.rows or width > 3000 or self.sparse:
+            return self
+        targets = self.losses.targets.reshape(self.weights.size, -1)
+        cross = self.products.backward(self.weights[:, None] * targets)
+        own = self.processes.total(targets.T @ (self.weights[:, None] * targets))
+        gram = np.block([[self.products.gram(self.weights), cross], [cross.T, own]])
+        factor, failed = scipy.linalg.lapack.dpotrf(gram)
+        if failed or np.min(np.diag(factor) ** 2 / np.diag(gram)) < 1e-6:
+            return self
+        other, rows = copy.copy(self), len(factor)
+        factor = factor * rows**0.5
+        other.processes, other.rows, other.weights = Processes(), rows, np.full(rows, 1 / rows)
+        other.matrix = np.asfortranarray(factor[:, :width])
+        other.products = Products(other.matrix, other.processes)
+        other.losses = RowLosses(
+            self.losses.loss, factor[:, width:].reshape(rows, *self._shape[1:]), other.weights
+        )
+        return other
+
+    def evaluate(self, point: np.ndarray, outputs: Any = None, slopes: Any = None) -> Evaluation:
+        """One pass, or half of one for known `outputs`. At a kink, `slopes` are subgradients."""
         with np.errstate(all="ignore"):
-            shape = self._weights.shape + point.shape[1:]
-            outputs = self._matrix @ point if point.any() else np.zeros(shape)
-            slopes = self._loss.derivative(outputs, self._targets)
-            gradient = ((matrices.along_rows(self._weights, slopes) * slopes).T @ self._matrix).T
-        return self._assess(point, gradient, outputs, slopes)
+            if outputs is None:
+                outputs = (
+                    self.products.forward(point) if point.any() else np.zeros(self.losses.shape)
+                )
+            slopes = self.losses.slopes(outputs) if slopes is None else slopes
+            gradient = self.products.backward(self.losses.weights * slopes)
+        return self.assess(point, gradient, outputs, slopes)
 
-    def _assess(
-        self, point: np.ndarray, gradient: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
+    def assess(
+        self, point: np.ndarray, gradient: np.ndarray, outputs: Any, slopes: Any
     ) -> Evaluation:
-        """The rest of `_evaluate`, after the pass over the matrix."""
+        """The rest of `evaluate`, after the pass over the matrix."""
         with np.errstate(all="ignore"):
-            losses = self._loss.value(outputs, self._targets)
-            value = float(np.sum(matrices.along_rows(self._weights, losses) * losses))
-        rest, residual = penalty.value_and_residual(self._penalty, point, gradient, self._steps)
-        return Evaluation(point, value + float(rest), float(residual), gradient, outputs, slopes)
+            value = float(self.processes.total(self.losses.value(outputs))) + self.penalty.value(
+                point
+            )
+            residual = self.norm(
+                point - self.penalty.prox(point - self.steps * gradient, self.steps)
+            )
+            # A step below the rounding error of x reads as zero, so that error is added.
+            return Evaluation(
+                point, value, residual + _EPS * self.norm(point), gradient, outputs, slopes
+            )
 
-    def _reference(self, origin: Evaluation) -> float:
-        """Where zero is a solution but for rounding, its residual is noise, and no yardstick."""
-        largest = np.sqrt(np.sum(self._weights @ origin.slopes**2) / self._loss.smoothness)
-        return max(origin.residual, 1e-6 * float(largest))
+    def norm(self, move: np.ndarray) -> float:
+        """The norm of T⁻¹."""
+        return math.sqrt(matrices.dot(move, move / self.steps))
 
-    def _gradient_norm_for(self, residual: float) -> float:
-        return residual / float(np.max(self._steps)) ** 0.5
+    def project(self, point: np.ndarray) -> np.ndarray:
+        return self.penalty.prox(point, 0.0 * self.steps)
 
-    def _pack(self, params: Any, intercept: Any) -> np.ndarray:
+    def reference(self, origin: Evaluation, now: Evaluation) -> float:
+        """The residual at zero, unless rounding is a larger yardstick.
+
+        It is where zero is a solution, and where huge coefficients of collinear columns cancel.
+        """
+        size = self.norm(now.point) if now.objective <= origin.objective else 0.0
+        return max(origin.residual, 1e-6 * self._largest, 1e-6 * size)
+
+    def certify(self, now: Evaluation) -> Certificate:
+        with np.errstate(all="ignore"):
+            return duality.certify(self.products, self.losses, self.penalty, now)
+
+    def gradient_norm_for(self, residual: float) -> float:
+        return residual / float(np.max(self.steps)) ** 0.5
+
+    def pack(self, params: Any, intercept: Any) -> np.ndarray:
         params = inputs.real_array("init", params)
         if params.shape != self._shape:
             raise ValueError(f"`init` must have shape {self._shape}, but has {params.shape}.")
         params = params[self._columns]
-        if not self._intercept:
+        if not self.intercept:
             return params.copy()
         offset = self._means @ params + (0.0 if intercept is None else intercept - self._level)
         return np.concatenate([params, [offset / self._constant]])
 
-    def _unpack(self, point: np.ndarray) -> tuple[np.ndarray, Any]:
+    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, Any]:
         params, intercept = np.zeros(self._shape), np.zeros(self._shape[1:])
-        if self._intercept:
+        if self.intercept:
             point, intercept = point[:-1], self._constant * point[-1] - self._means @ point[:-1]
-        params[self._columns], intercept = point, intercept + self._level
+        params[self._columns], intercept = point + 0.0, intercept + self._level
         return params, intercept if intercept.ndim else float(intercept)
 
-    def _batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
-        layout = SparseBatches if self._sparse else DenseBatches
-        return layout(self._matrix, self._loss, self._targets, self._weights, rows, weights)
+    def batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
+        layout = SparseBatches if self.sparse else DenseBatches
+        return layout(
+            self.matrix, self.losses.loss, self.losses.targets, self.weights, rows, weights
+        )
 
-    def _row_smoothness(self) -> np.ndarray:
-        return self._loss.smoothness * matrices.row_squares(self._matrix)
+    def row_smoothness(self) -> np.ndarray:
+        return self.stiffness * matrices.row_squares(self.matrix)
 
-    def _smoothness(self, *, rough: bool) -> float:
-        matrix, weights = self._matrix, self._weights
+    def smoothness(self, *, rough: bool) -> float:
+        matrix, weights = self.matrix, self.weights
         if rough and weights.size > 2 * _SAMPLE:
             rows = np.random.default_rng(0).choice(weights.size, _SAMPLE, p=weights)
             matrix, weights = matrix[rows], np.full(_SAMPLE, 1 / _SAMPLE)
-        return self._loss.smoothness * matrices.largest_eigenvalue(matrix, weights)
+        return self.stiffness * matrices.largest_eigenvalue(matrix, weights)
 
 
-def _without_empty_columns(matrix: Any) -> tuple[Any, np.ndarray | slice]:
+def _without_empty_columns(matrix: Matrix) -> tuple[Matrix, np.ndarray | slice]:
     """Their parameters are zero, and would cost time in every pass."""
     used = np.zeros(matrix.shape[1], bool)
     used[matrix.indices] = True
-    if used.all() or not used.any():
+    if used.mean() > 0.9 or not used.any():
         return matrix, slice(None)
     numbers = (np.cumsum(used) - 1).astype(matrix.indices.dtype)
     arrays = matrix.data, numbers[matrix.indices], matrix.indptr
     return scipy.sparse.csr_array(arrays, (matrix.shape[0], used.sum())), np.flatnonzero(used)
 
 
-def _with_constant(matrix: Any, weights: np.ndarray) -> tuple[Any, np.ndarray, float]:
-    """The matrix with a constant column, what was taken off the others, and the constant."""
-    rows, columns = matrix.shape
-    if scipy.sparse.issparse(matrix):
-        centres = np.zeros(columns)
-        if (
-            full := np.flatnonzero(np.bincount(matrix.indices, minlength=columns) > 0.9 * rows)
-        ).size:
-            centres[full] = np.median(matrix[:, full].toarray(), axis=0)
-            ones = scipy.sparse.csr_array(np.ones((rows, 1)))
-            matrix = matrix - ones @ scipy.sparse.csr_array(centres[None])
-        constant = float(np.linalg.norm(matrix.data)) / max(matrix.nnz, 1) ** 0.5 or 1.0
-        column = scipy.sparse.csr_array(np.full((rows, 1), constant))
-        return scipy.sparse.hstack([matrix, column], "csr"), centres, constant
-    _memory.check_fits(
-        8 * rows * (columns + 1),
-        _memory.free_on_host(),
-        "A centred copy of `features`",
-        "Use fewer rows.",
+def with_strength(problem: Problem, strength: float) -> Problem:
+    """A linear problem whose regularizer is multiplied by `strength`."""
+    objective = objective_of(problem)
+    assert isinstance(objective, LinearObjective)
+    return (
+        problem
+        if strength == 1
+        else Problem(objective.times(strength), f"{strength:g} times the regularizer")
     )
-    extended, anchor = matrices.aligned((rows, columns + 1)), matrix[weights.argmax()]
-    centred = np.subtract(matrix, anchor, out=extended[:, :-1])  # exactly 0 in a constant column
-    means = weights @ centred
-    centred -= means
-    constant = float(np.sqrt(matrices.column_squares(centred, weights).mean())) or 1.0
-    extended[:, -1] = constant
-    return extended, anchor + means, constant
 
 
 def linear_problem(
@@ -218,7 +290,8 @@ def linear_problem(
 
     Args:
         features: One row aᵢ a sample: anything that NumPy reads as a matrix, a SciPy sparse matrix
-            or array, or a JAX BCOO. A sparse one stays sparse.
+            or array, or a JAX BCOO. A sparse one stays sparse, as does a frame of sparse columns.
+            Of a `jax.Array` that is sharded by rows over processes, each reads its own rows only.
         targets: One yᵢ a sample. Labels may be numbers, booleans or strings: of two the larger is
             the positive class, and `cross_entropy` gives the sorted labels one column of x each.
             A regression may have several columns of targets, whose losses add up.
@@ -232,4 +305,9 @@ def linear_problem(
     if any(map(_checks.is_traced, jax.tree.leaves((loss, regularizer)))):
         raise TypeError("A problem cannot be built inside `jit` or `vmap`. Use a Python loop.")
     intercept = _checks.flag("intercept", intercept)
-    return LinearProblem(features, targets, loss, regularizer, intercept, sample_weight)
+    objective = LinearObjective(features, targets, loss, regularizer, intercept, sample_weight)
+    shape = (
+        f"{objective.rows:,} × {objective.features:,} {'sparse' if objective.sparse else 'dense'}"
+    )
+    parts = [shape, *(describe(part) for part in (loss, regularizer) if part is not None)]
+    return Problem(objective, ", ".join(parts + ["intercept"] * intercept))

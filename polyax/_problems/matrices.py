@@ -32,6 +32,11 @@ def aligned(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + int(np.prod(shape))].reshape(shape)
 
 
+def unsigned(indices: np.ndarray) -> np.ndarray:
+    """Numba tests a signed index for being negative at every use."""
+    return indices.view(np.uint32) if indices.dtype == np.int32 else indices
+
+
 def row_slices(matrix: Matrix, count: int) -> list[slice]:
     """At most `count` runs of rows with about as many entries each."""
     rows = matrix.shape[0]
@@ -61,16 +66,25 @@ def take(matrix: Matrix, rows: np.ndarray | slice, columns: np.ndarray | slice) 
     if isinstance(rows, slice):
         contiguous = isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
         return matrix.take(columns, axis=1) if contiguous else matrix[:, columns]
+    if isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous:
+        return matrix.ravel().take(rows[:, None] * matrix.shape[1] + columns)
     return matrix[np.ix_(rows, columns)]
 
 
-def _blocks(matrix: Matrix, entries: int) -> Iterator[tuple[slice, Matrix]]:
-    for rows in row_slices(matrix, 1 + entries // _BLOCK_ENTRIES):
-        yield rows, view(matrix, rows)
+def dense_blocks(matrix: Matrix, width: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows that a cache holds at this `width`, yet long enough to keep BLAS busy."""
+    sparse, length = (
+        scipy.sparse.issparse(matrix),
+        max(_BLOCK_ENTRIES // width, min(2 * width, 2048)),
+    )
+    matrix = matrix.tocsr() if sparse else matrix
+    for start in range(0, matrix.shape[0], length):
+        rows = slice(start, min(start + length, matrix.shape[0]))
+        yield rows, view(matrix, rows).toarray() if sparse else matrix[rows]
 
 
 def squared(matrix: Matrix) -> Matrix:
-    return scipy.sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+    return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
@@ -91,14 +105,15 @@ def row_squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray
     return np.einsum("ij,ij,j->i", matrix, matrix, weights)
 
 
-def gram(matrix: Matrix, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`BᵀB` for `B = diag(left) A diag(right)`, of which one block at a time is dense."""
-    matrix = matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
-    total = np.zeros((right.size, right.size))
-    for rows, block in _blocks(matrix, left.size * right.size):
-        block = left[rows, None] * (block.toarray() if scipy.sparse.issparse(block) else block)
+def gram(matrix: Matrix, factors: np.ndarray) -> np.ndarray:
+    """`BᵀB` for `B = diag(factors) A`, of which one block at a time is dense."""
+    if isinstance(matrix, np.ndarray) and (factors == factors[0]).all():
+        return factors[0] ** 2 * (matrix.T @ matrix)
+    total = np.zeros((matrix.shape[1],) * 2)
+    for rows, block in dense_blocks(matrix, matrix.shape[1]):
+        block = factors[rows, None] * block
         total += block.T @ block
-    return right[:, None] * total * right
+    return total
 
 
 def largest_eigenvalue(matrix: Matrix, weights: np.ndarray) -> float:

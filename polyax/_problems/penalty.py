@@ -1,121 +1,322 @@
-"""A problem's regularizer, as solvers use it."""
+"""A linear problem's regularizer, on NumPy arrays and with its conjugate.
 
+`Entrywise` and `RowGroups` never call JAX, which would take longer than the work. `General` wraps
+any other regularizer. An intercept is the last row of a point, and is never penalized.
+"""
+
+import abc
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from polyax import _sums, _trees
-from polyax._types import Scalar, Tree
-from polyax.regularizers import Regularizer
-from polyax.regularizers._separable import L1, Box, ElasticNet, SquaredL2
+from polyax._problems import proximal
+from polyax.regularizers import Regularizer, Separable
+from polyax.regularizers._groups import L2, GroupLasso, SparseGroupLasso
+from polyax.regularizers._nuclear import NuclearNorm
+from polyax.regularizers._separable import L1, Box, Boxed, ElasticNet, SquaredL2
+from polyax.regularizers._sets import L2Ball, Simplex
+from polyax.regularizers._variation import FusedLasso, TotalVariation
 
 
-class SparingIntercept(Regularizer):
-    """A regularizer of all the rows of an array but the last."""
+class Penalty(abc.ABC):
+    """φ. `separable` says that the Jacobian of its `prox` is diagonal."""
 
-    def __init__(self, inner: Regularizer) -> None:
-        self.inner = inner
+    separable = False
 
-    def value(self, params: Tree) -> jax.Array:
-        return self.inner.value(params[:-1])
+    @abc.abstractmethod
+    def value(self, point: np.ndarray) -> float: ...
 
-    def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
-        return jnp.concatenate([self.inner.prox(params[:-1], step), params[-1:]])
+    @abc.abstractmethod
+    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray: ...
 
-    def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
-        return jnp.concatenate([self.inner.scaled_prox(params[:-1], steps[:-1]), params[-1:]])
+    @abc.abstractmethod
+    def prox_derivative(
+        self, point: np.ndarray, steps: Any, direction: np.ndarray
+    ) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def times(self, factor: float) -> Self: ...
+
+    @abc.abstractmethod
+    def metric(self, squares: np.ndarray) -> Any:
+        """The columns' mean squares, evened out as far as `prox` demands."""
+
+    @abc.abstractmethod
+    def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """Marks the entries along which φ does not grow, so that a dual `pull` must be 0 there."""
+
+    @abc.abstractmethod
+    def gauge(self, pull: np.ndarray) -> float:
+        """The least c for which `pull / c` is a subgradient of φ's norm part at zero."""
+
+    @abc.abstractmethod
+    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+        """Pairs of a factor s ≤ 1 and φ*(s pull). There are none if φ* is not known."""
 
 
-class Terms(NamedTuple):
-    """`l1 ‖x‖₁ + l2/2 ‖x‖²` on a box. Some methods can use a regularizer of this form only."""
+def _largest_ratio(sizes: np.ndarray, limits: Any) -> float:
+    sizes, limits = np.broadcast_arrays(sizes, limits)
+    return float(np.max(sizes[limits > 0] / limits[limits > 0], initial=0.0))
+
+
+def _soft(point: np.ndarray, limit: Any) -> np.ndarray:
+    return point - np.minimum(np.maximum(point, -limit), limit)
+
+
+@dataclasses.dataclass(frozen=True)
+class Entrywise(Penalty):
+    """`l1 ‖x‖₁ + l2/2 ‖x‖²` on a box. Each field is a number, or an array like a point."""
 
     l1: Any = 0.0
     l2: Any = 0.0
     lower: Any = -math.inf
     upper: Any = math.inf
+    separable = True
+
+    @property
+    def fields(self) -> tuple[Any, ...]:
+        return self.l1, self.l2, self.lower, self.upper
+
+    @property
+    def boxed(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @property
     def smooth(self) -> bool:
-        return bool(
-            not np.any(self.l1) and np.isinf(self.lower).all() and np.isinf(self.upper).all()
-        )
+        return not (np.any(self.l1) or self.boxed)
+
+    def take(self, places: Any) -> "Entrywise":
+        return Entrywise(*(field[places] if np.ndim(field) else field for field in self.fields))
+
+    def value(self, point: np.ndarray) -> float:
+        if self.boxed and np.any(
+            abs(point - np.clip(point, self.lower, self.upper)) > 4e-15 * abs(point)
+        ):
+            return math.inf
+        return float(np.sum((self.l1 + self.l2 / 2 * abs(point)) * abs(point)))
 
     def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
-        """In NumPy, since a call into JAX would take longer than the work."""
-        limit = steps * self.l1
-        shrunk = (point - np.minimum(np.maximum(point, -limit), limit)) / (1 + steps * self.l2)
-        return np.minimum(np.maximum(shrunk, self.lower), self.upper)
+        shrunk = _soft(point, steps * self.l1) if np.any(self.l1) else point
+        shrunk = shrunk / (1 + steps * self.l2) if np.any(self.l2) else shrunk
+        return np.minimum(np.maximum(shrunk, self.lower), self.upper) if self.boxed else shrunk
 
-    def gain(self, point: np.ndarray, steps: Any) -> np.ndarray:
-        """The derivative of `prox`."""
+    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
         moved = self.prox(point, steps)
         free = (np.abs(point) >= steps * self.l1) & (moved > self.lower) & (moved < self.upper)
-        return free / (1 + steps * self.l2)
+        return free / (1 + steps * self.l2) * direction
+
+    def times(self, factor: float) -> Self:
+        return dataclasses.replace(self, l1=factor * self.l1, l2=factor * self.l2)
+
+    def metric(self, squares: np.ndarray) -> np.ndarray:
+        return squares
+
+    def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        rises = (self.upper == math.inf) & ((pull > 0) | (point > self.lower))
+        falls = (self.lower == -math.inf) & ((pull < 0) | (point < self.upper))
+        return (np.add(self.l1, self.l2) == 0) & (rises | falls)
+
+    def gauge(self, pull: np.ndarray) -> float:
+        return _largest_ratio(
+            np.where(pull > 0, self.upper > 0, self.lower < 0) * abs(pull), self.l1
+        )
+
+    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+        unbounded = np.where(pull > 0, self.upper == math.inf, self.lower == -math.inf)
+        inside = (1 - 1e-15) / max(_largest_ratio(unbounded * abs(pull), self.l1), 1 - 1e-15)
+
+        def at(factor: float) -> tuple[float, float]:
+            excess = _soft(factor * pull, self.l1)
+            best = np.clip(np.where(excess == 0, 0, excess / self.l2), self.lower, self.upper)
+            if not np.isfinite(best).all():
+                return factor, math.inf
+            return factor, float(np.sum(factor * pull * best)) - self.value(best)
+
+        return [at(inside), at(1.0)] if inside < 1 and np.any(self.l2) else [at(inside)]
 
 
-def terms_of(regularizer: Regularizer | None) -> Terms | None:
+@dataclasses.dataclass(frozen=True)
+class RowGroups(Penalty):
+    """`l1 ‖x‖₁ + Σ strength_G ‖x_G‖`, where `labels` gives each row of a point its group."""
+
+    l1: Any
+    strengths: np.ndarray
+    labels: np.ndarray
+
+    def pool(self, terms: np.ndarray) -> np.ndarray:
+        rows = terms.sum(axis=1) if terms.ndim > 1 else terms
+        return np.bincount(self.labels, rows, self.strengths.size)
+
+    def spread(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        return values[self.labels].reshape(-1, *[1] * (like.ndim - 1))
+
+    def value(self, point: np.ndarray) -> float:
+        return float(np.sum(self.l1 * abs(point)) + self.strengths @ np.sqrt(self.pool(point**2)))
+
+    def _shrinking(self, point: np.ndarray, steps: Any) -> tuple[np.ndarray, ...]:
+        """The point after the ℓ1 term, its groups' norms, and the share that each of them loses."""
+        point = _soft(point, steps * self.l1) if np.any(self.l1) else point
+        norms = self.spread(np.maximum(np.sqrt(self.pool(point**2)), 1e-300), point)
+        return point, norms, np.minimum(steps * self.spread(self.strengths, point), norms) / norms
+
+    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
+        point, _, lost = self._shrinking(point, steps)
+        return (1 - lost) * point
+
+    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
+        direction = (abs(point) >= steps * self.l1) * direction
+        point, norms, lost = self._shrinking(point, steps)
+        along = self.spread(self.pool(point / norms * direction), point) * point / norms
+        return (lost < 1) * (direction - lost * (direction - along))
+
+    def times(self, factor: float) -> Self:
+        return dataclasses.replace(self, l1=factor * self.l1, strengths=factor * self.strengths)
+
+    def metric(self, squares: np.ndarray) -> np.ndarray:
+        return (self.pool(squares) / np.maximum(np.bincount(self.labels), 1))[self.labels]
+
+    def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.spread(self.strengths, point) + self.l1 == 0, point.shape)
+
+    def gauge(self, pull: np.ndarray) -> float:
+        if not np.any(self.l1):
+            return _largest_ratio(np.sqrt(self.pool(pull**2)), self.strengths)
+        return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
+
+    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+        return [(1 / max(self.gauge(pull), 1), 0.0)]
+
+
+def _gauge_by_prox(penalty: Penalty, pull: np.ndarray) -> float:
+    """The proximal operator of c times a norm maps just c times its dual ball to zero."""
+    lower, upper = -700.0, 700.0
+    for _ in range(56):
+        middle = (lower + upper) / 2
+        outside = penalty.prox(pull, math.exp(middle)).any()
+        lower, upper = (middle, upper) if outside else (lower, middle)
+    return math.exp(upper) if upper < 700 else math.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class General(Penalty):
+    """`factor` times any regularizer, through JAX."""
+
+    inner: Regularizer
+    intercept: bool
+    takes_metric: bool
+    factor: float = 1.0
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return isinstance(self.inner, Separable)
+
+    @property
+    def _whole(self) -> Regularizer:
+        return proximal.SparingIntercept(self.inner) if self.intercept else self.inner
+
+    def value(self, point: np.ndarray) -> float:
+        value = float(proximal.value(self._whole, point))
+        return value if value == math.inf else self.factor * value
+
+    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
+        return np.asarray(proximal.prox(self._whole, point, self.factor * steps))
+
+    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            proximal.prox_derivative(self._whole, point, self.factor * steps, direction)
+        )
+
+    def times(self, factor: float) -> Self:
+        return dataclasses.replace(self, factor=factor * self.factor)
+
+    def metric(self, squares: np.ndarray) -> Any:
+        return squares if self.takes_metric else float(squares.mean())
+
+    def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        marks = np.zeros(point.shape, bool)
+        marks[len(point) - self.intercept :] = True
+        return marks
+
+    @property
+    def ignores_level(self) -> bool:
+        """Whether it is total variation down the rows, to which a shift of all of them is free."""
+        inner = self.inner
+        variation = inner.tv if isinstance(inner, FusedLasso) and not inner.l1.strength else inner
+        return isinstance(variation, TotalVariation) and variation.axis == 0
+
+    def gauge(self, pull: np.ndarray) -> float:
+        if self.ignores_level:
+            sums = np.cumsum(pull[: len(pull) - self.intercept], axis=0)[:-1]
+            strength = self.factor * getattr(self.inner, "tv", self.inner).strength
+            return float(np.max(abs(sums), initial=0) / strength)
+        if isinstance(self.inner, L2 | NuclearNorm | GroupLasso | SparseGroupLasso | FusedLasso):
+            return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
+        return math.inf
+
+    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+        own = pull[: len(pull) - self.intercept]
+        if isinstance(self.inner, L2Ball):
+            return [(1.0, self.inner.radius * float(np.linalg.norm(own)))]
+        if isinstance(self.inner, Simplex):
+            return [(1.0, self.inner.total * float(own.max()))]
+        return [(1 / max(gauge, 1), 0.0)] if (gauge := self.gauge(pull)) < math.inf else []
+
+
+def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
     match regularizer:
         case None:
-            return Terms()
+            return Entrywise()
         case L1():
-            return Terms(l1=regularizer.strength)
+            return Entrywise(l1=regularizer.strength)
         case SquaredL2():
-            return Terms(l2=regularizer.strength)
+            return Entrywise(l2=regularizer.strength)
         case ElasticNet():
-            return Terms(regularizer.l1.strength, regularizer.l2.strength)
+            return Entrywise(regularizer.l1.strength, regularizer.l2.strength)
         case Box():
-            return Terms(lower=regularizer.lower, upper=regularizer.upper)
+            return Entrywise(lower=regularizer.lower, upper=regularizer.upper)
+        case Boxed() if inner := entrywise_of(regularizer.penalty):
+            return Entrywise(inner.l1, inner.l2, regularizer.box.lower, regularizer.box.upper)
     return None
 
 
-def has_scaled_prox(regularizer: Regularizer | None, point: Tree) -> bool:
-    if regularizer is None or terms_of(regularizer) is not None:
-        return True
-    try:
-        jax.eval_shape(regularizer.scaled_prox, point, point)
-    except ValueError:
-        return False
-    return True
+def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercept: bool) -> Penalty:
+    """The penalty for parameters of `shape`. A setting that does not fit it raises."""
 
+    def padded(setting: Any, free: float) -> Any:
+        if not np.ndim(setting) and (setting == free or not intercept):
+            return setting
+        return np.concatenate(
+            [np.broadcast_to(setting, shape), np.full((int(intercept), *shape[1:]), free)]
+        )
 
-def _is_metric(steps: Any) -> bool:
-    return not isinstance(steps, jax.Array) or steps.ndim > 0
+    def check() -> None:
+        with jax.enable_x64():
+            jax.eval_shape(proximal.prox, regularizer, jax.ShapeDtypeStruct(shape, np.float64), 1.0)
 
-
-@jax.jit
-def prox(regularizer: Regularizer | None, point: Tree, steps: Any) -> Tree:
-    """The proximal operator for a scalar step, or for steps like `point`."""
-    if regularizer is None:
-        return point
-    return (regularizer.scaled_prox if _is_metric(steps) else regularizer.prox)(point, steps)
-
-
-@jax.jit
-def prox_derivative(regularizer: Regularizer | None, point: Any, steps: Any, direction: Any) -> Any:
-    return jax.jvp(lambda x: prox(regularizer, x, steps), (point,), (direction,))[1]
-
-
-@jax.jit
-def value_and_residual(
-    regularizer: Regularizer | None, point: Tree, gradient: Tree, steps: Any
-) -> tuple[Any, jax.Array]:
-    """φ(x), and `‖x − prox(x − T∇f)‖` in the norm of T⁻¹.
-
-    A step below the rounding error of x would read as zero, so that error is added.
-    """
-    dtype = _trees.working_dtype(point)
-    metric = steps if _is_metric(steps) else jax.tree.map(lambda _: steps, point)
-
-    def norm(tree: Tree) -> jax.Array:
-        scaled = jax.tree.map(lambda x, step: x / jnp.sqrt(step), tree, metric)
-        return jnp.sqrt(_sums.dot(scaled, scaled, dtype))
-
-    move = jax.tree.map(jnp.multiply, metric, gradient)
-    if regularizer is None:
-        return 0.0, norm(move)
-    ahead = prox(regularizer, jax.tree.map(jnp.subtract, point, move), steps)
-    residual = norm(jax.tree.map(jnp.subtract, point, ahead))
-    return regularizer.value(point), residual + jnp.finfo(dtype).eps * norm(point)
+    if entrywise := entrywise_of(regularizer):
+        if any(map(np.ndim, entrywise.fields)):
+            check()
+        return Entrywise(*map(padded, entrywise.fields, Entrywise().fields))
+    assert regularizer is not None
+    groups = regularizer.group if isinstance(regularizer, SparseGroupLasso) else regularizer
+    if isinstance(groups, GroupLasso) and groups.axis in (0, -len(shape)):
+        l1 = regularizer.l1.strength if isinstance(regularizer, SparseGroupLasso) else 0.0
+        labels = np.arange(shape[0]) if groups.labels is None else np.array(groups.labels)
+        count = int(labels.max()) + 1
+        if (
+            labels.size != shape[0]
+            or np.shape(groups.strength) not in ((), (count,))
+            or np.ndim(l1)
+        ):
+            check()
+        strengths = np.r_[np.broadcast_to(groups.strength, count), np.zeros(int(intercept))]
+        return RowGroups(padded(l1, 0.0), strengths, np.r_[labels, np.full(int(intercept), count)])
+    check()
+    with jax.enable_x64():
+        takes_metric = proximal.has_scaled_prox(
+            regularizer, jax.ShapeDtypeStruct(shape, np.float64)
+        )
+    return General(regularizer, intercept, takes_metric)

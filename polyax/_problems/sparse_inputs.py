@@ -3,6 +3,7 @@
 SciPy's conversions and the kernels trust the indices, so those are checked first, as stored.
 """
 
+import numbers
 import sys
 from typing import Any
 
@@ -12,13 +13,40 @@ import scipy.sparse
 
 def is_sparse(features: Any) -> bool:
     module = sys.modules.get("jax.experimental.sparse")
-    return scipy.sparse.issparse(features) or bool(
-        module and isinstance(features, module.JAXSparse)
+    of_jax = module is not None and isinstance(features, module.JAXSparse)
+    return scipy.sparse.issparse(features) or of_jax or _is_sparse_frame(features)
+
+
+def _has_implicit_zeros(dtype: Any) -> bool:
+    fill = getattr(dtype, "fill_value", None)
+    return isinstance(fill, numbers.Number | np.bool_) and fill == 0
+
+
+def _is_sparse_frame(features: Any) -> bool:
+    module = sys.modules.get("pandas")
+    is_frame = module is not None and isinstance(features, module.DataFrame)
+    return is_frame and any(map(_has_implicit_zeros, features.dtypes))
+
+
+def _from_frame(frame: Any) -> scipy.sparse.csc_array:
+    """A frame of pandas, of whose columns at least one is sparse."""
+    values, rows = [], []
+    for name, column in frame.items():
+        stored = _has_implicit_zeros(column.dtype)
+        entries = np.asarray(column.array.sp_values if stored else column)
+        if entries.dtype.kind not in "biuf":
+            raise TypeError(f"`features[{name!r}]` must hold real numbers, but is {column.dtype}.")
+        rows.append(column.array.sp_index.indices if stored else np.flatnonzero(entries))
+        values.append(entries if stored else entries[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array(
+        (np.concatenate(values), np.concatenate(rows), starts), frame.shape
     )
 
 
 def canonical(features: Any) -> scipy.sparse.csr_array:
     """Float64 CSR with sorted, distinct indices, on the caller's arrays if it is that already."""
+    features = _from_frame(features) if _is_sparse_frame(features) else features
     if len(features.shape) != 2:
         raise ValueError(f"`features` must be a matrix, but has shape {features.shape}.")
     if features.dtype.kind == "c":

@@ -5,25 +5,27 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from polyax._problems.base import Evaluation, Problem
-from polyax._problems.linear import LinearProblem
-from polyax._solvers import compiled, foreign, guarded, proximal_point, sparse, truncated_newton
-from polyax._solvers.options import Epochs, Options
-from polyax._solvers.recipes import PLANNERS
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Evaluation, Objective
+from polyax._solvers import accelerated_gradient, linear, sparse
+from polyax._solvers.options import Epochs, Options, need_bounded_curvature
+from polyax._solvers.transformations import compiled, self_tuning, users_own
+from polyax._solvers.transformations.recipes import ANY_LOSS, PLANNERS
 
-Method = Callable[[Problem, Evaluation, Options], Epochs]
-
-
-def _auto(problem: Problem, start: Evaluation, options: Options) -> Epochs:
-    if not isinstance(problem, LinearProblem):
-        return (yield from guarded.run(problem, start, options))
-    if truncated_newton.suits(problem, options):
-        start = yield from truncated_newton.run(problem, start, options)
-    return (yield from proximal_point.run(proximal_point.AUTO, problem, start, options))
+Method = Callable[[Objective, Evaluation, Options], Epochs]
 
 
-def _optimizer(problem: Problem, start: Evaluation, options: Options) -> Epochs:
-    if isinstance(problem, LinearProblem) and sparse.has_kernel(problem, options):
+def _auto(problem: Objective, start: Evaluation, options: Options) -> Epochs:
+    if isinstance(problem, LinearObjective):
+        return linear.auto(problem, start, options)
+    method = self_tuning if problem.processes.count == 1 else accelerated_gradient
+    return method.run(problem, start, options)
+
+
+def _optimizer(problem: Objective, start: Evaluation, options: Options) -> Epochs:
+    if options.name not in ANY_LOSS:
+        need_bounded_curvature(problem, options.name)
+    if isinstance(problem, LinearObjective) and sparse.has_kernel(problem, options):
         return sparse.variance_reduced(problem, start, options)
     recipe, terms = PLANNERS[options.name](problem, options)
     return compiled.epochs(problem, start, recipe, terms.batches, options.rng)
@@ -31,14 +33,15 @@ def _optimizer(problem: Problem, start: Evaluation, options: Options) -> Epochs:
 
 METHODS: dict[str, Method] = {
     "auto": _auto,
-    "snspp": functools.partial(proximal_point.run, proximal_point.SNSPP),
+    "snspp": linear.snspp,
     "ss_acc_svrg": sparse.accelerated,
     "as_acc_svrg": sparse.accelerated,
     **dict.fromkeys(PLANNERS, _optimizer),
 }
+ON_THE_HOST = ("auto", "snspp", "ss_acc_svrg", "as_acc_svrg")
 
 
-def find(method: Any, threads: int) -> tuple[str, Method]:
+def find(method: Any, threads: int, problem: Objective) -> tuple[str, Method]:
     if isinstance(method, str):
         if method not in METHODS:
             near = difflib.get_close_matches(method.lower(), METHODS, 1)
@@ -46,14 +49,16 @@ def find(method: Any, threads: int) -> tuple[str, Method]:
             raise ValueError(f'There is no method "{method}".{hint} The names are {[*METHODS]}.')
         name, run = method, METHODS[method]
     elif callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        name, run = "optimizer", functools.partial(foreign.run, method)
+        name, run = "optimizer", functools.partial(users_own.run, method)
     else:
         raise TypeError(
             '`method` must be a name such as "saga", or a transformation such as '
             f"`optax.adam(1e-2)`, but got {method!r}."
         )
     if threads > 1 and name not in ("auto", "as_acc_svrg"):
+        raise ValueError(f'"{name}" has no use for `threads`. "auto" and "as_acc_svrg" have.')
+    if problem.processes.count > 1 and name not in ("auto", "snspp"):
         raise ValueError(
-            f'"{name}" has no use for `threads`. The parallel method is "as_acc_svrg".'
+            f'"{name}" cannot work on rows that are spread over processes. Use "auto".'
         )
     return name, run

@@ -3,6 +3,7 @@
 import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,100 +11,103 @@ import numpy as np
 import optax
 
 from polyax import _checks
-from polyax._problems import penalty
-from polyax._problems.base import Evaluation, Problem
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Evaluation, Objective, Problem, objective_of
 from polyax._progress import ProgressBar
 from polyax._solvers import methods
-from polyax._solvers.options import Epochs, Options
+from polyax._solvers.options import Options
+from polyax._solvers.record import Record
 from polyax._solvers.solution import ConvergenceWarning, Solution
 
-_BLOW_UP = 1e12
+
+@contextlib.contextmanager
+def arithmetic(problem: Objective, name: str) -> Iterator[None]:
+    """The precision and the device for what JAX computes during a run.
+
+    GPUs and TPUs round the operands of a float32 product by default, at which a run would stall.
+    The methods that work in NumPy keep their few calls into JAX on the CPU, next to their arrays.
+    """
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(problem.dtype == np.float64))
+        stack.enter_context(jax.default_matmul_precision("highest"))
+        if isinstance(problem, LinearObjective) and name in methods.ON_THE_HOST:
+            with contextlib.suppress(RuntimeError):  # the user has turned that backend off
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
 
 
-class _Record:
-    """The history of a run, and its best point."""
-
-    def __init__(
-        self, problem: Problem, name: str, tol: float, reference: float, began: float
-    ) -> None:
-        self._problem, self._name, self._tol = problem, name, tol
-        self._reference, self._began = reference, began
-        self._rows: list[tuple[float, float, float]] = []
-        self.best: Evaluation
-
-    def _relative(self, now: Evaluation) -> float:
-        return now.residual / self._reference if self._reference else np.sign(now.residual)
-
-    @property
-    def converged(self) -> bool:
-        return bool(self._relative(self.best) <= self._tol)
-
-    def add(self, now: Evaluation) -> None:
-        # A stationary point above the start, such as a network whose units all died, is no answer.
-        if (
-            not self._rows
-            or now.beats(self.best, self._problem._dtype)
-            or (self._relative(now) <= self._tol and now.objective <= self._rows[0][0])
-        ):
-            self.best = now
-        self._rows.append((now.objective, self._relative(now), time.perf_counter() - self._began))
-
-    def follow(self, epochs: Epochs, limit: int, bar: ProgressBar) -> str:
-        """Runs a method, and says why it stopped."""
-        (first, *_), advice = self._rows[0], 'Use a smaller learning rate, or the method "auto".'
-        while not self.converged:
-            (objective, residual, _), done = self._rows[-1], len(self._rows) - 1
-            if not (np.isfinite(objective) and residual < _BLOW_UP * max(1, self._rows[0][1])):
-                return f"It diverged: in epoch {done} the objective was {objective:.3g}. {advice}"
-            if done == limit and objective > first:
-                return (
-                    f"It diverged: when `max_epochs` ({limit}) ran out, the objective had risen "
-                    f"from {first:.3g} to {objective:.3g}. {advice}"
-                )
-            if done == limit:
-                return (
-                    f"It ran out of epochs. Raise `max_epochs` ({limit}) or `tol`. If columns or "
-                    'parameters differ in scale, even them out, or use "auto" on a linear problem.'
-                )
-            try:
-                self.add(next(epochs))
-            except StopIteration as stop:
-                return stop.value
-            bar.advance(note=f"residual {self._rows[-1][1]:.1e}")
-        return "The residual is under `tol`."
-
-    def solution(self, message: str) -> Solution:
-        params, intercept = self._problem._unpack(self.best.point)
-        columns = np.array(self._rows).T
-        return Solution(
-            params=params,
-            intercept=intercept,
-            objective=self.best.objective,
-            residual=float(self._relative(self.best)),
-            converged=self.converged,
-            epochs=len(self._rows) - 1,
-            history=dict(zip(("objective", "residual", "seconds"), columns, strict=True)),
-            method=self._name,
-            message=message,
-            classes=self._problem._classes,
-        )
-
-
-def _start(problem: Problem, origin: Evaluation, init: Any) -> Evaluation:
+def _start(problem: Objective, origin: Evaluation, init: Any) -> Evaluation:
     start = origin
     if isinstance(init, Solution):
-        start = problem._evaluate(problem._pack(init.params, init.intercept))
+        start = problem.evaluate(problem.pack(init.params, init.intercept))
     elif init is not None:
-        start = problem._evaluate(problem._pack(init, None))
-    if start.objective == np.inf:  # a step of 0 projects onto a constraint
-        inside = penalty.prox(problem._penalty, start.point, 0.0)
-        start = problem._evaluate(jax.tree.map(np.asarray, inside))
+        start = problem.evaluate(problem.pack(init, None))
+    if start.objective == np.inf:
+        start = problem.evaluate(problem.project(start.point))
     if not np.isfinite(start.objective + start.residual + origin.residual):
         raise ValueError(
             f"The objective or its gradient is not finite at the start: they are {start.objective} "
             f"and of size {start.residual}. Check the loss, the data and the initial parameters."
         )
     return start
+
+
+class Solver:
+    """A method with its checked settings, which `solve` runs once and `solve_path` many times."""
+
+    def __init__(
+        self,
+        problem: Objective,
+        method: Any,
+        tol: float | None,
+        max_epochs: int,
+        learning_rate: float | None,
+        batch_size: int | None,
+        seed: int,
+        threads: int,
+    ) -> None:
+        tol = (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol
+        self.tol = float(_checks.scalar_in("tol", tol, _checks.NONNEGATIVE))
+        if learning_rate is not None:
+            learning_rate = float(
+                _checks.scalar_in("learning_rate", learning_rate, _checks.POSITIVE)
+            )
+        if batch_size is not None:
+            batch_size = _checks.whole_number("batch_size", batch_size)
+        max_epochs = _checks.whole_number("max_epochs", max_epochs, minimum=0)
+        threads = _checks.whole_number("threads", threads)
+        rng = np.random.default_rng(_checks.whole_number("seed", seed, minimum=0))
+        self.name, self._method = methods.find(method, threads, problem)
+        self._options = Options(self.name, learning_rate, batch_size, max_epochs, 0.0, threads, rng)
+
+    def run(
+        self,
+        problem: Objective,
+        origin: Evaluation,
+        start: Evaluation,
+        began: float,
+        progress: bool = False,
+    ) -> tuple[Solution, Evaluation]:
+        options = self._options._replace(accuracy=self.tol * problem.reference(origin, origin))
+        record = Record(problem, self.name, self.tol, origin, began)
+        record.add(start)
+        try:
+            with (
+                contextlib.closing(self._method(problem, start, options)) as epochs,
+                ProgressBar(self.name, options.max_epochs, progress) as bar,
+            ):
+                return record.solution(record.follow(epochs, options.max_epochs, bar)), record.best
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["solution"] = record.solution("It was interrupted.", interrupted=True)
+            raise
+
+    def warn(self, solution: Solution, where: str = "") -> None:
+        warnings.warn(
+            f'"{self.name}" did not converge{where}, and its best residual is '
+            f"{solution.residual:.1e} against a `tol` of {self.tol:.1e}. {solution.message}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def solve(
@@ -131,14 +135,16 @@ def solve(
         method: "auto", the name of an optimizer of Polyax such as "saga" or "snspp", "ss_acc_svrg"
             or "as_acc_svrg" for sparse data, or any Optax transformation. That one gets the
             regularizer as a subgradient and a projection, unless it has a regularizer of its own.
-        tol: The relative residual to reach; see `Solution`. By default 1e-8, or 1e-4 in float32.
+        tol: The relative residual to reach, and a hundredth of the relative gap; see `Solution`.
+            By default 1e-8, or 1e-4 in float32.
         max_epochs: The most epochs to run.
         learning_rate: A constant step size for a named method, in place of the derived one. For the
             accelerated methods it stands for 1 / L.
         batch_size: The rows in a step, in place of the derived number.
         init: Where to start: parameters, or an earlier `Solution`.
         seed: Decides the batches.
-        threads: The workers of "as_acc_svrg".
+        threads: The workers of "as_acc_svrg", and those among which "auto" shares its passes over a
+            sparse matrix. Products with a dense one use the threads of BLAS in any case.
         progress: Whether to show a progress bar.
 
     Example:
@@ -149,46 +155,13 @@ def solve(
         >>> print(solution.params.round(6), solution.converged)
         [1.25 0.  ] True
     """
-    began = time.perf_counter()
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            "`problem` must come from `polyax.linear_problem` or `polyax.finite_sum`, "
-            f"but got a {type(problem).__name__}."
+    began, objective = time.perf_counter(), objective_of(problem)
+    solver = Solver(objective, method, tol, max_epochs, learning_rate, batch_size, seed, threads)
+    with arithmetic(objective, solver.name):
+        origin = objective.evaluate(objective.origin)
+        solution, _ = solver.run(
+            objective, origin, _start(objective, origin, init), began, progress
         )
-    double = problem._dtype == np.float64
-    tol = (1e-8 if double else 1e-4) if tol is None else tol
-    tol = float(_checks.scalar_in("tol", tol, _checks.NONNEGATIVE))
-    if learning_rate is not None:
-        learning_rate = float(_checks.scalar_in("learning_rate", learning_rate, _checks.POSITIVE))
-    if batch_size is not None:
-        batch_size = _checks.whole_number("batch_size", batch_size)
-    max_epochs = _checks.whole_number("max_epochs", max_epochs, minimum=0)
-    threads = _checks.whole_number("threads", threads)
-    rng = np.random.default_rng(_checks.whole_number("seed", seed, minimum=0))
-    name, run = methods.find(method, threads)
-
-    with jax.enable_x64(double):
-        origin = problem._evaluate(problem._origin)
-        start, reference = _start(problem, origin, init), problem._reference(origin)
-        options = Options(
-            name, learning_rate, batch_size, max_epochs, tol * reference, threads, rng
-        )
-        record = _Record(problem, name, tol, reference, began)
-        record.add(start)
-        try:
-            with (
-                contextlib.closing(run(problem, start, options)) as epochs,
-                ProgressBar(name, max_epochs, progress) as bar,
-            ):
-                solution = record.solution(record.follow(epochs, max_epochs, bar))
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["solution"] = record.solution("It was interrupted.")
-            raise
     if not solution.converged:
-        warnings.warn(
-            f'"{name}" did not converge, and its best residual is {solution.residual:.1e} against '
-            f"a `tol` of {tol:.1e}. {solution.message}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        solver.warn(solution)
     return solution

@@ -1,5 +1,6 @@
 """The term φ, which a step keeps exact instead of linearizing it."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,7 +69,8 @@ def check_regularizer(regularizer: Any) -> None:
     if regularizer is not None and not isinstance(regularizer, Regularizer):
         raise TypeError(
             "`regularizer` must be a `polyax.regularizers.Regularizer`, such as "
-            f"`polyax.regularizers.l1(1e-3)`, but got {regularizer!r}."
+            f"`polyax.regularizers.l1(1e-3)`, but got {regularizer!r}. "
+            "To join a penalty and a box, add them with `+`."
         )
 
 
@@ -78,12 +80,25 @@ def announce(regularizer: Regularizer | None, extra_args: dict[str, Any]) -> Non
         extra_args["_on_regularizer"](regularizer)
 
 
+def _joined(earlier: Any, regularizer: Regularizer, chosen: Tree) -> tuple[Any, ...]:
+    """Pairs of a regularizer and a mask, in which a leaf that two share gets their sum."""
+    pairs = []
+    for other, taken in earlier:
+        both = jax.tree.map(operator.and_, chosen, taken)
+        if any(jax.tree.leaves(both)):
+            pairs.append((other + regularizer, both))
+            chosen, taken = (jax.tree.map(operator.xor, marks, both) for marks in (chosen, taken))
+        pairs.append((other, taken))
+    return (*pairs, (regularizer, chosen))
+
+
 def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transformation:
     """A stage that adds a penalty or a constraint φ to the subproblem.
 
     The step becomes `x⁺ = prox(x − τ D⁻¹d)`, with the proximal operator of αφ in the metric D. It
-    combines with weight decay, and with further `regularize` stages on other leaves. Leave φ out
-    of `value` and the gradient. The stage has no state.
+    combines with weight decay, and with further `regularize` stages: on other leaves, or on the
+    same ones for an entrywise penalty and a box. Leave φ out of
+    `value` and the gradient. The stage has no state.
 
     Args:
         regularizer: φ, from `polyax.regularizers` or your own. None adds nothing.
@@ -120,14 +135,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
         if regularizer is None:
             return subproblem, state
         chosen = choose(_checks.required("params", params, "A regularizer"))
-        for _other, taken in subproblem.regularizers:
-            if any(jax.tree.leaves(jax.tree.map(lambda a, b: a and b, chosen, taken))):
-                raise ValueError(
-                    "Two `regularize` stages apply to the same leaf, and the proximal operator of "
-                    "a sum is not that of its terms in turn. Give them disjoint masks, or use one "
-                    "regularizer for the sum, such as `elastic_net` or `sparse_group_lasso`."
-                )
-        regularizers = (*subproblem.regularizers, (regularizer, chosen))
+        regularizers = _joined(subproblem.regularizers, regularizer, chosen)
         return diagonal_where_regularized(subproblem.replace(regularizers=regularizers)), state
 
     return optax.GradientTransformationExtraArgs(init, update)

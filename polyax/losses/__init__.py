@@ -6,15 +6,18 @@ recompile for a new setting. See Schaipp, *Topics in Stochastic Optimization*, 2
 """
 
 from polyax.losses._base import Loss
-from polyax.losses._classification import cross_entropy, logistic, squared_hinge
-from polyax.losses._regression import huber, pseudo_huber, squared, student_t
+from polyax.losses._classification import cross_entropy, hinge, logistic, squared_hinge
+from polyax.losses._regression import huber, poisson, pseudo_huber, quantile, squared, student_t
 
 __all__ = [
     "Loss",
     "cross_entropy",
+    "hinge",
     "huber",
     "logistic",
+    "poisson",
     "pseudo_huber",
+    "quantile",
     "squared",
     "squared_hinge",
     "student_t",

@@ -1,6 +1,7 @@
 """What a loss is."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,7 +20,7 @@ class Root(NamedTuple):
 
 
 class Loss(Pytree, abc.ABC):
-    """A smooth function ℓ(z, y) of a model's output z and a target y.
+    """A function ℓ(z, y) of a model's output z and a target y.
 
     The methods work entry by entry, except in `cross_entropy`, whose outputs have one more axis
     than its targets. Get a loss from the functions of `polyax.losses`; the class is not for
@@ -27,11 +28,12 @@ class Loss(Pytree, abc.ABC):
     """
 
     _binary: ClassVar[bool] = False
+    _recedes: ClassVar[bool] = False  # whether its infimum may lie at infinity
 
     @property
     @abc.abstractmethod
     def smoothness(self) -> Any:
-        """L, the largest size of the second derivative in z."""
+        """L, the largest size of the second derivative in z. It is infinite if there is none."""
 
     @property
     def weak_convexity(self) -> Any:
@@ -43,7 +45,7 @@ class Loss(Pytree, abc.ABC):
         return self._value(*self._prepare(outputs, targets))
 
     def derivative(self, outputs: Any, targets: Any) -> Any:
-        """The derivative in z."""
+        """The derivative in z, or at a kink a subgradient."""
         return self._derivative(*self._prepare(outputs, targets))
 
     def conjugate(self, duals: Any, targets: Any) -> Any:
@@ -57,11 +59,14 @@ class Loss(Pytree, abc.ABC):
         `prox(aᵀx, y, t ‖a‖²)`. `cross_entropy` has no such operator.
         """
         xp, outputs, targets = self._prepare(outputs, targets)
-        gamma, eps = like(self.weak_convexity, outputs), float(xp.finfo(outputs.dtype).eps)
+        gamma = like(self.weak_convexity, outputs)
         allowed = _checks.Range("from 0 to below 1 / γ", lambda t: (t >= 0) & (t * gamma < 1))
         step = _checks.array_in("step", step, allowed)
         xp = _control.namespace(outputs, step)
-        step = xp.asarray(step, outputs.dtype)
+        return self._prox(xp, outputs, targets, xp.asarray(step, outputs.dtype))
+
+    def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
+        gamma, eps = like(self.weak_convexity, outputs), float(xp.finfo(outputs.dtype).eps)
 
         def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:  # Newton's method within a bracket
             point, lower, upper, last = carry
@@ -82,15 +87,12 @@ class Loss(Pytree, abc.ABC):
         )
         return _control.while_loop(lambda c: (c[3] > 0).any(), refine, (*start, 4 * reach))[0]
 
-    def _root(self, outputs: Any, targets: Any, weights: Any) -> Root:
-        """The factor of the Hessian of `weights (ℓ + γ/2 z²)`."""
-        xp, outputs, targets = self._prepare(outputs, targets)
+    def _root(self, xp: Any, outputs: Any, targets: Any, weights: Any) -> Root:
         curvature = self._curvature(xp, outputs, targets) + like(self.weak_convexity, outputs)
         diagonal = xp.sqrt(weights * xp.maximum(curvature, 0))
         return Root(lambda x: diagonal * x, lambda x: diagonal * x, diagonal)
 
     def _majorant(self, outputs: Any, targets: Any, weights: Any) -> tuple["Loss", Any]:
-        """A convex loss and its weights, which lie above these and touch them at `outputs`."""
         return self, weights
 
     def _prepare(self, outputs: Any, targets: Any) -> tuple[Any, Any, Any]:
@@ -119,6 +121,46 @@ class Loss(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any: ...
+
+
+class Kinked(Loss):
+    """The larger of two linear functions that meet where z = y."""
+
+    smoothness = math.inf
+
+    @abc.abstractmethod
+    def _slopes(self, xp: Any, targets: Any) -> tuple[Any, Any]:
+        """The slopes below and above the kink."""
+
+    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        return self._derivative(xp, outputs, targets) * (outputs - targets)
+
+    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+        below, above = self._slopes(xp, targets)
+        residuals = outputs - targets
+        return xp.where(residuals > 0, above, xp.where(residuals < 0, below, 0 * residuals))
+
+    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+        below, above = self._slopes(xp, targets)
+        return xp.where((duals < below) | (duals > above), xp.inf, duals * targets)
+
+    def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
+        below, above = self._slopes(xp, targets)
+        return outputs - xp.clip(outputs - targets, step * below, step * above)
+
+
+def hessian_root(loss: Loss, outputs: Any, targets: Any, weights: Any) -> Root:
+    """The factor of the Hessian of `weights (ℓ + γ/2 z²)`."""
+    return loss._root(*loss._prepare(outputs, targets), weights)
+
+
+def entropy_term(xp: Any, share: Any) -> Any:
+    """`p log p`, which is 0 at 0 and infinite below it."""
+    return xp.where(share < 0, xp.inf, share * xp.log(xp.where(share <= 0, 1, share)))
+
+
+def is_binary(loss: Loss) -> bool:
+    return loss._binary
 
 
 def _wide(xp: Any, array: Any) -> Any:

@@ -5,17 +5,12 @@ from typing import Any
 import numpy as np
 
 from polyax import _checks
-from polyax.losses._base import Loss, Root
+from polyax.losses._base import Kinked, Loss, Root, entropy_term
 
 
 def _refuse_unless(valid: Any, labels: Any, wording: str) -> None:
     if not _checks.is_traced(valid) and not valid.all():
         raise ValueError(f"Labels must be {wording}, but got {np.asarray(labels)[~valid].flat[0]}.")
-
-
-def _entropy_term(xp: Any, share: Any) -> Any:
-    """`p log p`, which is 0 at 0 and infinite below it."""
-    return xp.where(share < 0, xp.inf, share * xp.log(xp.where(share <= 0, 1, share)))
 
 
 class _Binary(Loss):
@@ -30,6 +25,7 @@ class _Binary(Loss):
 
 class Logistic(_Binary):
     smoothness = 0.25
+    _recedes = True
 
     def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
         if xp is np:  # whose `logaddexp` is several times slower
@@ -46,7 +42,7 @@ class Logistic(_Binary):
         return odds / (1 + odds) ** 2
 
     def _conjugate(self, xp: Any, duals: Any, signs: Any) -> Any:
-        return _entropy_term(xp, -signs * duals) + _entropy_term(xp, 1 + signs * duals)
+        return entropy_term(xp, -signs * duals) + entropy_term(xp, 1 + signs * duals)
 
 
 class SquaredHinge(_Binary):
@@ -65,9 +61,15 @@ class SquaredHinge(_Binary):
         return xp.where(signs * duals > 0, xp.inf, duals * (duals / 4 + signs))
 
 
+class Hinge(_Binary, Kinked):
+    def _slopes(self, xp: Any, signs: Any) -> tuple[Any, Any]:
+        return -(1 + signs) / 2, (1 - signs) / 2
+
+
 class CrossEntropy(Loss):
     static = ("num_classes",)
     smoothness = 0.5
+    _recedes = True
 
     def __init__(self, num_classes: int) -> None:
         self.num_classes = _checks.whole_number("num_classes", num_classes, minimum=2)
@@ -94,13 +96,12 @@ class CrossEntropy(Loss):
     def _derivative(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
         return xp.exp(self._log_shares(xp, outputs)) - one_hot
 
-    def _root(self, outputs: Any, targets: Any, weights: Any) -> Root:
+    def _root(self, xp: Any, outputs: Any, one_hot: Any, weights: Any) -> Root:
         """S = diag(√p) (I − √p √pᵀ), of rank K − 1.
 
         The duals that S reaches add up to zero, and it sees only differences of scores. That is the
         reduced cross entropy, without a class that is singled out and then regularized differently.
         """
-        xp, outputs, _ = self._prepare(outputs, targets)
         roots = xp.exp(self._log_shares(xp, outputs) / 2)
         scales = xp.sqrt(weights) * roots
 
@@ -111,13 +112,18 @@ class CrossEntropy(Loss):
 
     def _conjugate(self, xp: Any, duals: Any, one_hot: Any) -> Any:
         rounding = 4 * self.num_classes * float(xp.finfo(duals.dtype).eps)
-        entropy = _entropy_term(xp, duals + one_hot).sum(axis=-1)
+        entropy = entropy_term(xp, duals + one_hot).sum(axis=-1)
         return xp.where(xp.abs(duals.sum(axis=-1)) > rounding, xp.inf, entropy)
 
 
 def logistic() -> Loss:
     """`log(1 + exp(−yz))` for labels y = ±1. A label of 0 or False counts as −1."""
     return Logistic()
+
+
+def hinge() -> Loss:
+    """`max(0, 1 − yz)` for labels y = ±1, the loss of a support vector machine. It has a kink."""
+    return Hinge()
 
 
 def squared_hinge() -> Loss:

@@ -1,9 +1,10 @@
 """Losses of a residual z − y."""
 
+import math
 from typing import Any
 
 from polyax import _checks, _control
-from polyax.losses._base import Loss, like
+from polyax.losses._base import Kinked, Loss, entropy_term, like
 
 
 class Squared(Loss):
@@ -104,6 +105,43 @@ class StudentT(Loss):
         return duals * best - self._value(xp, best, targets) - gamma / 2 * best**2
 
 
+class Quantile(Kinked):
+    def __init__(self, q: Any) -> None:
+        self.q = _checks.scalar_in(
+            "q", q, _checks.Range("between 0 and 1", lambda q: (q > 0) & (q < 1))
+        )
+
+    def _slopes(self, xp: Any, targets: Any) -> tuple[Any, Any]:
+        q = like(self.q, targets) + xp.zeros_like(targets)
+        return -q, 1 - q
+
+
+class Poisson(Loss):
+    smoothness = math.inf
+    _recedes = True
+
+    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+        counts = super()._encode(xp, targets, outputs)
+        if not _checks.is_traced(counts) and (counts < 0).any():
+            raise ValueError(
+                f"The Poisson loss needs targets of at least 0, but got {counts.min()}."
+            )
+        return xp.where(counts < 0, xp.nan, counts)
+
+    def _value(self, xp: Any, outputs: Any, counts: Any) -> Any:
+        excess = outputs - xp.log(xp.where(counts == 0, 1, counts))
+        return xp.where(counts == 0, xp.exp(excess), counts * (xp.expm1(excess) - excess))
+
+    def _derivative(self, xp: Any, outputs: Any, counts: Any) -> Any:
+        return xp.exp(outputs) - counts
+
+    def _curvature(self, xp: Any, outputs: Any, counts: Any) -> Any:
+        return xp.exp(outputs)
+
+    def _conjugate(self, xp: Any, duals: Any, counts: Any) -> Any:
+        return entropy_term(xp, duals + counts) - entropy_term(xp, counts) - duals
+
+
 def squared() -> Loss:
     """`(z − y)²`, without a half.
 
@@ -123,6 +161,22 @@ def huber(mu: Any) -> Loss:
 def pseudo_huber(mu: Any) -> Loss:
     """`√(μ² + (z − y)²) − μ`."""
     return PseudoHuber(mu)
+
+
+def quantile(q: Any) -> Loss:
+    """`q (y − z)` below the target and `(1 − q)(z − y)` above it, which fits the q-th quantile.
+
+    It has a kink. `quantile(0.5)` is half the absolute error.
+    """
+    return Quantile(q)
+
+
+def poisson() -> Loss:
+    """`exp(z) − yz`, for counts y with the mean exp(z), plus `y log y − y`.
+
+    That is half the deviance, whose least value is 0. Its curvature has no bound.
+    """
+    return Poisson()
 
 
 def student_t(nu: Any) -> Loss:

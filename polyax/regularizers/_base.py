@@ -54,6 +54,12 @@ class Regularizer(Pytree, abc.ABC):
             "such as `momo` or `prox_sgd`."
         )
 
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        """The sum, where its `prox` is known: a `Separable` and a box, or ℓ1 and ridge."""
+        from polyax.regularizers._separable import add
+
+        return add(self, other) if isinstance(other, Regularizer) else NotImplemented
+
     def prox_jacobian(self, params: Tree, step: Scalar = 1.0) -> Callable[[Tree], Tree]:
         """An element of the generalized Jacobian of `prox` at `params`, as a linear function."""
         return jax.linearize(lambda point: self.prox(point, step), as_floats(params))[1]

@@ -90,6 +90,38 @@ class Box(Separable):
         return optax.projections.projection_box(leaf, lower, upper)
 
 
+class Boxed(Separable):
+    """In one dimension, the least point on an interval is the least point, clipped to it."""
+
+    def __init__(self, penalty: Separable, box: Box) -> None:
+        self.penalty, self.box = penalty, box
+
+    def value(self, params: Tree) -> jax.Array:
+        return self.penalty.value(params) + self.box.value(params)
+
+    def leaf_value(self, leaf: jax.Array) -> jax.Array:
+        return jnp.sum(self.penalty.leaf_value(leaf)) + jnp.sum(self.box.leaf_value(leaf))
+
+    def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
+        return self.box.leaf_prox(self.penalty.leaf_prox(leaf, step), step)
+
+
+def add(first: Regularizer, second: Regularizer) -> Regularizer:
+    match first, second:
+        case (Box() | Boxed(), Box() | Boxed()):
+            pass
+        case (Separable() as penalty, Box() as box) | (Box() as box, Separable() as penalty):
+            return Boxed(penalty, box)
+        case (L1() as lasso, SquaredL2() as ridge) | (SquaredL2() as ridge, L1() as lasso):
+            return ElasticNet(lasso.strength, ridge.strength)
+    raise ValueError(
+        f"{type(first).__name__} and {type(second).__name__} apply to the same leaf, and the "
+        "proximal operator of a sum is not that of its terms in turn. Only an entrywise penalty "
+        "and a box add up, or `l1` and `squared_l2`. Give others disjoint masks, or use one "
+        "regularizer for the sum, such as `sparse_group_lasso` or `fused_lasso`."
+    )
+
+
 def l1(strength: Any) -> Regularizer:
     """`strength ‖x‖₁`, which sets entries to exactly zero.
 
@@ -129,5 +161,5 @@ def box(lower: Any, upper: Any) -> Regularizer:
 
 
 def nonnegative() -> Regularizer:
-    """The constraint `x ≥ 0` on every entry."""
+    """The constraint `x ≥ 0` on every entry. `l1(s) + nonnegative()` is the non-negative lasso."""
     return Box(0.0, math.inf)

@@ -5,27 +5,36 @@ With the sparsified penalty `μ/2 ‖x‖²_D` in each term, a step on the row's
     y = ϑz + (1 − ϑ) x̃ − φ D∇f(x̃),    z ← z − η ((ℓ′(y) − ℓ′(x̃)) a + μD (y − x̃) + D∇f(x̃))
 
 The last term of y is the sparse variance correction. Within an epoch y − ϑz is constant, so the
-kernels step on y itself.
+kernels step on y itself. With threads, the step size is still that of one: Theorem 12's factor for
+the delay is left out, as it is in the paper's experiments.
 """
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from polyax import _extras
 from polyax._problems import matrices
-from polyax._problems.base import Evaluation, Problem
-from polyax._problems.linear import LinearProblem
-from polyax._solvers.options import Epochs, Options, need_linear, need_strongly_convex
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Evaluation, Objective
+from polyax._problems.workers import Workers, split
+from polyax._solvers.options import (
+    Epochs,
+    Options,
+    need_bounded_curvature,
+    need_linear,
+    need_strongly_convex,
+)
 from polyax._solvers.sparse.rows import Rows, by_output
-from polyax._solvers.sparse.workers import Workers, split
 
 _OMEGA = 50.0  # the paper's: a restart every 2ω√(κ/m) epochs
+_FREQUENT, _HELD_STEPS = 128, 256  # a column in one of so many rows is held for so many steps
 
 
 def accelerated(
-    problem: Problem,
+    problem: Objective,
     start: Evaluation,
     options: Options,
     *,
@@ -33,6 +42,7 @@ def accelerated(
     omega: float = _OMEGA,
 ) -> Epochs:
     problem = need_linear(problem, options.name)
+    need_bounded_curvature(problem, options.name)
     strengths = need_strongly_convex(problem, options.name, "saga")
     if (options.batch_size or 1) > 1:
         raise ValueError(f'"{options.name}" takes one row a step. With batches, use "bs_svrg".')
@@ -41,8 +51,19 @@ def accelerated(
     return _epochs(problem, start, options, strengths, correction, omega)
 
 
+def _frequent_columns(rows: Rows, threads: int) -> tuple[Any, ...] | None:
+    """Those whose writes are held back, each entry's slot among them, the period and the share."""
+    reach = rows.reach[:, 0]
+    frequent = np.flatnonzero((reach > 0) & (reach <= _FREQUENT))[: 2**16 - 1]
+    if threads == 1 or not frequent.size or rows.count < 100 * _HELD_STEPS:
+        return None
+    slots = np.zeros(reach.size, np.uint16)
+    slots[frequent] = np.arange(1, frequent.size + 1)
+    return frequent, slots[rows.arguments[1]], _HELD_STEPS, 1 / threads
+
+
 def _epochs(
-    problem: LinearProblem,
+    problem: LinearObjective,
     now: Evaluation,
     options: Options,
     strengths: np.ndarray,
@@ -63,8 +84,9 @@ def _epochs(
     # No step meets a column without entries, so its parameter starts where it belongs.
     point = np.where(rows.reach > 0, by_output(now.point), 0).reshape(shape)
     if (point != now.point).any():
-        now = problem._evaluate(point)
+        now = problem.evaluate(point)
     records = matrices.aligned((*mu.shape, kernels.FIELDS))
+    frequent = _frequent_columns(rows, options.threads)
     cuts = matrices.row_slices(mu, options.threads)
 
     with Workers(options.threads) as workers:
@@ -75,9 +97,14 @@ def _epochs(
             workers.map(lambda cut: kernels.couple(*(a[cut] for a in arrays), rates, restart), cuts)
 
         def advance(table: np.ndarray, count: int) -> None:
-            settings = records, table, rate, workers.count > 1, workers.stop
-            orders = split(rows.draw(count, options.rng), workers.count)
-            workers.map(lambda o: kernels.accelerated_steps(rows.arguments, o, *settings), orders)
+            def work(order: np.ndarray) -> None:
+                arguments = rows.arguments, order, records, table, rate
+                if frequent is None:
+                    kernels.accelerated_steps(*arguments, workers.count > 1, workers.stop)
+                else:
+                    kernels.held_back_steps(*arguments, frequent, workers.stop)
+
+            workers.map(work, split(rows.draw(count, options.rng), workers.count))
 
         def evaluate(point: np.ndarray) -> Evaluation:
             by_row = [np.empty(now.outputs.shape) for _ in range(2)]
@@ -87,8 +114,8 @@ def _epochs(
                 kernels.full_pass(rows.arguments, cut.start, cut.stop, *arrays)
                 return arrays[1].reshape(shape)
 
-            parts = workers.map(visit, matrices.row_slices(problem._matrix, workers.count))
-            return problem._assess(point, functools.reduce(np.add, parts), *by_row)
+            parts = workers.map(visit, matrices.row_slices(problem.matrix, workers.count))
+            return problem.assess(point, functools.reduce(np.add, parts), *by_row)
 
         while True:
             total = np.zeros(shape)

@@ -25,7 +25,7 @@ _CACHE = 2**22  # bytes that stay near the processor without being asked for
 intrinsic: Any = extending.intrinsic  # its results take one argument less than their source
 
 
-def _compiled(function: Any) -> Any:
+def compiled(function: Any) -> Any:
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return numba.njit(cache=True, **settings)(function)
@@ -125,7 +125,7 @@ def _look_ahead(rows: Any, order: Any, position: int, table: Any) -> Any:
     return order[min(position + 1, last)]
 
 
-@_compiled
+@compiled
 def full_pass(
     rows: Any, first: int, last: int, point: Any, gradient: Any, outputs: Any, slopes: Any
 ) -> None:
@@ -157,7 +157,7 @@ POINT, MEAN, STEP, L1, L2, LOWER, UPPER = range(7)
 LINE = 8
 
 
-@_compiled
+@compiled
 def proximal_steps(
     rows: Any, order: Any, records: Any, table: Any, rate: float, saga: bool
 ) -> None:
@@ -196,7 +196,7 @@ def proximal_steps(
 Y, OFFSET, SLOPE, REST, FIELDS = range(5)
 
 
-@_compiled
+@compiled
 def couple(
     records: Any, anchor: Any, gradient: Any, mu: Any, reach: Any, rates: Any, restart: bool
 ) -> None:
@@ -212,7 +212,7 @@ def couple(
             record[SLOPE] = -rate * reach[j, 0] * mu[j, k]
 
 
-@_compiled
+@compiled
 def accelerated_steps(
     rows: Any, order: Any, records: Any, table: Any, rate: float, shared: bool, stop: Any
 ) -> None:
@@ -248,3 +248,60 @@ def accelerated_steps(
                     atomic_add(records, place, move)
                 else:
                     flat[np.uintp(place)] = y + move
+
+
+@numba.njit(inline="always")
+def _exchange(records: Any, frequent: Any, held: Any, share: float) -> None:
+    """Hands in a share of what a thread has held back, and reads what the others have."""
+    for slot in range(frequent.size):
+        for k in range(held.shape[1]):
+            place, record = FIELDS * (frequent[slot] * held.shape[1] + k), held[slot, k]
+            if record[Y] != record[REST]:
+                atomic_add(records, place, share * (record[Y] - record[REST]))
+            record[Y] = record[REST] = _shared(records, place)
+
+
+@compiled
+def held_back_steps(
+    rows: Any, order: Any, records: Any, table: Any, rate: float, frequent: Any, stop: Any
+) -> None:
+    """Steps of Algorithm 9, on a private copy of the `frequent` columns for some steps at a time.
+
+    Threads would otherwise pass those cache lines back and forth at every step. Each thread mends
+    the same error in its copy, so they hand in their mean: the sum would overshoot.
+    """
+    starts, columns, values, targets, factors, _, kind, setting, width = rows
+    (frequent, slots, period, share), count = frequent, len(width)
+    change, stride, flat = np.empty(count), FIELDS * count, records.reshape(-1)
+    held = records[frequent]
+    held[:, :, REST] = held[:, :, Y]
+    for position in range(order.size):
+        if position % period == 0:
+            _exchange(records, frequent, held, share)
+            if _shared(stop, 0):
+                return
+        i = order[position]
+        following = _look_ahead(rows, order, position, table)
+        _prefetch(slots, starts[order[min(position + 3, order.size - 1)]])
+        for entry in range(starts[following], starts[following + 1]):
+            if not slots[entry]:
+                _claim(records, stride * columns[entry])
+        for k in range(count):
+            total = 0.0
+            for entry in range(starts[i], starts[i + 1]):
+                slot, place = slots[entry], stride * columns[entry] + FIELDS * k
+                total += values[entry] * (held[slot - 1, k, Y] if slot else _shared(records, place))
+            change[k] = total
+        _derive(kind, setting, change, targets, i, count)
+        for k in range(count):
+            push = -rate * factors[i] * (change[k] - table[i, k])
+            for entry in range(starts[i], starts[i + 1]):
+                if slots[entry]:
+                    record = held[slots[entry] - 1, k]
+                    record[Y] += push * values[entry] + record[OFFSET] + record[SLOPE] * record[Y]
+                else:
+                    place = stride * columns[entry] + FIELDS * k
+                    move = push * values[entry] + flat[np.uintp(place + OFFSET)]
+                    move += flat[np.uintp(place + SLOPE)] * _shared(records, place)
+                    atomic_add(records, place, move)
+    _exchange(records, frequent, held, share)

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from polyax._problems.batches import copies_for
-from polyax._problems.linear import LinearProblem
+from polyax._problems.linear import LinearObjective
+from polyax._problems.matrices import unsigned
 from polyax.losses import _classification, _regression
 
 LOGISTIC, SQUARED, SQUARED_HINGE, HUBER, PSEUDO_HUBER, STUDENT_T, CROSS_ENTROPY = range(7)
@@ -36,10 +37,10 @@ class Rows:
         reach: D for each column, as a column vector. It is 0 where no term has an entry.
     """
 
-    def __init__(self, problem: LinearProblem) -> None:
-        matrix = scipy.sparse.csr_array(problem._matrix)
-        weights, loss = problem._weights, problem._loss
-        demand = weights * problem._row_smoothness()
+    def __init__(self, problem: LinearObjective) -> None:
+        matrix = scipy.sparse.csr_array(problem.matrix)
+        weights, loss = problem.weights, problem.losses.loss
+        demand = weights * problem.row_smoothness()
         copies = copies_for(demand, weights)
         self._terms = np.repeat(np.arange(weights.size, dtype=np.uint32), copies)
         self.count, self._plain = self._terms.size, bool((copies == 1).all())
@@ -49,21 +50,16 @@ class Rows:
         meetings = copies.astype(np.int32) @ scipy.sparse.csr_array(pattern, matrix.shape)
         self.reach = np.where(meetings, self.count / np.maximum(meetings, 1), 0)[:, None]
         self.arguments: tuple[Any, ...] = (
-            *(_unsigned(array) for array in (matrix.indptr, matrix.indices)),
+            *(unsigned(array) for array in (matrix.indptr, matrix.indices)),
             matrix.data,
-            by_output(problem._targets),
+            by_output(problem.losses.targets),
             factors,
             weights,
             _KINDS[type(loss)],
             float(getattr(loss, "mu", getattr(loss, "nu", 0.0))),
-            (0,) * by_output(problem._origin).shape[1],
+            (0,) * by_output(problem.origin).shape[1],
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         terms = rng.integers(self.count, size=count, dtype=np.uint32)
         return terms if self._plain else self._terms[terms]
-
-
-def _unsigned(indices: np.ndarray) -> np.ndarray:
-    """Numba tests a signed index for being negative at every use."""
-    return indices.view(np.uint32) if indices.dtype == np.int32 else indices

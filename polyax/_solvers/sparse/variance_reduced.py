@@ -4,25 +4,26 @@ import numpy as np
 
 from polyax import _extras
 from polyax._problems import matrices
-from polyax._problems.base import Evaluation
-from polyax._problems.linear import LinearProblem
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Evaluation
+from polyax._problems.workers import split
 from polyax._solvers.options import Epochs, Options
 from polyax._solvers.sparse.rows import Rows, by_output
-from polyax._solvers.sparse.workers import split
 
 
-def has_kernel(problem: LinearProblem, options: Options) -> bool:
+def has_kernel(problem: LinearObjective, options: Options) -> bool:
     """Where there is none, these methods run in JAX, and a step writes every parameter."""
-    fits = problem._sparse and problem._terms is not None and (options.batch_size or 1) == 1
+    fits = problem.sparse and problem.entrywise is not None and (options.batch_size or 1) == 1
     return fits and options.name in ("saga", "svrg") and _extras.has_numba()
 
 
-def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) -> Epochs:
+def variance_reduced(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
     from polyax._solvers.sparse import kernels
 
     rows, shape, saga = Rows(problem), now.point.shape, options.name == "saga"
     rate = options.learning_rate or 0.5 / rows.smoothness
-    terms = [by_output(np.broadcast_to(term, shape)) for term in problem._terms or ()]
+    assert problem.entrywise is not None
+    terms = [by_output(np.broadcast_to(term, shape)) for term in problem.entrywise.fields]
     # No step meets a column without entries, so its parameter starts where it belongs.
     start = np.where(rows.reach > 0, by_output(now.point), np.clip(0, *terms[2:]))
     records = matrices.aligned((*start.shape, kernels.LINE))
@@ -34,5 +35,5 @@ def variance_reduced(problem: LinearProblem, now: Evaluation, options: Options) 
             records[..., kernels.MEAN], table = by_output(now.gradient), by_output(now.slopes)
         for part in split(rows.draw(rows.count, options.rng)):
             kernels.proximal_steps(rows.arguments, part, records, table, rate, saga)
-        now = problem._evaluate(records[..., kernels.POINT].copy().reshape(shape))
+        now = problem.evaluate(records[..., kernels.POINT].copy().reshape(shape))
         yield now

@@ -16,8 +16,8 @@ import numpy as np
 import optax
 
 from polyax import _trees
-from polyax._problems.base import Evaluation, Problem
 from polyax._problems.batches import Batches, LinearBatches
+from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs
 from polyax._types import Tree
 from polyax._wrappers.inspection import eval_params
@@ -149,7 +149,11 @@ class Run:
 
 
 def epochs(
-    problem: Problem, start: Evaluation, recipe: Recipe, batches: Batches, rng: np.random.Generator
+    problem: Objective,
+    start: Evaluation,
+    recipe: Recipe,
+    batches: Batches,
+    rng: np.random.Generator,
 ) -> Epochs:
     run = Run(recipe, batches, start.point, rng)
 
@@ -157,7 +161,7 @@ def epochs(
         done = 0
         while True:
             done += 1
-            yield problem._evaluate(
+            yield problem.evaluate(
                 run.epoch(recipe.scaled(done**-0.5) if recipe.decays else recipe)
             )
 

@@ -17,18 +17,18 @@ from polyax._optimizers.nonsmooth import ingd
 from polyax._optimizers.polyak import momo, momo_adabelief, momo_adam, prox_sps, sps
 from polyax._optimizers.proximal import prox_adagrad, prox_sgd
 from polyax._optimizers.variance_reduced import saga, svrg
-from polyax._problems.base import Problem
-from polyax._problems.linear import LinearProblem
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Objective
 from polyax._solvers import options as needs
-from polyax._solvers.compiled import Recipe
-from polyax._solvers.linear_saga import linear_saga
 from polyax._solvers.options import Options
-from polyax._solvers.terms import Sum
-from polyax.regularizers._separable import Box
+from polyax._solvers.transformations.batched_sum import BatchedSum
+from polyax._solvers.transformations.compiled import Recipe
+from polyax._solvers.transformations.linear_saga import linear_saga
+from polyax.regularizers._separable import Box, Boxed
 from polyax.regularizers._sets import L2Ball, Simplex
 
-Plan = tuple[Recipe, Sum]
-Planner = Callable[[Problem, Options], Plan]
+Plan = tuple[Recipe, BatchedSum]
+Planner = Callable[[Objective, Options], Plan]
 BATCH_SIZE = 32
 
 
@@ -36,30 +36,30 @@ def _seed(options: Options) -> int:
     return int(options.rng.integers(2**31))
 
 
-def _saga(problem: Problem, options: Options) -> Plan:
-    terms = Sum(problem, options, None)
-    numbers = {"learning_rate": terms.rate(0.5), "regularizer": problem._penalty}
-    if isinstance(problem, LinearProblem):
-        fixed = ("loss_shape", (terms.count, terms.size, *problem._shape[1:]))
-        return Recipe(linear_saga, numbers | {"loss": problem._loss}, (fixed,)), terms
+def _saga(problem: Objective, options: Options) -> Plan:
+    terms = BatchedSum(problem, options, None)
+    numbers = {"learning_rate": terms.rate(0.5), "regularizer": problem.regularizer}
+    if isinstance(problem, LinearObjective):
+        fixed = ("loss_shape", (terms.count, terms.size, *problem.origin.shape[1:]))
+        return Recipe(linear_saga, numbers | {"loss": problem.losses.loss}, (fixed,)), terms
     return Recipe(saga, numbers, (("num_batches", terms.count),)), terms
 
 
-def _svrg(problem: Problem, options: Options) -> Plan:
-    terms = Sum(problem, options, None)
+def _svrg(problem: Objective, options: Options) -> Plan:
+    terms = BatchedSum(problem, options, None)
     numbers = {"learning_rate": terms.rate(0.5), "period": terms.count}
-    return Recipe(svrg, numbers | {"regularizer": problem._penalty}), terms
+    return Recipe(svrg, numbers | {"regularizer": problem.regularizer}), terms
 
 
 def _noisy(make: Any, share: float, *, relative: bool = True) -> Planner:
     """A method that takes the regularizer, and needs a falling learning rate to settle."""
 
-    def plan(problem: Problem, options: Options) -> Plan:
-        terms = Sum(problem, options, BATCH_SIZE)
+    def plan(problem: Objective, options: Options) -> Plan:
+        terms = BatchedSum(problem, options, BATCH_SIZE)
         rate = terms.rate(share) if relative else options.learning_rate or share
-        numbers: dict[str, Any] = {"learning_rate": rate, "regularizer": problem._penalty}
+        numbers: dict[str, Any] = {"learning_rate": rate, "regularizer": problem.regularizer}
         if make is prox_linear:
-            numbers["loss"] = needs.need_linear(problem, options.name)._loss
+            numbers["loss"] = needs.need_linear(problem, options.name).losses.loss
         if make is am2_sgd:
             numbers["seed"] = _seed(options)
         decays = options.learning_rate is None and terms.count > 1
@@ -68,39 +68,42 @@ def _noisy(make: Any, share: float, *, relative: bool = True) -> Planner:
     return plan
 
 
-def _sps(problem: Problem, options: Options) -> Plan:
+def _sps(problem: Objective, options: Options) -> Plan:
     needs.need_smooth(problem, options.name, "prox_sps")
-    terms = Sum(problem, options, BATCH_SIZE)
+    terms = BatchedSum(problem, options, BATCH_SIZE)
     numbers, decays = {"learning_rate": terms.rate(1.0)}, options.learning_rate is None
-    return Recipe(sps, numbers, added=problem._penalty, shuffled=True, decays=decays), terms
+    return Recipe(sps, numbers, added=problem.regularizer, shuffled=True, decays=decays), terms
 
 
 def _moving_target(make: Any) -> Planner:
-    def plan(problem: Problem, options: Options) -> Plan:
+    def plan(problem: Objective, options: Options) -> Plan:
         needs.need_smooth(problem, options.name, "prox_sps")
-        terms = Sum(problem, options, 1)
+        terms = BatchedSum(problem, options, 1)
         fixed = () if make is sp else (("num_examples", terms.count),)
         numbers = {"learning_rate": options.learning_rate or 1.0}
         if make is motaps:
             numbers = {"learning_rate": options.learning_rate or 0.9, "target_rate": 0.1}
-        return Recipe(make, numbers, fixed, problem._penalty), terms
+        return Recipe(make, numbers, fixed, problem.regularizer), terms
 
     return plan
 
 
-def _ingd(problem: Problem, options: Options) -> Plan:
+def _ingd(problem: Objective, options: Options) -> Plan:
     """The theorem's constants would not move within any number of epochs that can be run."""
-    if isinstance(getattr(problem._penalty, "inner", problem._penalty), Box | L2Ball | Simplex):
+    regularizer = problem.regularizer
+    while hasattr(regularizer, "inner"):
+        regularizer = regularizer.inner  # type: ignore[union-attr]
+    if isinstance(regularizer, Box | Boxed | L2Ball | Simplex):
         raise ValueError('"ingd" takes no constraint. Use "auto" or "prox_sgd".')
-    terms = Sum(problem, options, BATCH_SIZE)
+    terms = BatchedSum(problem, options, BATCH_SIZE)
     numbers = {"learning_rate": terms.rate(1.0), "seed": _seed(options)}
     fixed = {"max_step": 1.0, "momentum": 0.9, "perturbation": 1e-8, "num_steps": 2**31 - 1}
     decays = options.learning_rate is None and terms.count > 1
-    return Recipe(ingd, numbers, tuple(fixed.items()), problem._penalty, decays=decays), terms
+    return Recipe(ingd, numbers, tuple(fixed.items()), problem.regularizer, decays=decays), terms
 
 
-def _whole(problem: Problem, options: Options) -> Sum:
-    if (terms := Sum(problem, options, math.inf)).count > 1:
+def _whole(problem: Objective, options: Options) -> BatchedSum:
+    if (terms := BatchedSum(problem, options, math.inf)).count > 1:
         raise ValueError(
             f'"{options.name}" takes full gradients, and so no `batch_size`. With batches, use '
             '"bs_svrg" or "acc_svrg_g".'
@@ -108,7 +111,7 @@ def _whole(problem: Problem, options: Options) -> Sum:
     return terms
 
 
-def _constants(terms: Sum, strengths: Any) -> dict[str, Any]:
+def _constants(terms: BatchedSum, strengths: Any) -> dict[str, Any]:
     smoothness, mu = terms.smoothness_with(strengths), float(strengths.min())
     if mu > smoothness:
         raise ValueError(
@@ -119,54 +122,60 @@ def _constants(terms: Sum, strengths: Any) -> dict[str, Any]:
 
 
 def _triple_momentum(make: Any) -> Planner:
-    def plan(problem: Problem, options: Options) -> Plan:
+    def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_strongly_convex(problem, options.name, "m_ogm_g")
         terms = _whole(problem, options)
-        return Recipe(make, _constants(terms, strengths), added=problem._penalty), terms
+        return Recipe(make, _constants(terms, strengths), added=problem.regularizer), terms
 
     return plan
 
 
 def _small_gradient(make: Any) -> Planner:
-    def plan(problem: Problem, options: Options) -> Plan:
+    def plan(problem: Objective, options: Options) -> Plan:
         strengths, terms = needs.need_convex(problem, options.name), _whole(problem, options)
         numbers = {"smoothness": terms.smoothness_with(strengths)}
         fixed = (("num_steps", max(options.max_epochs, 1)),)
-        return Recipe(make, numbers, fixed, problem._penalty), terms
+        return Recipe(make, numbers, fixed, problem.regularizer), terms
 
     return plan
 
 
 def _boosted(make: Any) -> Planner:
-    def plan(problem: Problem, options: Options) -> Plan:
+    def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_strongly_convex(problem, options.name, "acc_svrg_g")
-        terms = Sum(problem, options, 1)
+        terms = BatchedSum(problem, options, 1)
         numbers = _constants(terms, strengths)
         if make is bs_svrg:
             numbers |= {"period": 2 * terms.count, "seed": _seed(options)}
-            return Recipe(make, numbers, added=problem._penalty, passes=2), terms
+            return Recipe(make, numbers, added=problem.regularizer, passes=2), terms
         if make is bs_point_saga:
             linear = needs.need_linear(problem, options.name)
-            if terms.size > 1 or strengths.ndim or linear._targets.shape[1:] != linear._shape[1:]:
+            if terms.size > 1 or strengths.ndim or linear.losses.coupled:
                 raise ValueError(
                     '"bs_point_saga" has a proximal operator for batches of one row and one '
                     'strength, and none for `cross_entropy`. Use "bs_saga".'
                 )
-        return Recipe(make, numbers, (("num_batches", terms.count),), problem._penalty), terms
+        return Recipe(make, numbers, (("num_batches", terms.count),), problem.regularizer), terms
 
     return plan
 
 
 def _acc_svrg(make: Any) -> Planner:
-    def plan(problem: Problem, options: Options) -> Plan:
-        strengths, terms = needs.need_convex(problem, options.name), Sum(problem, options, 1)
+    def plan(problem: Objective, options: Options) -> Plan:
+        strengths, terms = needs.need_convex(problem, options.name), BatchedSum(problem, options, 1)
         numbers = {"smoothness": terms.smoothness_with(strengths), "num_batches": terms.count}
         if make is r_acc_svrg_g:
-            numbers["tolerance"] = max(problem._gradient_norm_for(options.accuracy), 1e-300)
-        return Recipe(make, numbers | {"seed": _seed(options)}, added=problem._penalty), terms
+            numbers["tolerance"] = max(problem.gradient_norm_for(options.accuracy), 1e-300)
+        return Recipe(make, numbers | {"seed": _seed(options)}, added=problem.regularizer), terms
 
     return plan
 
+
+# These take subgradients, and their step needs no true L.
+ANY_LOSS = (
+    *("prox_sgd", "prox_adagrad", "ingd", "sp", "taps", "motaps"),
+    *("sps", "prox_sps", "momo", "momo_adam", "momo_adabelief"),
+)
 
 PLANNERS: dict[str, Planner] = {
     "saga": _saga,

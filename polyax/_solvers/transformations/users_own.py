@@ -9,11 +9,11 @@ import optax
 
 from polyax._accelerated.boosted_saga import BsSagaState
 from polyax._optimizers.moving_target import TargetState
-from polyax._problems.base import Evaluation, Problem
 from polyax._problems.batches import deal
-from polyax._solvers import compiled
+from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs, Options
-from polyax._solvers.recipes import BATCH_SIZE
+from polyax._solvers.transformations import compiled
+from polyax._solvers.transformations.recipes import BATCH_SIZE
 from polyax._stages.variance import SagaState
 
 
@@ -39,25 +39,25 @@ def _count(state: Any, rows: int, batch_size: int | None) -> int:
     return count
 
 
-def run(tx: Any, problem: Problem, start: Evaluation, options: Options) -> Epochs:
+def run(tx: Any, problem: Objective, start: Evaluation, options: Options) -> Epochs:
     if options.learning_rate is not None:
         raise ValueError("`learning_rate` is for named methods. Give it to your optimizer instead.")
-    weights, fixed = problem._weights, (("tx", tx),)
+    weights, fixed = problem.weights, (("tx", tx),)
     state = jax.eval_shape(tx.init, start.point)
     copies = (weights > 0).astype(np.int64)
     count = _count(state, int(copies.sum()), options.batch_size)
-    batches = problem._batches(*deal(weights, copies, count, options.rng))
+    batches = problem.batches(*deal(weights, copies, count, options.rng))
 
     own: list[Any] = []
-    recipe = compiled.Recipe(_itself, {}, fixed, problem._penalty)
+    recipe = compiled.Recipe(_itself, {}, fixed, problem.regularizer)
     jax.eval_shape(
         lambda batches, *carry: recipe.step(batches, 0, *carry, _on_regularizer=own.append),
         *(batches, start.point, state),
     )
-    if own and problem._intercept:
+    if own and problem.intercept:
         raise ValueError(
             "The optimizer's own regularizer would apply to the intercept too. Leave it out of the "
             "optimizer, or name the method, which then gets the problem's regularizer."
         )
-    recipe = compiled.Recipe(_itself, {}, fixed, None if own else problem._penalty)
+    recipe = compiled.Recipe(_itself, {}, fixed, None if own else problem.regularizer)
     return compiled.epochs(problem, start, recipe, batches, options.rng)

@@ -1,4 +1,4 @@
-"""SNSPP on a linear problem, which is also what "auto" runs there.
+"""SNSPP on a linear problem, which takes any regularizer.
 
 An epoch takes a few implicit steps from a snapshot. With a given `learning_rate` that is the
 published method. Without one, it tunes itself:
@@ -19,10 +19,12 @@ import numpy as np
 
 from polyax._implicit import newton
 from polyax._problems import matrices
-from polyax._problems.base import Evaluation, Problem
-from polyax._problems.linear import LinearProblem
-from polyax._solvers.matrix_step import MatrixStep, Restriction
-from polyax._solvers.options import Epochs, Options, need_linear
+from polyax._problems.linear import LinearObjective
+from polyax._problems.penalty import General
+from polyax._problems.problem import Evaluation
+from polyax._problems.products import Products
+from polyax._solvers.linear.matrix_step import MatrixStep, Restriction
+from polyax._solvers.options import Epochs, Options
 
 _EPS = float(np.finfo(np.float64).eps)
 _NEWTON_ITERATIONS = 40
@@ -44,15 +46,16 @@ AUTO, SNSPP = Schedule(1, 4000, 30.0), Schedule(5, 1500, 5.0)
 _PUBLISHED_PERIOD, _PUBLISHED_BATCH_SIZE = 10, 500
 
 
-def run(schedule: Schedule, problem: Problem, start: Evaluation, options: Options) -> Epochs:
-    problem = need_linear(problem, options.name)
+def run(
+    schedule: Schedule, problem: LinearObjective, start: Evaluation, options: Options
+) -> Epochs:
     if options.learning_rate is None:
         return _self_tuning(schedule, problem, start, options)
     return _published(options.learning_rate, problem, start, options)
 
 
 def _epoch(
-    problem: LinearProblem,
+    problem: LinearObjective,
     snapshot: Evaluation,
     columns: np.ndarray | slice,
     steps: Any,
@@ -62,78 +65,86 @@ def _epoch(
     majorize: bool = True,
 ) -> tuple[Evaluation, int]:
     """One step a batch. Returns the last point, and the most Newton iterations in a step."""
-    regularizer, loss = Restriction(problem, columns, steps), problem._loss
+    regularizer = Restriction(problem, columns, steps)
     point, effort = snapshot.point[columns], 0
     for rows, weights in batches:
-        matrix = matrices.take(problem._matrix, rows, columns)
-        targets, stale = problem._targets[rows], snapshot.outputs[rows]
-        outputs, gradient = stale, snapshot.gradient[columns]
-        weights = matrices.along_rows(weights, stale)
+        if isinstance(rows, slice):
+            products, losses = problem.products.of_columns(columns), problem.losses
+        else:
+            products = Products(matrices.take(problem.matrix, rows, columns), problem.processes)
+            losses = problem.losses.of_rows(rows, weights)
+        outputs, gradient = snapshot.outputs[rows], snapshot.gradient[columns]
         if (moved := point - snapshot.point[columns]).any():
-            outputs = stale + matrix @ moved
-            change = loss.derivative(outputs, targets) - snapshot.slopes[rows]
-            gradient = gradient + matrix.T @ (weights * change)
-        model, weights = loss._majorant(outputs, targets, weights) if majorize else (loss, weights)
-        data = model, point, outputs, targets, weights
-        step = MatrixStep(matrix, regularizer, problem._separable, *data)
+            outputs = outputs + products.forward(moved)
+            change = losses.slopes(outputs) - snapshot.slopes[rows]
+            gradient = gradient + products.backward(losses.weights * change)
+        losses = losses.majorant(outputs) if majorize else losses
+        step = MatrixStep(
+            products, regularizer, losses.loss, point, outputs, losses.targets, losses.weights
+        )
         with np.errstate(all="ignore"):
             point, iterations, _ = newton.solve(step, gradient, tolerance, _NEWTON_ITERATIONS)
         effort = max(effort, int(iterations))
     whole = snapshot.point.copy()
     whole[columns] = point
-    return problem._evaluate(whole), effort
+    return problem.evaluate(whole), effort
 
 
-def _draw(problem: LinearProblem, size: int, count: int, options: Options) -> list[tuple[Any, Any]]:
+def _draw(
+    problem: LinearObjective, size: int, count: int, options: Options
+) -> list[tuple[Any, Any]]:
     """Batches of rows drawn by their weight, as if each row stood there that many times."""
-    if size >= problem._weights.size:
-        return [(slice(None), problem._weights)] * count
-    draws = options.rng.choice(problem._weights.size, (count, size), p=problem._weights)
+    if size >= problem.rows:
+        return [(slice(None), problem.weights)] * count
+    share = problem.weights.sum()  # of this process
+    own = max(round(size * share), 1)
+    draws = options.rng.choice(problem.weights.size, (count, own), p=problem.weights / share)
     batches = (np.unique(rows, return_counts=True) for rows in draws)
-    return [(rows, repeats / size) for rows, repeats in batches]
+    return [(rows, share * repeats / own) for rows, repeats in batches]
 
 
-def _published(rate: float, problem: LinearProblem, now: Evaluation, options: Options) -> Epochs:
+def _published(rate: float, problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
     size = options.batch_size or _PUBLISHED_BATCH_SIZE
     while True:
-        tolerance = 1e-3 * now.residual * math.sqrt(rate / np.max(problem._steps))
+        tolerance = 1e-3 * now.residual * math.sqrt(rate / np.max(problem.steps))
         batches = _draw(problem, size, _PUBLISHED_PERIOD, options)
         now, _ = _epoch(problem, now, slice(None), rate, tolerance, batches, majorize=False)
         yield now
 
 
-def _working_set(problem: LinearProblem, now: Evaluation) -> np.ndarray | slice:
-    """The columns in use, and as many again of those that the gradient pulls at most."""
-    if problem._terms is None or not np.any(problem._terms.l1):
+def _working_set(problem: LinearObjective, now: Evaluation) -> np.ndarray | slice:
+    """The columns in use, and up to as many again of those that the gradient pulls at most."""
+    if problem.entrywise is None or not np.any(problem.entrywise.l1):
         return slice(None)
-    pull = (np.abs(now.gradient) - problem._terms.l1) * np.sqrt(problem._steps)
-    pull = np.where((now.point != 0) | (problem._terms.l1 == 0), np.inf, pull)
+    pull = (np.abs(now.gradient) - problem.entrywise.l1) * np.sqrt(problem.steps)
+    pull = np.where((now.point != 0) | (problem.entrywise.l1 == 0), np.inf, pull)
     pull = pull.reshape(len(pull), -1).max(axis=1)
-    size = max(2 * int(np.sum(pull == np.inf)), _FEWEST_COLUMNS)
-    return np.sort(np.argpartition(-pull, size)[:size]) if 2 * size < pull.size else slice(None)
+    used, wanted = int(np.sum(pull == np.inf)), int(np.sum(pull > 0))
+    size = max(min(2 * used, wanted + used // 10), _FEWEST_COLUMNS)
+    return np.sort(np.argpartition(-pull, size)[:size]) if size < 0.9 * pull.size else slice(None)
 
 
-def _largest_rate(problem: LinearProblem, now: Evaluation) -> float:
+def _largest_rate(problem: LinearObjective, now: Evaluation) -> float:
     """A step is the difference of two numbers of the size of the rate times the gradient."""
-    pull = math.sqrt(np.sum(problem._steps * now.gradient**2))
+    pull = math.sqrt(np.sum(problem.steps * now.gradient**2))
     return min(_LARGEST_RATE, max(1.0, 1e-2 * now.residual / (_EPS * pull + 1e-300)))
 
 
-def settled(problem: LinearProblem, now: Evaluation, options: Options) -> Evaluation:
+def _after_long_steps(problem: LinearObjective, now: Evaluation, options: Options) -> Evaluation:
     """The point, or if its residual would end the run, the best that a few longest steps reach.
 
     Between nearly collinear columns lies a valley in which the residual is tiny far from the
-    solution. The search is made only where the Newton systems are small enough to be factored.
+    solution. A duality gap sees that, but a user's own regularizer has none.
     """
-    if now.residual > options.accuracy or not problem._separable or now.point.ndim > 1:
+    if now.residual > options.accuracy or not (
+        isinstance(problem.penalty, General) and problem.penalty.separable
+    ):
         return now
     for _ in range(_PATIENCE):
         columns, rate = _working_set(problem, now), _largest_rate(problem, now)
-        if len(now.point[columns]) > 2 * _FEWEST_COLUMNS:
-            break
         batches = _draw(problem, options.batch_size or AUTO.batch_size, 1, options)
         tolerance = 1e-3 * now.residual * math.sqrt(rate)
-        trial, _ = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
+        trial, _ = _epoch(problem, now, columns, rate * problem.steps, tolerance, batches)
         if not trial.objective < (1 - _NOTICEABLE) * now.objective:
             break
         now = trial
@@ -141,9 +152,9 @@ def settled(problem: LinearProblem, now: Evaluation, options: Options) -> Evalua
 
 
 def _self_tuning(
-    schedule: Schedule, problem: LinearProblem, now: Evaluation, options: Options
+    schedule: Schedule, problem: LinearObjective, now: Evaluation, options: Options
 ) -> Epochs:
-    total, rate, idle = problem._weights.size, schedule.rate, 0
+    total, rate, idle = problem.rows, schedule.rate, 0
     size = options.batch_size or schedule.batch_size
     while idle < _PATIENCE:
         columns = _working_set(problem, now)
@@ -153,9 +164,9 @@ def _self_tuning(
         rate = min(rate, _largest_rate(problem, now))
         batches = _draw(problem, size, 1 if size >= total else schedule.period, options)
         tolerance = 0.1 * now.residual * math.sqrt(rate)
-        trial, effort = _epoch(problem, now, columns, rate * problem._steps, tolerance, batches)
+        trial, effort = _epoch(problem, now, columns, rate * problem.steps, tolerance, batches)
 
-        gained = trial.beats(now, problem._dtype)
+        gained = trial.beats(now, problem.dtype)
         slow = not gained or trial.residual > now.residual / 2
         if size < total and options.batch_size is not None:
             rate *= 1.5 if gained else 0.25
@@ -164,7 +175,7 @@ def _self_tuning(
         elif effort >= _NEWTON_ITERATIONS or not gained:
             rate /= 4
         else:
-            rate *= 2 if size < total or effort > 15 else 10
+            rate *= 0.7 if effort > 25 else 1 if effort > 15 else 2 if size < total else 10
         now, idle = (trial, 0) if gained else (now, idle + (size >= total))
-        yield (now := settled(problem, now, options))
+        yield (now := _after_long_steps(problem, now, options))
     return "No step lowers the objective or the residual: `tol` is too small for float64."

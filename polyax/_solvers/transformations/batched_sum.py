@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from polyax._problems.base import Problem
 from polyax._problems.batches import Batches, copies_for, deal
+from polyax._problems.problem import Objective
 from polyax._solvers.options import Options
 
 
-class Sum:
+class BatchedSum:
     """The terms that a named method sees.
 
     Args:
@@ -20,27 +20,27 @@ class Sum:
             infinity takes all.
     """
 
-    def __init__(self, problem: Problem, options: Options, size: float | None) -> None:
-        self._problem, weights = problem, problem._weights
-        demand = weights * problem._row_smoothness()
+    def __init__(self, problem: Objective, options: Options, size: float | None) -> None:
+        self._problem, weights = problem, problem.weights
+        demand = weights * problem.row_smoothness()
         copies = copies_for(weights if options.learning_rate else demand, weights)
         rows = int(copies.sum())
         self._worst_row = rows * float(np.max(demand / np.maximum(copies, 1)))
         size = options.batch_size or size or max(1.0, self._worst_row / self._typical)
         self.count = max(1, math.ceil(rows / size))
         self.size = math.ceil(rows / self.count)
-        self.batches: Batches = problem._batches(*deal(weights, copies, self.count, options.rng))
+        self.batches: Batches = problem.batches(*deal(weights, copies, self.count, options.rng))
         self._rate = options.learning_rate
 
     @functools.cached_property
     def _typical(self) -> float:
-        return self._problem._smoothness(rough=True) or 1.0
+        return self._problem.smoothness(rough=True) or 1.0
 
     @functools.cached_property
     def smoothness(self) -> float:
         """The L of one batch: exact for one row and for all, and between them its expectation."""
         if self.count == 1:
-            return self._problem._smoothness(rough=False) or 1.0
+            return self._problem.smoothness(rough=False) or 1.0
         if self.size == 1:
             return self._worst_row or 1.0
         return self._worst_row / self.size + (1 - 1 / self.size) * self._typical

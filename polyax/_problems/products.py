@@ -1,0 +1,97 @@
+"""The passes over a matrix, on several threads and summed over the processes that hold its rows."""
+
+import functools
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from polyax._problems import matrices
+from polyax._problems.matrices import Matrix
+from polyax._problems.processes import Processes
+from polyax._problems.workers import Workers
+from polyax.losses._bound import Curvature
+
+_WORTH_A_THREAD = 2**18  # entries
+
+
+class Products:
+    """A dense matrix gets BLAS's threads. The `workers` share the rows of a sparse one."""
+
+    def __init__(
+        self, matrix: Matrix, processes: Processes, workers: Workers | None = None
+    ) -> None:
+        self.matrix, self.processes, self._workers = matrix, processes, workers
+        self.sparse, self.width = scipy.sparse.issparse(matrix), matrix.shape[1]
+        self._cuts: list[slice] = []
+        if workers and workers.count > 1 and matrices.stored(matrix) > _WORTH_A_THREAD:
+            by_rows = not self.sparse or matrix.format == "csr"
+            self._cuts = matrices.row_slices(matrix, workers.count) if by_rows else []
+
+    @functools.cached_property
+    def rows(self) -> int:
+        return int(self.processes.total(self.matrix.shape[0]))
+
+    @functools.cached_property
+    def _by_columns(self) -> Matrix:
+        return self.matrix.tocsc()
+
+    def _map(self, function: Any) -> list[Any]:
+        assert self._workers is not None
+        return self._workers.map(
+            lambda cut: function(matrices.view(self.matrix, cut), cut), self._cuts
+        )
+
+    def forward(self, point: np.ndarray) -> np.ndarray:
+        if self.sparse and self._cuts:
+            return np.concatenate(self._map(lambda part, _: part @ point))
+        return self.matrix @ point
+
+    def backward(self, duals: np.ndarray) -> np.ndarray:
+        if self.sparse and self._cuts:
+            return functools.reduce(np.add, self._map(lambda part, cut: part.T @ duals[cut]))
+        return self.processes.total(
+            self.matrix.T @ duals if self.sparse else (duals.T @ self.matrix).T
+        )
+
+    def row_dot(self, left: np.ndarray, right: np.ndarray) -> Any:
+        return self.processes.total(matrices.dot(left, right))
+
+    def of_columns(self, columns: np.ndarray | slice) -> Self:
+        """The products of a copy of some columns, which is CSC if it is sparse."""
+        if isinstance(columns, slice):
+            return self
+        if self.sparse:
+            return type(self)(self._by_columns[:, columns], self.processes)
+        if not self._cuts:
+            return type(self)(matrices.take(self.matrix, slice(None), columns), self.processes)
+        taken = np.empty((len(self.matrix), columns.size))
+        self._map(lambda part, cut: part.take(columns, 1, taken[cut], "clip"))
+        return type(self)(taken, self.processes)
+
+    def column_squares(self, weights: np.ndarray) -> np.ndarray:
+        """`Σᵢ weightsᵢ Aᵢⱼ²` for each column j, and each column of `weights` if it has several."""
+        if self.sparse:
+            return self.processes.total(matrices.squared(self.matrix).T @ weights)
+        return self.processes.total(
+            np.einsum("ij,ij,i...->j...", self.matrix, self.matrix, weights)
+        )
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        return self.processes.total(matrices.gram(self.matrix, np.sqrt(weights)))
+
+    def hessian(self, curvature: Curvature, columns: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The Hessian of the losses in the entries `point[columns, outputs]`."""
+        own = curvature.own.reshape(self.matrix.shape[0], -1)
+        if own.shape[1] == 1 and np.array_equal(columns, np.arange(self.width)):
+            return self.gram(own[:, 0])
+        hessian = np.zeros((columns.size, columns.size))
+        for output in np.unique(outputs):
+            places = np.flatnonzero(outputs == output)
+            part = matrices.take(self.matrix, slice(None), columns[places])
+            hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))
+        if curvature.shared is not None:
+            for rows, block in matrices.dense_blocks(self.matrix, max(columns.size, self.width)):
+                block = block.take(columns, axis=1) * curvature.shared[rows].take(outputs, axis=1)
+                hessian -= block.T @ block
+        return self.processes.total(hessian)

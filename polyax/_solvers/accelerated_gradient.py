@@ -1,0 +1,36 @@
+"""What "auto" runs on a `finite_sum` whose rows are spread over processes.
+
+It is the accelerated proximal gradient method, with a step that adapts and a momentum that starts
+again whenever it carries the objective uphill. It needs nothing but full gradients.
+"""
+
+import jax
+import numpy as np
+
+from polyax import _trees
+from polyax._problems import proximal
+from polyax._problems.problem import Evaluation, Objective
+from polyax._solvers.options import Epochs, Options
+
+_HALVINGS = 60
+
+
+def run(problem: Objective, best: Evaluation, options: Options) -> Epochs:
+    if options.batch_size is not None:
+        raise ValueError('On rows that are spread over processes, "auto" takes no `batch_size`.')
+    rate = options.learning_rate or 1 / problem.smoothness(rough=True)
+    ahead, run_up, failures = best, 0, 0
+    while failures < _HALVINGS:
+        target = _trees.combine((1.0, ahead.point), (-rate, ahead.gradient))
+        now = problem.evaluate(
+            jax.tree.map(np.asarray, proximal.prox(problem.regularizer, target, rate))
+        )
+        if now.beats(best, problem.dtype):
+            momentum = run_up / (run_up + 3)
+            point = _trees.combine((1 + momentum, now.point), (-momentum, best.point))
+            ahead = problem.evaluate(jax.tree.map(np.asarray, point)) if momentum else now
+            best, run_up, failures, rate = now, run_up + 1, 0, 1.05 * rate
+        else:
+            ahead, run_up, failures, rate = best, 0, failures + 1, rate / 2
+        yield best
+    return "No step lowers the objective: `tol` is too small for the dtype, or the loss has kinks."

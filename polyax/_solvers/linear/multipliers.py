@@ -1,0 +1,62 @@
+"""The proximal method of multipliers, for the hinge and quantile losses.
+
+Such a loss is the largest θ (z − y) over an interval of slopes θ. With a proximal term on θ as well
+as on x, that becomes a Huber loss around a shifted target, and the step is one of SNSPP on all the
+rows. Its slopes are the next θ, and they are also what proves the answer.
+"""
+
+import math
+
+import numpy as np
+
+from polyax._implicit import newton
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Evaluation
+from polyax._solvers.linear.matrix_step import MatrixStep, Restriction
+from polyax._solvers.options import Epochs, Options
+from polyax.losses import huber
+
+_NEWTON_ITERATIONS = 100
+_LARGEST_RATE = 1e5
+_PATIENCE = 15
+
+
+def run(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
+    if options.learning_rate is not None or options.batch_size is not None:
+        raise ValueError(
+            "A loss with a kink is solved on all the rows, with steps of its own choice. "
+            "Leave out `learning_rate` and `batch_size`."
+        )
+    return _epochs(problem, now)
+
+
+def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
+    losses, rate, idle, least = problem.losses, 1.0, 0, math.inf
+    below, above = losses.slope_range()
+    while idle < _PATIENCE:
+        # The interval has the length 1, and Huber's slopes have one of 2.
+        width = 1 / (problem.stiffness * rate)
+        targets = losses.targets - width * (now.slopes - (below + above) / 2)
+
+        def slopes_at(
+            outputs: np.ndarray, old: np.ndarray = now.slopes, width: float = width
+        ) -> np.ndarray:
+            return np.clip(old + (outputs - losses.targets) / width, below, above)
+
+        with np.errstate(all="ignore"):
+            start = problem.evaluate(now.point, now.outputs, slopes_at(now.outputs))
+            restriction = Restriction(problem, slice(None), 10 * rate * problem.steps)
+            model = huber(width / 2), now.point, now.outputs, targets, losses.weights / 2
+            step = MatrixStep(problem.products, restriction, *model)
+            tolerance = 1e-3 * min(start.residual, least) * math.sqrt(rate)
+            point, effort, solved = newton.solve(
+                step, start.gradient, tolerance, _NEWTON_ITERATIONS
+            )
+            outputs = problem.products.forward(point)
+            trial = problem.evaluate(point, outputs, slopes_at(outputs) if solved else now.slopes)
+        moved = np.sum(losses.weights * (trial.slopes - now.slopes) ** 2) * width
+        error = trial.residual + math.sqrt(problem.processes.total(moved))
+        idle, least = (0, error) if solved and error < 0.99 * least else (idle + 1, least)
+        rate = min(rate * (0.5 if not solved else 3 if effort < 30 else 1.3), _LARGEST_RATE)
+        yield (now := trial)
+    return "No step lowers the residual: `tol` is too small for float64."

@@ -1,0 +1,1 @@
+"""Optax transformations as methods of `solve`, in compiled epochs."""

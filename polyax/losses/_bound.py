@@ -1,0 +1,100 @@
+"""A loss with its targets and weights, which is all that the linear solvers see of it."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from polyax.losses._base import Kinked, Loss, Root, entropy_term
+from polyax.losses._classification import CrossEntropy
+from polyax.losses._regression import Poisson, Squared
+
+
+class Curvature(NamedTuple):
+    """Each row's Hessian in its outputs, `diag(own) − shared sharedᵀ`, times the row's weight."""
+
+    own: np.ndarray
+    shared: np.ndarray | None = None
+
+    def times(self, change: np.ndarray) -> np.ndarray:
+        if self.shared is None:
+            return self.own * change
+        return self.own * change - self.shared * np.einsum("ik,ik->i", self.shared, change)[:, None]
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.own if self.shared is None else np.maximum(self.own - self.shared**2, 0)
+
+    def of_rows(self, rows: np.ndarray, factors: np.ndarray) -> "Curvature":
+        """Some rows, with their weights times `factors`."""
+        factors = factors.reshape(-1, *[1] * (self.own.ndim - 1))
+        shared = None if self.shared is None else self.shared[rows] * np.sqrt(factors)
+        return Curvature(self.own[rows] * factors, shared)
+
+
+class RowLosses:
+    """`z ↦ Σᵢ wᵢ ℓ(zᵢ, yᵢ)` on NumPy arrays. The targets are checked and encoded once.
+
+    Attributes:
+        loss: ℓ.
+        targets: y, as the loss takes it.
+        weights: w, shaped to broadcast against the outputs.
+        coupled: Whether a row's outputs enter its loss together.
+        kinked: Whether ℓ has no derivative at z = y.
+        recedes: Whether the infimum of ℓ may lie at infinity.
+    """
+
+    def __init__(self, loss: Loss, targets: np.ndarray, weights: np.ndarray) -> None:
+        self.loss, self.targets = loss, targets
+        self.coupled, self.kinked = isinstance(loss, CrossEntropy), isinstance(loss, Kinked)
+        self.recedes = loss._recedes
+        outputs = (loss.num_classes,) if isinstance(loss, CrossEntropy) else targets.shape[1:]
+        self.shape = (len(targets), *outputs)
+        self.weights = weights.reshape(len(targets), *(weights.shape[1:] or (1,) * len(outputs)))
+        self._encoded = loss._encode(np, targets, np.empty(self.shape))
+
+    def _sum(self, terms: np.ndarray) -> float:
+        return float(np.sum((self.weights[:, 0] if self.coupled else self.weights) * terms))
+
+    def value(self, outputs: np.ndarray) -> float:
+        return self._sum(self.loss._value(np, outputs, self._encoded))
+
+    def slopes(self, outputs: np.ndarray) -> np.ndarray:
+        """The derivatives, before their weights."""
+        return self.loss._derivative(np, outputs, self._encoded)
+
+    def conjugate(self, slopes: np.ndarray) -> float:
+        if self.coupled:  # the shares add up to 1 but for rounding, which may also take one below 0
+            shares = slopes + self._encoded
+            return self._sum(entropy_term(np, np.where(abs(shares) < 1e-15, 0, shares)).sum(axis=1))
+        return self._sum(self.loss._conjugate(np, slopes, self._encoded))
+
+    def curvature(self, outputs: np.ndarray) -> Curvature:
+        if self.coupled:
+            shares = self.slopes(outputs) + self._encoded
+            return Curvature(self.weights * shares, np.sqrt(self.weights) * shares)
+        return Curvature(self.weights * self.loss._curvature(np, outputs, self._encoded))
+
+    def root(self, outputs: np.ndarray) -> Root:
+        return self.loss._root(np, outputs, self._encoded, self.weights)
+
+    def slope_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of a kinked loss, below and above its kink."""
+        assert isinstance(self.loss, Kinked)
+        return self.loss._slopes(np, self._encoded)
+
+    def majorant(self, outputs: np.ndarray) -> Self:
+        """A convex loss that lies above this one and touches it at `outputs`, up to a constant."""
+        loss, weights = self.loss._majorant(outputs, self.targets, self.weights)
+        return self if loss is self.loss else type(self)(loss, self.targets, weights)
+
+    def of_rows(self, rows: Any, weights: np.ndarray) -> Self:
+        return type(self)(self.loss, self.targets[rows], weights)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return isinstance(self.loss, Squared)
+
+    @property
+    def is_of_residuals(self) -> bool:
+        """Whether shifting outputs and targets alike changes nothing."""
+        return not (self.coupled or self.loss._binary or isinstance(self.loss, Poisson))
