@@ -1,5 +1,8 @@
 """The accelerated methods for finite sums against their theorems (Zhou, 2022)."""
 
+import itertools
+
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,6 +10,7 @@ from sums import Ridge
 from support import assert_close, assert_same_bits
 
 import polyax
+from polyax import _random
 from polyax._accelerated import rates
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -58,6 +62,24 @@ def test_bs_svrg_meets_theorem_2(setting, mu):
     assert_contracts(shifted + weight / 2 * square(leaders[:, ::m] - problem.solution), factor)
 
 
+def test_bs_svrg_follows_algorithm_2():
+    problem, m = Ridge(mu=0.1), 4
+    alpha, mu, tau_x, tau_z = rates.bs_svrg(problem.smoothness, 0.1, m, "numerical")
+    order = problem.order(1 + 6 * m)
+    points, states, _ = problem.run(polyax.bs_svrg(problem.smoothness, mu, m), order)
+    z = anchor = problem.start
+    expected = []
+    for epoch, chosen in zip(order[1:].reshape(-1, m), states.chosen[:-1:m].tolist(), strict=True):
+        full = problem.full_gradient(anchor)
+        for i in epoch:
+            y = tau_x * z + (1 - tau_x) * anchor + tau_z * (mu * (anchor - z) - full)
+            estimate = problem.gradient(y, i) - problem.gradient(anchor, i) + full
+            z = (alpha * z + mu * y - estimate) / (alpha + mu)
+            expected.append(y)
+        anchor = expected[chosen - m]
+    assert_close(points[:-1], np.array(expected), 1e-10)
+
+
 def test_bs_svrg_draws_its_anchor_with_the_theorems_weights():
     problem = Ridge(mu=1.0)
     points, states, answers = problem.runs(
@@ -95,6 +117,35 @@ def test_bs_point_saga_meets_theorem_3(mu):
     assert_contracts(lyapunov[:, ::10], (1 + mu / alpha) ** -20)
 
 
+def test_bs_saga_follows_algorithm_15():
+    problem, expected = Ridge(mu=0.1), []
+    bound, n, order = problem.smoothness, problem.count, problem.order(40)
+    alpha, mu, tau_x, _ = rates.balanced(bound, 0.1, 1.0, 1 / n)
+    tau_z = tau_x / mu - alpha * (1 - tau_x) / (mu * (bound - mu))
+    z, table = problem.start, np.tile(problem.start, (n, 1))
+    for i in order:
+        gradients = np.array([problem.gradient(point, j) for j, point in enumerate(table)])
+        centre, mean = table.mean(axis=0), gradients.mean(axis=0)
+        new = tau_x * z + (1 - tau_x) * table[i] + tau_z * (mu * (centre - z) - mean)
+        estimate = problem.gradient(new, i) - gradients[i] + mean - mu * (centre - table[i])
+        table[i] = new
+        expected.append(z := (alpha * z + mu * new - estimate) / (alpha + mu))
+    assert_close(problem.run(polyax.bs_saga(bound, mu, n), order)[0], np.array(expected), 1e-10)
+
+
+def test_bs_point_saga_follows_algorithm_3():
+    problem, mu, expected = Ridge(mu=0.1), 0.1, []
+    bound, n, order = problem.smoothness, problem.count, problem.order(40)
+    alpha = rates.bs_point_saga(bound, mu, n)
+    x, table, gradients = problem.start, np.zeros((n, 5)), np.zeros((n, 5))
+    for i in order:
+        shift = gradients[i] - gradients.mean(axis=0) + mu * (table.mean(axis=0) - table[i])
+        expected.append(x := problem.prox(x + shift / alpha, 1 / alpha, i))
+        table[i], gradients[i] = x, problem.gradient(x, i)
+    tx = polyax.bs_point_saga(bound, mu, n)
+    assert_close(problem.run(tx, order)[0], np.array(expected), 1e-10)
+
+
 FLAT = Ridge(30, mu=0.0)
 RADIUS = square(FLAT.start - FLAT.solution)
 
@@ -123,6 +174,16 @@ def test_acc_svrg_g_follows_algorithm_6_at_the_rates_of_theorems_6_and_7(setting
         assert square(FLAT.full_gradient(samples[:, steps])).mean() <= 200 * 30 * scale / steps**3
 
 
+def test_acc_svrg_g_samples_its_anchors_with_the_theorems_weights():
+    def make(key):
+        return polyax.acc_svrg_g(9.0, 1, setting="single_stage", output="sampled", seed=key)
+
+    _, states, samples = Ridge(1, mu=0.1).runs(make, 7, 4000)  # with one term, each anchor is new
+    chosen = (states.anchor.point[:, :-1] == samples[:, -1:]).all(axis=-1)
+    weights = (3 / (np.arange(6) + 6)) ** -2
+    assert_close(chosen.mean(axis=0), weights / weights.sum(), 0.015)
+
+
 def test_acc_svrg_g_meets_theorem_8_and_stops():
     _, states, answers = FLAT.runs(
         lambda key: polyax.acc_svrg_g(1.0, 30, setting="low_accuracy", seed=key), 500, 300
@@ -131,6 +192,45 @@ def test_acc_svrg_g_meets_theorem_8_and_stops():
     assert_same_bits(answers[:, 400], answers[:, -1])
     assert FLAT.gap(answers[:, -1]).mean() <= min(RADIUS / (31**0.5 + 1), FLAT.gap(FLAT.start) / 2)
     assert square(FLAT.full_gradient(answers[:, -1])).mean() <= 1.6 * RADIUS / (31**0.5 + 1)
+
+
+def algorithm_7(problem, bound, beta, condition, samples):
+    """y, x̃ and δ at every inner step, for pairs of an index and a uniform number."""
+    delta, p, origin = bound, 1 / problem.count, problem.start
+    while True:
+        a = np.polynomial.Polynomial([0, 1])
+        cubic = a**2 * (a + bound + delta) - (bound + (1 - p) * (a + delta)) * (a + delta) ** 2
+        alpha = cubic.roots().real.max()
+        tau_x = (alpha + delta) / (alpha + bound + delta)
+        tau_z = tau_x / delta - alpha * (1 - tau_x) / (delta * bound)
+        shared = bound * alpha**2 * p / (bound + (1 - p) * (alpha + delta))
+        c_idc, c_ifc = bound**2 + shared, 2 * bound + 2 * shared / delta
+        enough = c_idc**0.5 / delta if condition == "distance" else (c_ifc / (2 * delta)) ** 0.5
+        z = anchor = origin
+        for k in itertools.count():
+            full = problem.full_gradient(anchor) + delta * (anchor - origin)
+            y = tau_x * z + (1 - tau_x) * anchor + tau_z * (delta * (anchor - z) - full)
+            yield y, anchor, delta
+            i, coin = next(samples)
+            change = problem.gradient(y, i) - problem.gradient(anchor, i) + delta * (y - anchor)
+            z = (alpha * z + delta * y - change - full) / (alpha + delta)
+            anchor = y if coin < p else anchor
+            if (1 + delta / alpha) ** k >= enough:
+                break
+        delta /= beta
+
+
+@pytest.mark.parametrize("condition", ["distance", "value"])
+def test_r_acc_svrg_g_follows_algorithm_7(condition):
+    problem = Ridge(mu=0.0)
+    tx, order = polyax.r_acc_svrg_g(1.5, 8, 1e-9, condition=condition, factor=3), problem.order(400)
+    points, states, answers = problem.run(tx, order)
+    coins = jax.jit(jax.vmap(lambda key: _random.uniform(key, (), float)[1]))(states.key)
+    # The first update only takes the full gradient at the start.
+    steps = algorithm_7(problem, 1.5, 3, condition, zip(order[1:], np.asarray(coins), strict=False))
+    expected = [np.array(column) for column in zip(*itertools.islice(steps, 400), strict=True)]
+    assert len(set(expected[2])) >= 4
+    assert_close([points, answers, states.round.strength], expected, 1e-9)
 
 
 @pytest.mark.parametrize("condition", ["distance", "value"])

@@ -64,6 +64,19 @@ def test_am2_follows_scheme_5_2(momentum, strength):
     assert np.bincount(states.coupled).min() > 75
 
 
+def test_am2_starts_afresh_at_a_restart():
+    order, tx = SUM.order(14), polyax.am2_sgd(0.1, 0.8, 3, restarts=[6])
+    points, states, _ = SUM.run(tx, order)
+    x, table, expected = SUM.start, np.zeros((3, 5)), []
+    draws = [0, *states.coupled.tolist()]
+    for count, (i, j, k) in enumerate(zip(order, draws, draws[1:], strict=False)):
+        if count in (0, 6):
+            table[:] = x
+        old, table[j] = table[j].copy(), x - 0.1 * SUM.gradient(x, i)
+        expected.append(x := table[j] + 0.8 * (table[k] - old))
+    assert_close(points, np.array(expected), 1e-12)
+
+
 def test_theorem_13_bounds_the_gap_without_noise():
     problem, steps = Ridge(mu=1e-4), np.arange(4, 401, 4)
     tx = polyax.am1_sgd(2 / (3 * problem.smoothness), None, 4)

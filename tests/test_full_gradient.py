@@ -1,5 +1,7 @@
 """G-TM and the OGM-G family against their theorems (Zhou, 2022, chapters 2 and 3)."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +39,35 @@ def test_nag_and_tm_are_the_classical_methods():
     beta, gamma, g = rho**2 / (2 - rho), rho**2 / ((1 + rho) * (2 - rho)), problem.full_gradient(y)
     pull = (1 + rho) / bound * ((1 + gamma) * g[1:-1] - gamma * g[:-2])
     assert_close(y[2:], (1 + beta) * y[1:-1] - beta * y[:-2] - pull, 1e-10)
+
+
+def test_ogm_g_follows_algorithm_4():
+    problem, bound, thetas = Ridge(), 1.5, [1.0]
+    for _ in range(9):
+        thetas.insert(0, (1 + (1 + 4 * thetas[0] ** 2) ** 0.5) / 2)
+    x, v, expected = problem.start, 0, []
+    for theta, following in itertools.pairwise(thetas):
+        step = problem.full_gradient(x) / bound
+        v = v + step / (theta * following**2)
+        expected.append(x := x - step - (2 * following**3 - following**2) * v)
+    points, _ = descend(polyax.ogm_g(bound, 9), problem.full_gradient, problem.start, 9)
+    assert_close(points, np.array(expected), 1e-12)
+
+
+@pytest.mark.parametrize("first", [0, 4])
+def test_m_ogm_g_follows_nesterovs_method_and_then_algorithm_5(first):
+    problem, bound, expected = Ridge(), 1.5, []
+    x = y = problem.start
+    for k in range(first):
+        x, old = y - problem.full_gradient(y) / bound, x
+        expected.append(y := x + (k < first - 1) * k / (k + 3) * (x - old))
+    v = 0
+    for left in range(9 - first, 0, -1):
+        step = problem.full_gradient(x) / bound
+        v = v + 12 / ((left + 1) * (left + 2) * (left + 3)) * step
+        expected.append(x := x - step - left * (left + 1) * (left + 2) / 6 * v)
+    tx = polyax.m_ogm_g(bound, 9, nag_steps=first)
+    assert_close(descend(tx, problem.full_gradient, problem.start, 9)[0], np.array(expected), 1e-12)
 
 
 def huber(matrix, width):

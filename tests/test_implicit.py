@@ -115,6 +115,20 @@ def test_snspp_converges_at_a_constant_step_far_above_one_over_l(adaptive, toler
     assert_close(follow(tx, problem, problem.order((400, 30)))[-1], problem.solution, 1e-8)
 
 
+def test_a_step_is_exact_for_a_gradient_within_the_tolerance():
+    rows = 3 * np.random.default_rng(0).standard_normal((9, 4))
+    batch = {"model_fn": jnp.asarray(rows).__matmul__, "targets": np.ones(9)}
+
+    def point(rate, tolerance):
+        tx = polyax.prox_linear(rate, losses.logistic(), tolerance=tolerance)
+        return first_step(tx, jnp.zeros(4), None, **batch)[0]
+
+    rates, tolerances = np.repeat([0.01, 1.0, 100.0], 50), np.tile(np.logspace(-8, -1, 50), 3)
+    x = np.asarray(jax.jit(jax.vmap(point))(rates, tolerances))
+    errors = np.linalg.norm(x / rates[:, None] - 1 / (1 + np.exp(x @ rows.T)) @ rows / 9, axis=1)
+    assert (errors <= tolerances * np.linalg.norm(rows.mean(axis=0) / 2)).all()
+
+
 def test_a_failure_is_counted_and_goes_downhill():
     loss, features, labels = (
         losses.logistic(),
