@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polyax import _numerics
 from polyax._types import Scalar, ScalarOrSchedule
 
 
@@ -45,7 +46,7 @@ def array_in(name: str, value: Any, allowed: Range) -> Any:
     if is_traced(value):
         if not jnp.issubdtype(value.dtype, jnp.floating):
             value = value.astype(float)
-        return jnp.where(allowed.contains(value), value, jnp.nan)
+        return _numerics.nan_unless(allowed.contains(value), value)
     array = np.asarray(value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"`{name}` must be a real number, but got {value!r}.")
@@ -122,7 +123,8 @@ _HOW_TO_PASS = {
         "the loss of this batch. Compute it with `jax.value_and_grad` and call "
         "`update(grads, state, params, value=loss)`. If the caller cannot pass it, as a library's "
         "own loop, Linen's `TrainState`, `optax.lookahead` and `optax.contrib.sam` cannot, wrap "
-        "the optimizer in `polyax.with_loss(optimizer, loss_fn)`. In place of `optax.MultiSteps`, "
+        "the optimizer in `polyax.with_loss(optimizer, loss_fn)`. If that loop also draws the "
+        "batches, use `polyax.soap`, which needs no loss. In place of `optax.MultiSteps`, "
         "use `polyax.accumulate`"
     ),
     "index": "the number of this example or fixed batch. Call `update(..., index=i)`",

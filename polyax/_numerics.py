@@ -1,5 +1,6 @@
-"""Arithmetic whose value and derivative stay finite at zero."""
+"""Arithmetic that stays finite at zero, with its derivative, and NaN on purpose."""
 
+import functools
 from typing import Any
 
 import jax
@@ -22,3 +23,9 @@ def sqrt(x: jax.Array) -> jax.Array:
 def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     root = sqrt(*primals)
     return root, tangents[0] * divide(0.5, root)
+
+
+@functools.partial(jax.jit, inline=True)
+def nan_unless(sound: Any, value: Any) -> jax.Array:
+    """`value`, or NaN where it is not sound. Outside `jit`, a bare NaN would trip `debug_nans`."""
+    return jnp.where(sound, value, jnp.nan)

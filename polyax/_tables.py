@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _memory, _trees
+from polyax import _checks, _memory, _numerics, _trees
 from polyax._types import Tree
 
 _ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
@@ -67,7 +67,7 @@ class Slot:
 
         traced = _checks.is_traced(self.valid)
         self._old = jax.lax.platform_dependent(cpu=read_apart, default=read) if traced else read()
-        return jax.tree.map(lambda x: jnp.where(self.valid, x, jnp.nan), self._old)
+        return jax.tree.map(lambda x: _numerics.nan_unless(self.valid, x), self._old)
 
     def write(self, table: Tree, entry: Tree) -> Tree:
         def write(column: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:

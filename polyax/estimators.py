@@ -161,11 +161,9 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         self.classes_, labels = _np.unique(y, return_inverse=True)
         if sample_weight is not None and _np.asarray(sample_weight).shape == y.shape:
             present = _np.unique(labels[_np.asarray(sample_weight) > 0])
-            if present.size > 1:  # a class without weight would drive its intercept to −∞
-                self.classes_, labels = (
-                    self.classes_[present],
-                    _np.searchsorted(present[:-1], labels),
-                )
+            if present.size:  # a class without weight would drive its intercept to −∞
+                labels = _np.searchsorted(present[:-1], labels)
+                self.classes_ = self.classes_[present]
         if (count := self.classes_.size) < 2:
             raise ValueError("A classifier needs two classes or more, but the data have one class.")
         loss = self.loss

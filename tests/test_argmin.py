@@ -35,7 +35,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_the_gradient_matches_finite_differences(name):
     loss, regularizer, targets = MODELS[name]
-    numbers = [np.float64(0.2), FEATURES, 1.0 + np.arange(40) % 3] + [targets] * (
+    columns = sample(40, 6)[0] if name == "variation" else FEATURES  # it has no metric
+    numbers = [np.float64(0.2), columns, 1.0 + np.arange(40) % 3] + [targets] * (
         targets.dtype == float
     )
 
@@ -49,7 +50,7 @@ def test_the_gradient_matches_finite_differences(name):
 
     value, gradient = jax.jit(jax.value_and_grad(outcome))(numbers)
     assert_close(value, outcome(numbers))
-    size = 3e-3 if name == "variation" else 1e-4  # without a metric, `solve` has fewer digits
+    size = 1e-4
     for i, part in enumerate(gradient):
         change = size * np.random.default_rng(i).standard_normal(part.shape)
         ends = [

@@ -86,7 +86,7 @@ def test_momo_soap_solves_its_subproblem(value):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("shape", "matrix"),
-    [((3, 3, 2, 8), (18, 8)), ((8, 2, 4), (8, 8)), ((2, 4, 8), (8, 8))],
+    [((3, 3, 2, 16), (18, 16)), ((8, 2, 4), (8, 8)), ((2, 4, 8), (8, 8))],
     ids=["convolution", "query", "output"],
 )
 def test_a_kernel_is_its_most_nearly_square_matrix(shape, matrix):

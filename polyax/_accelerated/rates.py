@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from polyax import _checks, _control
+from polyax import _checks, _control, _numerics
 from polyax._accelerated.coupling import Rates
 
 
@@ -23,7 +23,7 @@ def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tup
             f"This method needs `strong_convexity` above 0. Without it, use `{instead}`."
         )
     if _checks.is_traced(smoothness) or _checks.is_traced(mu):
-        return smoothness, jnp.where((mu > 0) & (mu <= smoothness), mu, jnp.nan)
+        return smoothness, _numerics.nan_unless((mu > 0) & (mu <= smoothness), mu)
     if mu > smoothness:
         raise ValueError(
             f"`strong_convexity` ({mu}) exceeds `smoothness` ({smoothness}), which no function "

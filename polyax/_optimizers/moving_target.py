@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _sums, _tables, _trees
+from polyax import _checks, _numerics, _sums, _tables, _trees
 from polyax._stages.steps import truncated_step
 from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 
@@ -113,7 +113,7 @@ def _targeted(
         entry = slot.take(state.table)
         size = 1 + _sums.dot(gradient, gradient, dtype, loss)
         step = (jnp.asarray(loss, dtype) - entry - state.shift) / size
-        step = jnp.where(jnp.isfinite(step) & jnp.isfinite(size), step, jnp.nan)
+        step = _numerics.nan_unless(jnp.isfinite(step) & jnp.isfinite(size), step)
         mean = state.mean + rate * step / count
 
         phase, old = (state.phase + 1) % count, state.target

@@ -18,6 +18,14 @@ _BELOW = (
 _CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
 
+def _was_below(signed: jax.Array) -> jax.Array:
+    return signed < 0
+
+
+def _tiny(array: jax.Array) -> float:
+    return float(jnp.finfo(array.dtype).tiny)
+
+
 class TruncatedStepState(NamedTuple):
     """The step count, the last step's τ and ζ, and f*.
 
@@ -35,9 +43,9 @@ class TruncatedStepState(NamedTuple):
         return {
             "steps": self.steps,
             "step_size": self.step_size,
-            "adaptive_step_size": jnp.abs(signed),
+            "adaptive_step_size": jnp.where(signed < 0, -signed - _tiny(signed), signed),
             "lower_bound": self.lower_bound,
-            "below_bound": (jnp.signbit(signed) & ~jnp.isnan(signed)).astype(jnp.int32),
+            "below_bound": _was_below(signed).astype(jnp.int32),
         }
 
 
@@ -67,13 +75,21 @@ class LowerBound:
         override = _checks.scalar_in("lower_bound", override, _checks.BELOW_INFINITY)
         return _trees.cast_like(override, state.lower_bound)
 
-    def is_below(self, loss: jax.Array, floor: jax.Array, warn: bool) -> jax.Array:
-        """Whether the loss proves the bound wrong. Outside `jit`, that warns once."""
+    def is_below(
+        self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Any
+    ) -> jax.Array:
+        """Whether a loss has proved the bound wrong. Outside `jit`, the first one warns.
+
+        A stalled run hovers around its bound, so the verdict stands until the bound is lowered. A
+        batch's own bound is judged by that batch alone.
+        """
         below = _trees.cast_like(loss, floor) < floor
-        if warn and not self._warned and not _checks.is_traced(below) and below:
+        if override is not None:
+            return below
+        if not self._warned and not _checks.is_traced(below) and below:
             self._warned = True
             warnings.warn(_BELOW.format(float(loss), float(floor)), stacklevel=3)
-        return below
+        return below | (_was_below(state.adaptive_step_size) & (floor >= state.lower_bound))
 
     def gap(
         self,
@@ -82,6 +98,7 @@ class LowerBound:
         value: jax.Array,
         resting_value: jax.Array,
         fall: jax.Array,
+        loss: jax.Array,
     ) -> jax.Array:
         """How far this step may lower the model from h, its `value`.
 
@@ -92,8 +109,8 @@ class LowerBound:
         if self._adapt:  # Schaipp, Algorithm 14
             estimate = jnp.where(state.steps == 0, floor, jnp.maximum(state.lower_bound, floor))
             last_gap = _numerics.divide(state.step_size * fall, share)
-            reset = value - resting_value + _depth(resting_value, floor, last_gap)
-            whole = jnp.where(estimate >= resting_value, reset, value - estimate)
+            loss = _trees.cast_like(loss, value)
+            whole = value - resting_value + _depth(resting_value, estimate, floor, last_gap, loss)
         return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
 
     def after_step(
@@ -110,19 +127,26 @@ class LowerBound:
         """The next state, from h and `decrease` = τ ‖d‖² (Schaipp, Algorithm 15)."""
         bound = jnp.maximum(value - decrease / 2, floor) if self._adapt else floor
         count = optax.safe_increment(state.steps)
-        size = jnp.abs(adaptive_step_size)
-        return TruncatedStepState(count, step_size, jnp.where(below, -size, size), bound)
+        signed = jnp.where(below, -adaptive_step_size - _tiny(step_size), adaptive_step_size)
+        return TruncatedStepState(count, step_size, signed, bound)
 
 
-def _depth(value: jax.Array, floor: jax.Array, last_gap: jax.Array) -> jax.Array:
-    """How far under the model's value to put an estimate that the model has fallen through.
+def _depth(
+    value: jax.Array, estimate: jax.Array, floor: jax.Array, last_gap: jax.Array, loss: jax.Array
+) -> jax.Array:
+    """How far under the model's `value` to aim.
 
-    The paper halves the value, which never crosses zero. Over a negative floor, that serves only
-    while the value is well above zero. From there on the gap doubles, as a trust region does after
-    a good step. A share of the way to the floor would overshoot wherever the floor is loose.
+    Where the model has fallen through the estimate, the paper halves the value, which never crosses
+    zero. Over a negative floor, that serves only while the loss is well above zero. From there on
+    the gap is a trust region: it at most doubles, and after a fall only if the loss has proved the
+    estimate wrong. A share of the way to the floor would overshoot wherever the floor is loose.
     """
-    doubled = jnp.where(last_gap > 0, 2 * last_gap, _CLEAR_OF_ZERO * (value - floor))
-    published = (floor >= 0) | (value > -_CLEAR_OF_ZERO * floor)
-    return jnp.minimum(
-        jnp.where(published, value / 2, jnp.maximum(value / 2, doubled)), value - floor
+    fell = estimate >= value
+    published = jnp.where(fell, value / 2, value - estimate)
+    renewed = jnp.where(
+        last_gap > 0, jnp.where(loss <= estimate, 2, 1) * last_gap, _CLEAR_OF_ZERO * (value - floor)
     )
+    kept = jnp.where(last_gap > 0, jnp.minimum(published, 2 * last_gap), published)
+    trusted = jnp.where(fell, jnp.maximum(published, renewed), kept)
+    clear = (floor >= 0) | (loss > -_CLEAR_OF_ZERO * floor)
+    return jnp.minimum(jnp.where(clear, published, trusted), value - floor)

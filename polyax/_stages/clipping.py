@@ -56,7 +56,7 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
 
         parts = map(squares, leaves(subproblem, subproblem.gradient))
         excess = _numerics.sqrt(_sums.total(parts, dtype, subproblem.loss))
-        factor = jnp.where(excess < jnp.inf, 1 / jnp.maximum(excess, 1), jnp.nan)
+        factor = _numerics.nan_unless(excess < jnp.inf, 1 / jnp.maximum(excess, 1))
         gradient = _trees.combine((factor, subproblem.gradient))
         if subproblem.gap_scale is not None:
             factor *= subproblem.gap_scale

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _sums, _trees
+from polyax import _checks, _numerics, _sums, _trees
 from polyax._stages.subproblem import Leaf, Subproblem, leaves
 from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
@@ -64,7 +64,9 @@ class Path:
                 "regularizer, whose pull it multiplies. Use a large finite one."
             )
         rate = _trees.cast_like(self._learning_rate, leaf.param)
-        return jnp.where(jnp.isinf(rate), jnp.where(harmless, 0.0, jnp.nan), rate)
+        return _numerics.nan_unless(
+            ~jnp.isinf(rate) | harmless, jnp.where(jnp.isinf(rate), 0.0, rate)
+        )
 
     def _strength(self, leaf: Leaf) -> jax.Array:
         decay = leaf.scale * leaf.weight_decay

@@ -28,7 +28,7 @@ class PreconditionerState(NamedTuple):
 
 def encode(moment: jax.Array, eps: Scalar) -> jax.Array:
     # An overflow would otherwise freeze its entry for good, and silently.
-    one = jnp.where(moment < jnp.inf, jnp.ones_like(moment), jnp.nan)
+    one = _numerics.nan_unless(moment < jnp.inf, jnp.ones_like(moment))
     return one / (_numerics.sqrt(moment) + _trees.cast_like(eps, moment))
 
 

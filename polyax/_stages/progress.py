@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _sums, _trees
+from polyax import _checks, _numerics, _sums, _trees
 from polyax._stages import regret
 from polyax._stages.averaging import mix
 from polyax._stages.path import Path
@@ -161,7 +161,7 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         step_size = _trees.cast_like(schedule(state.steps), loss) * record.safe_rate(norm)
         if left is not None:
             step_size *= jnp.maximum(left, 0).astype(dtype) / jnp.asarray(horizon, dtype)
-        step_size = jnp.where(jnp.isfinite(loss + norm), step_size, jnp.nan)
+        step_size = _numerics.nan_unless(jnp.isfinite(loss + norm), step_size)
 
         moves = path.leaning(_NEWEST, step_size).updates(step_size)
         return moves, ProgressStepState(

@@ -209,6 +209,8 @@ def precondition_by_soap(
         if subproblem.inverse_metric is not None:
             raise ValueError("`precondition_by_soap` follows another preconditioner. Keep one.")
         _trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
+        if params is not None:
+            _trees.check_same_shapes(subproblem.gradient, params)
         places, _ = arrange(subproblem.gradient if params is None else params)
         old = jax.tree.leaves(state.inverse_roots)
         gradients = list(map(_trees.cast_like, jax.tree.leaves(subproblem.gradient), old))

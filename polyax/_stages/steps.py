@@ -26,7 +26,7 @@ def polyak_step_size(
     """τ = min{cap, ζ} and ζ = (gap)₊ / steepness. Both are NaN unless the inputs are `sound`."""
     adaptive = _numerics.divide(jnp.maximum(gap, 0), steepness, when_flat)
     sound = sound & jnp.isfinite(steepness) & ~jnp.isnan(gap)
-    adaptive = jnp.where(sound, adaptive, jnp.nan)
+    adaptive = _numerics.nan_unless(sound, adaptive)
     return jnp.minimum(cap, adaptive), adaptive
 
 
@@ -147,7 +147,7 @@ def truncated_step(
         shortening = 1.0 if subproblem.gap_scale is None else subproblem.gap_scale
         fall = descent.norm / descent.unit / shortening  # of the model, for each unit of τ
         gap = bound.gap(
-            state, floor, height, height + at_rest / shortening, fall * jnp.asarray(c, dtype)
+            state, floor, height, height + at_rest / shortening, fall * jnp.asarray(c, dtype), loss
         )
         gap = shortening * gap / jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
@@ -160,7 +160,7 @@ def truncated_step(
             state,
             floor,
             value=height,
-            below=bound.is_below(loss, floor, warn=lower_bound is None),
+            below=bound.is_below(state, loss, floor, lower_bound),
             decrease=step_size * fall,
             step_size=step_size,
             adaptive_step_size=adaptive,

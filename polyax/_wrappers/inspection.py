@@ -49,7 +49,7 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
           debiased slope, so they compare directly with the learning rate. With a regularizer, a ζ
           above the learning rate is a lower estimate. In `auto`, the rate before its decay.
         * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
-        * `below_bound`: 1 if the last loss was below the given bound, which is then wrong, else 0.
+        * `below_bound`: 1 once a loss has been below the bound in force, which is then wrong.
         * `gap`, which stands in for f − f*, and the `restarts` of that estimate, from `auto`.
         * `steps_left`, from `auto(num_steps)`. Below 0, the run is over and the updates are zero.
         * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.

@@ -89,7 +89,7 @@ def truncate(
         risk = _sums.total(risks, height.dtype, subproblem.loss)
         risk = risk if subproblem.gap_scale is None else risk / subproblem.gap_scale
         floor = bound.floor(state.step, extra_args.get("lower_bound"))
-        gap = bound.gap(state.step, floor, height, height, risk)
+        gap = bound.gap(state.step, floor, height, height, risk, batch.loss)
         share, adaptive = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
@@ -97,7 +97,7 @@ def truncate(
             state.step,
             floor,
             value=height,
-            below=bound.is_below(batch.loss, floor, warn=extra_args.get("lower_bound") is None),
+            below=bound.is_below(state.step, batch.loss, floor, extra_args.get("lower_bound")),
             decrease=share * risk,
             step_size=share,
             adaptive_step_size=adaptive,

@@ -97,10 +97,14 @@ class GroupLasso(Leafwise):
         return _shrink(leaf, spread(norms), thresholds)
 
 
+def _is_label(label: Any) -> bool:
+    return isinstance(label, int | str) or not np.ndim(label)
+
+
 def _number_labels(groups: Sequence[Any]) -> tuple[int, ...]:
     """Renames the labels 0, 1, ... in their sorted order."""
     labels = np.asarray(groups, dtype=object)
-    if labels.ndim != 1 or not labels.size or any(np.ndim(label) for label in labels):
+    if labels.ndim != 1 or not labels.size or not all(map(_is_label, labels)):
         raise ValueError(
             "`groups` must give one label for each slice, such as [0, 0, 1, 1, 1] for the groups "
             f"{{0, 1}} and {{2, 3, 4}}, but got {groups!r}."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax import _checks, _trees
+from polyax import _checks, _numerics, _trees
 from polyax._types import Tree
 from polyax.regularizers._base import Regularizer, Separable, as_floats, entrywise_like, indicator
 
@@ -86,7 +86,7 @@ class Box(Separable):
 
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
         lower, upper = self._bounds(leaf)
-        lower = jnp.where(lower <= upper, lower, jnp.nan)  # a traced box may turn out empty
+        lower = _numerics.nan_unless(lower <= upper, lower)  # a traced box may turn out empty
         return optax.projections.projection_box(leaf, lower, upper)
 
 

@@ -27,6 +27,14 @@ def _add_row(target: Any, factor: float, row: Any) -> None:
         target[i] += factor * row[i]
 
 
+@_replaces(plain._dot)
+def _dot(left: Any, right: Any) -> float:
+    total = 0.0
+    for i in range(left.size):
+        total += left[i] * right[i]
+    return total
+
+
 @_replaces(plain._column_slope)
 def _column_slope(model: Any, entry: int) -> float:
     starts, rows, values, columns, outputs, _, shared, image, coupling = model

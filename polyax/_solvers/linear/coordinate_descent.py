@@ -21,6 +21,10 @@ def _add_row(target: Any, factor: float, row: Any) -> None:
     target += factor * row
 
 
+def _dot(left: Any, right: Any) -> float:
+    return left @ right
+
+
 def _column_slope(model: Any, entry: int) -> float:
     starts, rows, values, columns, outputs, _, shared, image, coupling = model
     span, k = slice(starts[columns[entry]], starts[columns[entry] + 1]), outputs[entry]
@@ -95,6 +99,23 @@ def column_sweep(
         for i in range(count):
             if slopes[i] != 0:
                 _add_column(model, first + i, slopes[i])
+    return total
+
+
+def factor_sweep(
+    columns: Any, image: Any, gradient: Any, point: Any, blocks: Any, settings: Any, order: Any
+) -> float:
+    """The same for a Hessian BᵀB, from B's dense `columns` and the `image` of the moves so far."""
+    starts, strengths, bounds = blocks
+    slopes, total = np.empty(point.size), 0.0
+    for b in order:
+        first, count = starts[b], starts[b + 1] - starts[b]
+        for i in range(count):
+            slopes[i] = gradient[first + i] + _dot(columns[first + i], image)
+        total += _step_block(point, slopes, first, count, (strengths[b], bounds[b]), settings)
+        for i in range(count):
+            if slopes[i] != 0:
+                _add_row(image, slopes[i], columns[first + i])
     return total
 
 

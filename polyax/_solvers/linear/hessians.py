@@ -1,6 +1,6 @@
-"""The Hessian of the losses on a working set: as a dense matrix, or by its sparse columns.
+"""The Hessian of the losses on a working set: as a dense matrix, or by its columns.
 
-Both offer the same four things to `quadratic`, and keep the model's gradient as the point moves.
+All offer the same methods to `quadratic`, and keep the model's gradient as the point moves.
 """
 
 import abc
@@ -31,6 +31,13 @@ class Bending:
             return self.diagonal * direction
         along = self.runs.spread(self.runs.pool(self.vector * direction))
         return self.diagonal * direction - self.vector * along
+
+
+def _pairs_within(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the blocks on the diagonal, for sorted labels."""
+    first, last = np.searchsorted(labels, labels), np.searchsorted(labels, labels, "right")
+    rows = np.repeat(np.arange(labels.size), last - first)
+    return rows, np.arange(rows.size) + (last - np.cumsum(last - first))[rows]
 
 
 class Hessian(abc.ABC):
@@ -66,18 +73,16 @@ class Hessian(abc.ABC):
 
 
 class DenseHessian(Hessian):
-    patience = 6
-
     def __init__(self, matrix: np.ndarray, runs: WorkingSet, floor: np.ndarray) -> None:
-        self.matrix, self._runs = matrix, runs
+        self.matrix, self._runs, self.patience = matrix, runs, 4 + len(matrix) // 20
         matrix[np.diag_indices_from(matrix)] += floor
         self._measure()
 
     def _measure(self) -> None:
         self.bounds = np.diag(self.matrix).copy()
         if self._runs.places.size > self._runs.strengths.size:  # Gershgorin's bound
-            labels = self._runs.spread(np.arange(self._runs.strengths.size))
-            sums = np.einsum("ij,ij->i", abs(self.matrix), labels[:, None] == labels)
+            rows, columns = _pairs_within(self._runs.spread(np.arange(self._runs.strengths.size)))
+            sums = np.bincount(rows, abs(self.matrix[rows, columns]))
             self.bounds = np.maximum.reduceat(sums, self._runs.starts[:-1])
 
     def learn(self, move: np.ndarray, change: np.ndarray) -> None:
@@ -109,11 +114,10 @@ class DenseHessian(Hessian):
         places, direction = np.flatnonzero(free), np.zeros(free.size)
         system = self.matrix.take(places, axis=0).take(places, axis=1)
         if bending.vector is not None:
-            labels, vector = (
-                self._runs.spread(np.arange(self._runs.strengths.size))[places],
-                bending.vector[places],
+            rows, columns = _pairs_within(
+                self._runs.spread(np.arange(self._runs.strengths.size))[places]
             )
-            system -= (labels[:, None] == labels) * np.outer(vector, vector)
+            system[rows, columns] -= bending.vector[places[rows]] * bending.vector[places[columns]]
         diagonal = np.diag(system) + bending.diagonal[places]
         for damping in (_DAMPING, 1e-9, 1e-5):
             np.fill_diagonal(system, (1 + damping) * diagonal)
@@ -131,7 +135,7 @@ class DenseHessian(Hessian):
 class SparseHessian(Hessian):
     """It keeps what the moves so far have done to the rows' slopes, one row for each output."""
 
-    patience = 3
+    patience = 6
 
     def __init__(
         self,
@@ -223,5 +227,67 @@ class SparseHessian(Hessian):
             tolerance=tolerance,
             max_iterations=100,
             diagonal=diagonal,
+        )
+        return direction
+
+
+class WideHessian(Hessian):
+    """`BᵀB` for a dense B with one output and fewer rows than the groups have entries.
+
+    Newton's system is then solved in the space of the rows, by Woodbury's identity. A group's norm
+    does not bend along the group itself, and those directions make a second small system.
+    """
+
+    patience = 4
+
+    def __init__(
+        self, matrix: np.ndarray, curvature: Curvature, runs: WorkingSet, floor: np.ndarray
+    ) -> None:
+        self._columns, self._runs = np.ascontiguousarray(matrix.T) * np.sqrt(curvature.own), runs
+        self._diagonal = np.einsum("ij,ij->i", self._columns, self._columns) + floor
+        lengths = np.sqrt(self._diagonal)
+        self.bounds = np.maximum.reduceat(lengths, runs.starts[:-1]) * runs.pool(lengths)
+
+    def start(self, gradient: np.ndarray) -> None:
+        self._first, self._image = gradient, np.zeros(self._columns.shape[1])
+
+    def gradient(self) -> np.ndarray:
+        return self._first + self._columns @ self._image
+
+    def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
+        sweep = coordinate_descent.sweep(coordinate_descent.factor_sweep, point.size)
+        return sweep(self._columns, self._image, self._first, point, blocks, settings, order)
+
+    def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:
+        change = move @ self._columns
+
+        def make() -> None:
+            self._image += change
+
+        return change @ change, make
+
+    def solve(
+        self, free: np.ndarray, bending: Bending, target: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        assert bending.vector is not None
+        roots = np.maximum(bending.diagonal, 1e-8 * self._diagonal)[free] ** -0.5
+        columns, units, right = (
+            self._columns[free] * roots[:, None],
+            bending.vector[free] * roots,
+            target[free] * roots,
+        )
+        labels = self._runs.spread(np.arange(self._runs.strengths.size))[free]
+        numbers = np.unique(labels, return_inverse=True)[1]
+        along = scipy.sparse.csr_array((units, (numbers, np.arange(units.size))))
+        # In the scaled entries, the system is I + CCᵀ − UᵀU, with rows of U of length 1 or 0.
+        images = (along @ columns).T
+        inner = columns.T @ columns + np.eye(columns.shape[1])
+        solved = np.linalg.solve(inner, np.c_[images, right @ columns])
+        schur = images.T @ solved[:, :-1]
+        schur += np.diag(1e-10 * np.diag(schur) + (np.bincount(numbers, units**2) < 0.5) + 1e-300)
+        weights = np.linalg.solve(schur, along @ right - images.T @ solved[:, -1])
+        direction = np.zeros(free.size)
+        direction[free] = roots * (
+            right + along.T @ weights - columns @ (solved @ np.r_[weights, 1])
         )
         return direction

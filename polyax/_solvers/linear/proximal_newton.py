@@ -21,7 +21,7 @@ from polyax._problems.penalty import Entrywise, Penalty, RowGroups
 from polyax._problems.problem import Evaluation
 from polyax._problems.products import Products
 from polyax._solvers.linear import quadratic, working_set
-from polyax._solvers.linear.hessians import DenseHessian, Hessian, SparseHessian
+from polyax._solvers.linear.hessians import DenseHessian, Hessian, SparseHessian, WideHessian
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax._solvers.options import Options
 
@@ -100,7 +100,7 @@ class _Method:
             now.gradient.ravel()[runs.places],
         )
         residual = first = self._residual(penalty, runs, point, gradient)
-        goal = max(0.1 * min(outside, first), min(0.02 * self._options.accuracy, 0.01 * first))
+        goal = max(0.1 * min(outside, first), min(0.1 * self._options.accuracy, 0.01 * first))
         goal = max(goal, 0.05 * first) if factor > 1 else goal
         for _ in range(_STEPS):
             ahead, outputs = self._step(runs, point, outputs, gradient, goal / residual)
@@ -196,13 +196,7 @@ class _Method:
         if self._hessian is None:
             self._hessian, self._built_at = self._build(runs, outputs), outputs
         dense = isinstance(self._hessian, DenseHessian)
-        forcing = (
-            (0.01 * wanted if dense else wanted / 2)
-            if losses.is_quadratic and self._exact
-            else 0.003
-            if dense
-            else 0.1
-        )
+        forcing = wanted / 2 if losses.is_quadratic and self._exact else 0.003 if dense else 0.1
         ahead = quadratic.minimize(self._hessian, runs, point, gradient, max(forcing, 1e-6))
         move = ahead - point
         change, value = self._forward(move), total(losses.value(outputs))
@@ -265,6 +259,9 @@ class _Method:
         matrix = matrices.take(
             part.matrix, rows, slice(None) if columns.size == part.width else columns
         )
+        narrow = not problem.sparse and problem.processes.count == 1 and self._outputs == 1
+        if narrow and runs.grouped and 1.5 * len(matrix) < size and len(matrix) <= _LARGEST_GRAM:
+            return WideHessian(matrix, curvature, runs, floor)
         dense = size <= _LARGEST_GRAM and (
             not problem.sparse or problem.rows * size**2 <= 1000 * max(matrix.nnz, 1e5)
         )

@@ -11,9 +11,8 @@ from polyax._problems import matrices
 from polyax._solvers.linear.hessians import Bending, Hessian
 from polyax._solvers.linear.working_set import WorkingSet
 
-_ROUNDS = 30
-_SWEEPS = 12
-_NEWTON_STEPS = 4
+_ROUNDS = 60
+_NEWTON_STEPS = 2
 _ROUNDING = 1e-31  # of the squared length of the point
 
 
@@ -31,9 +30,10 @@ def minimize(
     enough = max(forcing**2 * moved, _ROUNDING * np.sum(runs.spread(hessian.bounds) * point**2))
     for _ in range(_ROUNDS):
         in_use = np.flatnonzero(runs.pool(abs(point)))
-        for sweeps in range(_SWEEPS):
+        for sweeps in range(3 * hessian.patience):
             last, moved = moved, hessian.sweep(point, blocks, settings, in_use)
-            if moved <= enough or (sweeps >= hessian.patience and moved > 0.5 * last):
+            hopeless = moved * min(moved / (last or 1), 1) ** (2 * hessian.patience) > enough
+            if moved <= enough or (sweeps >= hessian.patience and hopeless):
                 break
         if moved > enough:
             for _ in range(_NEWTON_STEPS):
