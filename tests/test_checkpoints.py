@@ -2,11 +2,13 @@
 
 `tests/states/` holds each optimizer's parameters and state after three steps and after six. A file
 there is never rewritten: users have such checkpoints. `python tests/test_checkpoints.py` adds the
-files of new optimizers.
+files of new optimizers. `tests/released/` holds pickles from the first release, which name the
+module of each class.
 """
 
 import functools
 import pathlib
+import pickle
 import signal
 import subprocess
 import sys
@@ -60,6 +62,29 @@ def test_a_released_state_loads_whole_and_means_the_same(name, tmp_path):
         checkpointer.wait_until_finished()
         reloaded = checkpointer.restore(tmp_path / "step", fresh(name))
     assert_same_bits(resume(name, reloaded, range(3, 6)), now["late"])
+
+
+@functools.cache
+def unpickled(name):
+    return pickle.loads((STATES.parent / "released" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", unpickled("states"))
+def test_a_state_that_the_first_release_pickled_goes_on(name):
+    carry = jax.tree.map(jnp.asarray, unpickled("states")[name])
+    assert jax.tree.structure(carry) == jax.tree.structure(fresh(name))
+    assert_close(resume(name, carry, range(3, 6))[0], history(name)["late"][0], 1e-3)
+
+
+def test_objects_that_the_first_release_pickled_work():
+    objects = unpickled("objects")
+    solution, (huber, *_), (elastic, groups, *_) = map(objects.get, ("solution", "losses", "regularizers"))
+    assert (solution.converged, solution.gap, solution.strength) == (True, None, None)
+    assert solution.predict([[3, 0], [0, 3]]).tolist() == ["a", "b"]
+    assert "converged" in repr(solution)
+    assert objects["sweep"].scores().tolist() == [[1, 1], [2, 2]]
+    assert huber.value(3.0, 1.0) == 1.75
+    assert_close([elastic.prox(4.0), groups.prox(jnp.array([3.0, 4.0, 1.0]))], [1.0, jnp.array([1.5, 2, 0])])
 
 
 def save_and_die(folder):

@@ -40,11 +40,15 @@ def paper_momo(rate, beta=0.9, bound=0.0, decay=0.0, online=False, debias=False,
         v = v + 1e-8 * (metric == "adabelief")
         diagonal = 1e-8 + np.sqrt(v / (1 - 0.999**k)) if metric else 1.0
         h_lam = (1 + alpha * lam) * (mean - gamma) + d @ x
+        norm, h = d @ (d / diagonal), h_lam / ((1 + alpha * lam) * rho)
         if not online:
             star = floor
+        elif k > 1 and floor < 0 and h <= -1e-3 * floor:  # where the paper's halving would stall
+            last = path[-1][-3] * norm / rho**2
+            depth = (2 if f <= star else 1) * last if star >= h else min(h - star, 2 * last)
+            star = max(h - depth, floor)
         elif (1 + alpha * lam) * rho * star >= h_lam:
             star = max(h_lam / (2 * (1 + alpha * lam) * rho), floor)
-        norm = d @ (d / diagonal)
         zeta = max(h_lam - (1 + alpha * lam) * rho * star, 0) / norm
         tau = min(alpha / rho, zeta)
         if online:

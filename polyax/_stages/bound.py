@@ -137,7 +137,7 @@ def _depth(
     """How far under the model's `value` to aim.
 
     Where the model has fallen through the estimate, the paper halves the value, which never crosses
-    zero. Over a negative floor, that serves only while the loss is well above zero. From there on
+    zero. Over a negative floor, that serves only while the value is well above zero. From there on
     the gap is a trust region: it at most doubles, and after a fall only if the loss has proved the
     estimate wrong. A share of the way to the floor would overshoot wherever the floor is loose.
     """
@@ -148,5 +148,5 @@ def _depth(
     )
     kept = jnp.where(last_gap > 0, jnp.minimum(published, 2 * last_gap), published)
     trusted = jnp.where(fell, jnp.maximum(published, renewed), kept)
-    clear = (floor >= 0) | (loss > -_CLEAR_OF_ZERO * floor)
+    clear = (floor >= 0) | (value > -_CLEAR_OF_ZERO * floor)
     return jnp.minimum(jnp.where(clear, published, trusted), value - floor)
