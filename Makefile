@@ -1,13 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test notebooks lint
+.PHONY: demo test test-oldest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo
 
 test: $(VENV)/.has-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+
+# The tests that run no program, with every dependency at its lower bound.
+test-oldest: .venv-oldest/.has-bounds
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" $(TESTS)
+
+docs: $(VENV)/.has-docs
+	$(VENV)/bin/mkdocs build --strict
+
+states: $(VENV)/.has-test
+	$(VENV)/bin/python tests/test_checkpoints.py
 
 notebooks: $(VENV)/.has-test
 	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
@@ -21,6 +31,12 @@ $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "Polyax needs Python 3.11 or later. Name one: make PYTHON=python3.11 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
+
+.venv-oldest/.has-bounds: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable ".[core-test]" \
+		$$(grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/')
+	@touch $@
 
 # One stamp for each extra, so that an installation is repeated only when the dependencies change.
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax import _checks, _memory
-from polyax._progress import ProgressBar
-from polyax._types import Tree
+from polyax._base import checks, free_memory
+from polyax._base.aliases import Tree
+from polyax._base.progress_bar import ProgressBar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,12 +100,12 @@ def sweep(
          [0.75  ]
          [0.75  ]]
     """
-    rates = _checks.array_in("learning_rates", learning_rates, _checks.NONNEGATIVE_OR_INFINITE)
+    rates = checks.array_in("learning_rates", learning_rates, checks.NONNEGATIVE_OR_INFINITE)
     if np.ndim(rates) != 1 or not rates.size:
         raise ValueError(f"`learning_rates` must be a non-empty list, but got {learning_rates!r}.")
     if isinstance(seeds, numbers.Number):
-        seeds = range(_checks.whole_number("seeds", seeds))
-    seed_array = np.array([_checks.whole_number("seeds", s, 0) for s in np.ravel(seeds)])
+        seeds = range(checks.whole_number("seeds", seeds))
+    seed_array = np.array([checks.whole_number("seeds", s, 0) for s in np.ravel(seeds)])
     if not seed_array.size:
         raise ValueError("`seeds` is empty. Give at least one.")
 
@@ -115,10 +115,10 @@ def sweep(
     def inputs(runs: np.ndarray) -> tuple[jax.Array, jax.Array]:
         return jnp.asarray(rates[runs // seed_array.size], float), keys[runs % seed_array.size]
 
-    largest = count if chunk_size is None else _checks.whole_number("chunk_size", chunk_size)
+    largest = count if chunk_size is None else checks.whole_number("chunk_size", chunk_size)
     if max_bytes is not None:
-        max_bytes = _checks.whole_number("max_bytes", max_bytes)
-    elif (free := _memory.free_on_device()) is not None:
+        max_bytes = checks.whole_number("max_bytes", max_bytes)
+    elif (free := free_memory.free_on_device()) is not None:
         max_bytes = free // 2
 
     chunks = []

@@ -19,7 +19,7 @@ import numpy as np
 import optax
 
 import polyax
-from polyax._extras import needs_extra
+from polyax._base.extras import needs_extra
 
 __all__ = ["main"]
 

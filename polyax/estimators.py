@@ -8,7 +8,8 @@ import numpy as _np
 import scipy.special as _special
 
 import polyax as _polyax
-from polyax import _checks, _extras
+from polyax._base import checks as _checks
+from polyax._base import extras as _extras
 from polyax._problems.linear import with_strength as _with_strength
 from polyax.losses._base import is_binary as _is_binary
 from polyax.losses._classification import CrossEntropy as _CrossEntropy
@@ -53,7 +54,7 @@ class _LinearModel(_base.BaseEstimator):
                 _polyax.regularizers.squared_l2(1.0),
                 1e-4 if strength is None else strength,
             )
-        strength = _checks.scalar_in(
+        factor = _checks.scalar_in(
             "strength", 1.0 if strength is None else strength, _checks.NONNEGATIVE
         )
         problem = _polyax.linear_problem(
@@ -64,7 +65,7 @@ class _LinearModel(_base.BaseEstimator):
             intercept=self.fit_intercept,
             sample_weight=sample_weight,
         )
-        problem = _with_strength(problem, float(strength))
+        problem = _with_strength(problem, float(factor))
         return _polyax.solve(problem, self.method, tol=self.tol, max_epochs=self.max_epochs)
 
     def _outputs(self, features: Any) -> _np.ndarray:

@@ -9,7 +9,8 @@ import typing as _typing
 
 import numpy as _np
 
-from polyax import _checks, _extras
+from polyax._base import checks as _checks
+from polyax._base import extras as _extras
 
 if _typing.TYPE_CHECKING:
     from collections.abc import Mapping, Sequence

@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+from polyax._base import versions
+
 # The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's,
 # in this process alone: XLA reads its flags once, when it starts.
 with mock.patch.dict(os.environ, XLA_FLAGS="--xla_backend_optimization_level=0"):
@@ -20,7 +22,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64():
+    with versions.enable_x64():
         yield
 
 

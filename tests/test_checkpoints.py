@@ -1,7 +1,7 @@
 """Saved states load and continue.
 
 `tests/states/` holds each optimizer's parameters and state after three steps and after six. A file
-there is never rewritten: users have such checkpoints. `python tests/test_checkpoints.py` adds the
+there is never rewritten: users have such checkpoints. `make states` adds the
 files of new optimizers. `tests/released/` holds pickles from the first release, which name the
 module of each class.
 """
@@ -78,13 +78,17 @@ def test_a_state_that_the_first_release_pickled_goes_on(name):
 
 def test_objects_that_the_first_release_pickled_work():
     objects = unpickled("objects")
-    solution, (huber, *_), (elastic, groups, *_) = map(objects.get, ("solution", "losses", "regularizers"))
+    solution, (huber, *_), (elastic, groups, *_) = map(
+        objects.get, ("solution", "losses", "regularizers")
+    )
     assert (solution.converged, solution.gap, solution.strength) == (True, None, None)
     assert solution.predict([[3, 0], [0, 3]]).tolist() == ["a", "b"]
     assert "converged" in repr(solution)
     assert objects["sweep"].scores().tolist() == [[1, 1], [2, 2]]
     assert huber.value(3.0, 1.0) == 1.75
-    assert_close([elastic.prox(4.0), groups.prox(jnp.array([3.0, 4.0, 1.0]))], [1.0, jnp.array([1.5, 2, 0])])
+    assert_close(
+        [elastic.prox(4.0), groups.prox(jnp.array([3.0, 4.0, 1.0]))], [1.0, jnp.array([1.5, 2, 0])]
+    )
 
 
 def save_and_die(folder):

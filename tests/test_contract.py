@@ -15,6 +15,7 @@ from catalogue import OPTIMIZERS, advance, run, start
 from support import assert_close, assert_same_bits, flat
 
 import polyax
+from polyax._base import versions
 
 each_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
@@ -102,7 +103,7 @@ def test_inject_hyperparams_takes_the_defaults_as_they_are(name):
 def test_awkward_trees_under_strict_promotion(name, double):
     tx = OPTIMIZERS[name].build()
     with (
-        jax.enable_x64(double),
+        versions.enable_x64(double),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):

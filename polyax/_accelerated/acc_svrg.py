@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _random, _trees
 from polyax._accelerated.coupling import Rates
+from polyax._base import checks, random_keys, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.variance import Snapshot
-from polyax._types import Scalar, Transformation, Tree
 
 
 class AccSvrgState(NamedTuple):
@@ -61,61 +61,61 @@ def acc_svrg_g(
     Reference:
         Zhou, 2022, Algorithm 6.
     """
-    smoothness = _checks.scalar_in("smoothness", smoothness, _checks.POSITIVE)
-    num_batches = _checks.count_in("num_batches", num_batches)
-    _checks.choice("setting", setting, "two_stage", "single_stage", "low_accuracy")
+    smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
+    num_batches = checks.count_in("num_batches", num_batches)
+    checks.choice("setting", setting, "two_stage", "single_stage", "low_accuracy")
     stops = setting == "low_accuracy"
-    sampled = _checks.choice("output", output, "anchor", "sampled") == "sampled" and not stops
+    sampled = checks.choice("output", output, "anchor", "sampled") == "sampled" and not stops
 
     def schedule(step: jax.Array) -> tuple[Rates, jax.Array]:
-        count = _trees.cast_like(num_batches, step)
+        count = trees.cast_like(num_batches, step)
         chance = jnp.maximum(6 / (step + 8), 1 / count) if setting == "two_stage" else 1 / count
         tau = {
             "two_stage": 3 / (chance * (step + 8)),
             "single_stage": 3 / (step / count + 6),
             "low_accuracy": 1 - (count + 1) ** -0.5,
         }[setting]
-        bound = _trees.cast_like(smoothness, step)
+        bound = trees.cast_like(smoothness, step)
         return Rates(bound * tau / (1 - tau), 0.0, tau, (1 - tau) / bound), chance
 
     def init(params: Tree) -> AccSvrgState:
-        anchor = Snapshot.blank(params)._replace(point=_trees.copy(params))
+        anchor = Snapshot.blank(params)._replace(point=trees.copy(params))
         return AccSvrgState(
             steps=jnp.full((), -1, jnp.int32),
             finished=jnp.array(False),
-            key=_random.start(seed),
-            leader=_trees.copy(params),
+            key=random_keys.start(seed),
+            leader=trees.copy(params),
             anchor=anchor,
-            sample=_trees.copy(params) if sampled else None,
-            weight=jnp.zeros((), _trees.working_dtype(params)),
+            sample=trees.copy(params) if sampled else None,
+            weight=jnp.zeros((), trees.working_dtype(params)),
         )
 
     def update(
         updates: Tree, state: AccSvrgState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, AccSvrgState]:
         name = "Acc-SVRG-G"
-        _trees.check_same_shapes(updates, _checks.required("params", params, name))
-        grad_fn, full_grad_fn = _checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
+        trees.check_same_shapes(updates, checks.required("params", params, name))
+        grad_fn, full_grad_fn = checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
         first, step = state.steps < 0, state.steps.astype(state.weight.dtype)
         now, chance = schedule(step)
-        key, (coin, lot) = _random.uniform(state.key, (2,), step.dtype)
+        key, (coin, lot) = random_keys.uniform(state.key, (2,), step.dtype)
 
         leader = now.mirror(state.leader, params, state.anchor.correct(updates, grad_fn, params))
-        leader = _trees.select(first, state.leader, leader)
+        leader = trees.select(first, state.leader, leader)
         due = first | ((coin < chance) & ~state.finished)
         anchor = state.anchor.retaken(due, params, full_grad_fn, params)
         sample, weight = state.sample, state.weight
         if sampled:
             weight += jnp.where(first, 0, now.share**-2)
-            sample = _trees.select(lot * weight < now.share**-2, state.anchor.point, sample)
+            sample = trees.select(lot * weight < now.share**-2, state.anchor.point, sample)
 
         finished = state.finished | (stops & due & ~first)
-        moves = _trees.move_to(schedule(step + 1)[0].couple(leader, anchor), params)
+        moves = trees.move_to(schedule(step + 1)[0].couple(leader, anchor), params)
         steps = optax.safe_increment(state.steps)
         following = AccSvrgState(steps, finished, key, leader, anchor, sample, weight)
         if not stops:
             return moves, following
-        moves = _trees.select(finished, jax.tree.map(_trees.no_update, moves), moves)
-        return moves, _trees.select(state.finished, state, following)
+        moves = trees.select(finished, jax.tree.map(trees.no_update, moves), moves)
+        return moves, trees.select(state.finished, state, following)
 
     return optax.GradientTransformationExtraArgs(init, update)

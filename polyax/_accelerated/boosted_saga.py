@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _tables, _trees
 from polyax._accelerated import rates
+from polyax._base import checks, tables, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.variance import SagaState, Snapshot, gradient_at
-from polyax._types import Scalar, Transformation, Tree
 
 
 class BsSagaState(NamedTuple):
@@ -40,32 +40,32 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
         Zhou, 2022, Algorithm 15 and Theorem A.3.1.
     """
     smoothness, mu = rates.check_constants(smoothness, strong_convexity, "acc_svrg_g")
-    num_batches = _checks.whole_number("num_batches", num_batches)
+    num_batches = checks.whole_number("num_batches", num_batches)
     constants = rates.balanced(smoothness, mu, 1.0, 1 / num_batches)
 
     def init(params: Tree) -> BsSagaState:
         mean = Snapshot.blank(params)
-        table = _tables.repeat(_trees.widened(params), num_batches, "BS-SAGA")
+        table = tables.repeat(trees.widened(params), num_batches, "BS-SAGA")
         return BsSagaState(jnp.array(False), table, mean)
 
     def update(
         updates: Tree, state: BsSagaState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, BsSagaState]:
-        _checks.required("params", params, "BS-SAGA")
-        slot = _tables.Slot.of(extra_args.get("index"), num_batches, "BS-SAGA")
-        grad_fn, full_grad_fn = _checks.functions(extra_args, "BS-SAGA", "grad_fn", "full_grad_fn")
+        checks.required("params", params, "BS-SAGA")
+        slot = tables.Slot.of(extra_args.get("index"), num_batches, "BS-SAGA")
+        grad_fn, full_grad_fn = checks.functions(extra_args, "BS-SAGA", "grad_fn", "full_grad_fn")
         old = slot.take(state.table)
         mean = state.mean.retaken(
             ~state.started, old, full_grad_fn, params
         )  # all entries are equal
         new = constants.couple(params, mean, own=old)
         fresh, stale = (gradient_at(grad_fn, point, params, "grad_fn") for point in (new, old))
-        change = _trees.combine((1.0, Snapshot(new, fresh)), (-1.0, Snapshot(old, stale)))
-        gradient = _trees.combine(
+        change = trees.combine((1.0, Snapshot(new, fresh)), (-1.0, Snapshot(old, stale)))
+        gradient = trees.combine(
             (1.0, change.gradient), (1.0, mean.gradient), (mu, old), (-mu, mean.point)
         )
-        moves = _trees.move_to(constants.mirror(params, new, gradient), params)
-        mean = slot.keep(_trees.combine((1.0, mean), (1 / num_batches, change)), state.mean)
+        moves = trees.move_to(constants.mirror(params, new, gradient), params)
+        mean = slot.keep(trees.combine((1.0, mean), (1 / num_batches, change)), state.mean)
         return moves, BsSagaState(state.started | slot.valid, slot.write(state.table, new), mean)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -86,26 +86,26 @@ def bs_point_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int
         Zhou, 2022, Algorithm 3 and Theorem 3.
     """
     smoothness, mu = rates.check_constants(smoothness, strong_convexity, "acc_svrg_g")
-    num_batches = _checks.whole_number("num_batches", num_batches)
+    num_batches = checks.whole_number("num_batches", num_batches)
     alpha = rates.bs_point_saga(smoothness, mu, num_batches)
 
     def init(params: Tree) -> SagaState:
-        _trees.check_real(params)
-        mean = _trees.zeros_like(params)
-        return SagaState(_tables.repeat(mean, num_batches, "BS-Point-SAGA"), mean)
+        trees.check_real(params)
+        mean = trees.zeros_like(params)
+        return SagaState(tables.repeat(mean, num_batches, "BS-Point-SAGA"), mean)
 
     def update(
         updates: Tree, state: SagaState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, SagaState]:
-        _checks.required("params", params, "BS-Point-SAGA")
-        slot = _tables.Slot.of(extra_args.get("index"), num_batches, "BS-Point-SAGA")
-        (prox_fn,) = _checks.functions(extra_args, "BS-Point-SAGA", "prox_fn")
+        checks.required("params", params, "BS-Point-SAGA")
+        slot = tables.Slot.of(extra_args.get("index"), num_batches, "BS-Point-SAGA")
+        (prox_fn,) = checks.functions(extra_args, "BS-Point-SAGA", "prox_fn")
         old = slot.take(state.table)
-        shifted = _trees.combine((1.0, params), (1 / alpha, old), (-1 / alpha, state.mean))
+        shifted = trees.combine((1.0, params), (1 / alpha, old), (-1 / alpha, state.mean))
         point = gradient_at(lambda z: prox_fn(z, 1 / alpha), shifted, params, "prox_fn")
-        new = _trees.combine((alpha, _trees.combine((1.0, shifted), (-1.0, point))), (-mu, point))
-        mean = _trees.combine((1.0, state.mean), (1 / num_batches, new), (-1 / num_batches, old))
+        new = trees.combine((alpha, trees.combine((1.0, shifted), (-1.0, point))), (-mu, point))
+        mean = trees.combine((1.0, state.mean), (1 / num_batches, new), (-1 / num_batches, old))
         state = SagaState(slot.write(state.table, new), slot.keep(mean, state.mean))
-        return _trees.move_to(point, params), state
+        return trees.move_to(point, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)

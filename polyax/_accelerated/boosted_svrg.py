@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _random, _trees
 from polyax._accelerated import rates
+from polyax._base import checks, control_flow, random_keys, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.variance import Snapshot
-from polyax._types import Scalar, Transformation, Tree
 
 
 class BsSvrgState(NamedTuple):
@@ -64,21 +64,21 @@ def bs_svrg(
         Zhou, 2022, Algorithm 2 and Theorem 2.
     """
     smoothness, mu = rates.check_constants(smoothness, strong_convexity, "acc_svrg_g")
-    period = _checks.count_in("period", period)
-    _checks.choice("setting", setting, "numerical", "analytic", "well_conditioned")
-    from_anchor = _checks.choice("output", output, "anchor", "iterate") == "anchor"
+    period = checks.count_in("period", period)
+    checks.choice("setting", setting, "numerical", "analytic", "well_conditioned")
+    from_anchor = checks.choice("output", output, "anchor", "iterate") == "anchor"
     constants = rates.bs_svrg(smoothness, mu, period, setting)
 
     def init(params: Tree) -> BsSvrgState:
-        anchor = Snapshot.blank(params)._replace(point=_trees.copy(params))
+        anchor = Snapshot.blank(params)._replace(point=trees.copy(params))
         phase, chosen = jnp.full((), -1, jnp.int32), jnp.full((), -1, jnp.int32)
         return (BsSvrgAnchorState if from_anchor else BsSvrgState)(
-            phase, chosen, _random.start(seed), _trees.copy(params), anchor, _trees.copy(params)
+            phase, chosen, random_keys.start(seed), trees.copy(params), anchor, trees.copy(params)
         )
 
     def draw(key: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
         """Inverts the distribution function of the steps from the chosen one to the last."""
-        key, uniform = _random.uniform(key, (), dtype)
+        key, uniform = random_keys.uniform(key, (), dtype)
         growth = 2 * jnp.log1p(jnp.asarray(mu / constants.stiffness, dtype))
         back = -jnp.log1p(uniform * jnp.expm1(-jnp.asarray(period, dtype) * growth)) / growth
         return key, jnp.clip(period - 1 - back.astype(jnp.int32), 0, period - 1)
@@ -86,22 +86,22 @@ def bs_svrg(
     def update(
         updates: Tree, state: BsSvrgState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, BsSvrgState]:
-        _trees.check_same_shapes(updates, _checks.required("params", params, "BS-SVRG"))
-        grad_fn, full_grad_fn = _checks.functions(extra_args, "BS-SVRG", "grad_fn", "full_grad_fn")
+        trees.check_same_shapes(updates, checks.required("params", params, "BS-SVRG"))
+        grad_fn, full_grad_fn = checks.functions(extra_args, "BS-SVRG", "grad_fn", "full_grad_fn")
         gradient = state.anchor.correct(updates, grad_fn, params)
         leader = constants.mirror(state.leader, params, gradient)
-        leader = _trees.select(state.phase < 0, state.leader, leader)
-        candidate = _trees.select(
-            state.phase == state.chosen, _trees.widened(params), state.candidate
+        leader = trees.select(state.phase < 0, state.leader, leader)
+        candidate = trees.select(
+            state.phase == state.chosen, trees.widened(params), state.candidate
         )
 
         phase = (state.phase + 1) % period
         anchor = state.anchor.retaken(phase == 0, candidate, full_grad_fn, params)
-        dtype = _trees.working_dtype(params)
-        key, chosen = _control.cond(
+        dtype = trees.working_dtype(params)
+        key, chosen = control_flow.cond(
             phase == 0, lambda: draw(state.key, dtype), lambda: (state.key, state.chosen)
         )
-        moves = _trees.move_to(constants.couple(leader, anchor), params)
+        moves = trees.move_to(constants.couple(leader, anchor), params)
         return moves, type(state)(phase, chosen, key, leader, anchor, candidate)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from polyax import _trees
+from polyax._base import trees
+from polyax._base.aliases import Tree
 from polyax._stages.variance import Snapshot
-from polyax._types import Tree
 
 
 class Rates(NamedTuple):
@@ -19,15 +19,15 @@ class Rates(NamedTuple):
         """`τ_x z + (1 − τ_x) x̃ + τ_z (μ (x̃ − z) − ∇f(x̃))`. BS-SAGA puts its `own` x̃ first."""
         pull = self.descent * self.strong_convexity
         base = anchor.point if own is None else own
-        return _trees.combine(
+        return trees.combine(
             (1.0, base),
-            (self.share, _trees.combine((1.0, leader), (-1.0, base))),
-            (pull, _trees.combine((1.0, anchor.point), (-1.0, leader))),
+            (self.share, trees.combine((1.0, leader), (-1.0, base))),
+            (pull, trees.combine((1.0, anchor.point), (-1.0, leader))),
             (-self.descent, anchor.gradient),
         )
 
     def mirror(self, leader: Tree, point: Tree, gradient: Tree) -> Tree:
         """`argmin_x ⟨g, x⟩ + α/2 ‖x − z‖² + μ/2 ‖x − y‖²`."""
         step = 1 / (self.stiffness + self.strong_convexity)
-        gap = _trees.combine((-1.0, leader), (1.0, point))
-        return _trees.combine((1.0, leader), (step * self.strong_convexity, gap), (-step, gradient))
+        gap = trees.combine((-1.0, leader), (1.0, point))
+        return trees.combine((1.0, leader), (step * self.strong_convexity, gap), (-step, gradient))

@@ -10,20 +10,20 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from polyax import _checks, _control, _numerics
 from polyax._accelerated.coupling import Rates
+from polyax._base import checks, control_flow, numerics
 
 
 def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tuple[Any, Any]:
     """L and μ with 0 < μ ≤ L. `instead` names a method for μ = 0."""
-    smoothness = _checks.scalar_in("smoothness", smoothness, _checks.POSITIVE)
-    mu = _checks.scalar_in("strong_convexity", strong_convexity, _checks.NONNEGATIVE)
-    if _checks.is_known_zero(mu):
+    smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
+    mu = checks.scalar_in("strong_convexity", strong_convexity, checks.NONNEGATIVE)
+    if checks.is_known_zero(mu):
         raise ValueError(
             f"This method needs `strong_convexity` above 0. Without it, use `{instead}`."
         )
-    if _checks.is_traced(smoothness) or _checks.is_traced(mu):
-        return smoothness, _numerics.nan_unless((mu > 0) & (mu <= smoothness), mu)
+    if checks.is_traced(smoothness) or checks.is_traced(mu):
+        return smoothness, numerics.nan_unless((mu > 0) & (mu <= smoothness), mu)
     if mu > smoothness:
         raise ValueError(
             f"`strong_convexity` ({mu}) exceeds `smoothness` ({smoothness}), which no function "
@@ -33,13 +33,13 @@ def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tup
 
 
 def as_float(count: Any) -> Any:
-    return count.astype(float) if _checks.is_traced(count) else float(count)
+    return count.astype(float) if checks.is_traced(count) else float(count)
 
 
 def _positive_root(increasing: Callable[[Any], Any], *inputs: Any) -> Any:
-    xp = _control.namespace(inputs)
+    xp = control_flow.namespace(inputs)
     zero = xp.asarray(0.0 * sum(inputs))
-    root = xp.exp(_control.bisect(lambda log: increasing(xp.exp(log)), zero - 30, zero + 60))
+    root = xp.exp(control_flow.bisect(lambda log: increasing(xp.exp(log)), zero - 30, zero + 60))
     return root if xp is jnp else float(root)
 
 
@@ -48,7 +48,7 @@ def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
 
     This is Proposition 2.3 for a share of 1, and Theorem A.3.1 and Proposition 8.1 for one step.
     """
-    xp, kappa = _control.namespace(smoothness, mu, steps, share), smoothness / mu
+    xp, kappa = control_flow.namespace(smoothness, mu, steps, share), smoothness / mu
 
     def excess(ratio: Any) -> Any:  # ratio = α / μ
         return share * (ratio + 1) / (ratio + kappa) + xp.expm1(-2 * steps * xp.log1p(1 / ratio))
@@ -62,9 +62,9 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
     period, kappa = as_float(period), smoothness / mu
     if setting == "numerical":
         return balanced(smoothness, mu, period, 1.0)
-    xp = _control.namespace(kappa, period)
+    xp = control_flow.namespace(kappa, period)
     if setting == "well_conditioned":
-        if not _checks.is_traced(fits := period > 0.75 * kappa) and not fits:
+        if not checks.is_traced(fits := period > 0.75 * kappa) and not fits:
             raise ValueError(
                 f'The setting "well_conditioned" needs a `period` above 3κ/4 = {0.75 * kappa:g}. '
                 'Use "numerical" or "analytic".'

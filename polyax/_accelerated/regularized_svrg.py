@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _random, _sums, _trees
 from polyax._accelerated import rates
+from polyax._base import checks, control_flow, random_keys, reductions, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.variance import Snapshot
-from polyax._types import Scalar, Transformation, Tree
 
-_ABOVE_ONE = _checks.Range("above 1 and finite", lambda x: (x > 1) & (x < jnp.inf))
+_ABOVE_ONE = checks.Range("above 1 and finite", lambda x: (x > 1) & (x < jnp.inf))
 
 
 class _Round(NamedTuple):
@@ -69,14 +69,14 @@ def r_acc_svrg_g(
     Reference:
         Zhou, 2022, Algorithm 7 and Proposition 8.1.
     """
-    smoothness = _checks.scalar_in("smoothness", smoothness, _checks.POSITIVE)
-    chance = 1 / rates.as_float(_checks.count_in("num_batches", num_batches))
-    tolerance = _checks.scalar_in("tolerance", tolerance, _checks.POSITIVE)
-    factor = _checks.scalar_in("factor", factor, _ABOVE_ONE)
-    _checks.choice("condition", condition, "distance", "value")
+    smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
+    chance = 1 / rates.as_float(checks.count_in("num_batches", num_batches))
+    tolerance = checks.scalar_in("tolerance", tolerance, checks.POSITIVE)
+    factor = checks.scalar_in("factor", factor, _ABOVE_ONE)
+    checks.choice("condition", condition, "distance", "value")
 
     def plan(delta: jax.Array) -> _Round:
-        bound, p = _trees.cast_like(smoothness, delta), _trees.cast_like(chance, delta)
+        bound, p = trees.cast_like(smoothness, delta), trees.cast_like(chance, delta)
         alpha = rates.balanced(bound + delta, delta, 1.0, p).stiffness
         extra = alpha * p * (alpha / (bound + (1 - p) * (alpha + delta)))
         if condition == "distance":  # the logarithms of C_IDC / δ² and C_IFC / 2δ
@@ -88,21 +88,21 @@ def r_acc_svrg_g(
 
     def constants(round: _Round) -> rates.Rates:
         delta, alpha, _ = round
-        total = alpha + _trees.cast_like(smoothness, delta) + delta
+        total = alpha + trees.cast_like(smoothness, delta) + delta
         return rates.Rates(alpha, delta, (alpha + delta) / total, 1 / total)
 
     def init(params: Tree) -> RAccSvrgState:
-        anchor = Snapshot.blank(params)._replace(point=_trees.copy(params))
-        dtype = _trees.working_dtype(params)
+        anchor = Snapshot.blank(params)._replace(point=trees.copy(params))
+        dtype = trees.working_dtype(params)
         # A round with no steps, so that the first update starts the one with δ = L.
         over = _Round(jnp.array(smoothness * factor, dtype), jnp.ones((), dtype), jnp.int32(0))
         return RAccSvrgState(
             gradient_norm=jnp.full((), jnp.inf, dtype),
             finished=jnp.array(False),
-            key=_random.start(seed),
+            key=random_keys.start(seed),
             round=over,
-            origin=_trees.copy(params),
-            leader=_trees.copy(params),
+            origin=trees.copy(params),
+            leader=trees.copy(params),
             anchor=anchor,
         )
 
@@ -110,37 +110,37 @@ def r_acc_svrg_g(
         updates: Tree, state: RAccSvrgState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, RAccSvrgState]:
         name, dtype = "R-Acc-SVRG-G", state.gradient_norm.dtype
-        _trees.check_same_shapes(updates, _checks.required("params", params, name))
-        grad_fn, full_grad_fn = _checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
+        trees.check_same_shapes(updates, checks.required("params", params, name))
+        grad_fn, full_grad_fn = checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
 
         def regularized(gradient: Tree, point: Tree, delta: jax.Array) -> Tree:
-            away = _trees.combine((1.0, point), (-1.0, state.origin))
-            return _trees.combine((1.0, gradient), (delta, away))
+            away = trees.combine((1.0, point), (-1.0, state.origin))
+            return trees.combine((1.0, gradient), (delta, away))
 
         def step() -> tuple[Tree, RAccSvrgState]:
             delta, restart = state.round.strength, state.round.remaining <= 1
             gradient = regularized(state.anchor.correct(updates, grad_fn, params), params, delta)
             leader = constants(state.round).mirror(state.leader, params, gradient)
-            leader, point = _trees.select(
-                restart, (state.origin, state.origin), (leader, _trees.widened(params))
+            leader, point = trees.select(
+                restart, (state.origin, state.origin), (leader, trees.widened(params))
             )
-            round = _control.cond(
+            round = control_flow.cond(
                 restart,
-                lambda: plan(delta / _trees.cast_like(factor, delta)),
+                lambda: plan(delta / trees.cast_like(factor, delta)),
                 lambda: state.round._replace(remaining=state.round.remaining - 1),
             )
-            key, coin = _random.uniform(state.key, (), dtype)
-            due = restart | (coin < _trees.cast_like(chance, coin))
+            key, coin = random_keys.uniform(state.key, (), dtype)
+            due = restart | (coin < trees.cast_like(chance, coin))
             anchor = state.anchor.retaken(due, point, full_grad_fn, params)
-            norm = jnp.sqrt(_sums.dot(anchor.gradient, anchor.gradient, dtype))
-            finished = norm <= _trees.cast_like(tolerance, norm)
+            norm = jnp.sqrt(reductions.dot(anchor.gradient, anchor.gradient, dtype))
+            finished = norm <= trees.cast_like(tolerance, norm)
             slope = regularized(anchor.gradient, anchor.point, round.strength)
             point = constants(round).couple(leader, anchor._replace(gradient=slope))
-            moves = _trees.move_to(_trees.select(finished, anchor.point, point), params)
+            moves = trees.move_to(trees.select(finished, anchor.point, point), params)
             return moves, RAccSvrgState(norm, finished, key, round, state.origin, leader, anchor)
 
-        return _control.cond(
-            state.finished, lambda: (jax.tree.map(_trees.no_update, params), state), step
+        return control_flow.cond(
+            state.finished, lambda: (jax.tree.map(trees.no_update, params), state), step
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax import _checks, _trees
-from polyax._types import Scalar, Transformation, Tree
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 
 # Maps the numbers of steps done and left, as floats, to a, b and c.
 _Coefficients = Callable[[jax.Array, jax.Array], tuple[Any, Any, Any]]
@@ -25,23 +25,23 @@ class SmallGradientState(NamedTuple):
 
 
 def _method(smoothness: Scalar, num_steps: Any, coefficients: _Coefficients) -> Transformation:
-    smoothness = _checks.scalar_in("smoothness", smoothness, _checks.POSITIVE)
+    smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
 
     def init(params: Tree) -> SmallGradientState:
-        _trees.check_real(params)
-        return SmallGradientState(jnp.zeros((), jnp.int32), _trees.zeros_like(params))
+        trees.check_real(params)
+        return SmallGradientState(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(
         updates: Tree, state: SmallGradientState, params: Tree = None, **_: Any
     ) -> tuple[Tree, SmallGradientState]:
-        _trees.check_same_shapes(updates, state.momentum, "the initial params")
-        dtype, left = _trees.working_dtype(state.momentum), num_steps - state.steps
+        trees.check_same_shapes(updates, state.momentum, "the initial params")
+        dtype, left = trees.working_dtype(state.momentum), num_steps - state.steps
         a, b, c = coefficients(state.steps.astype(dtype), jnp.maximum(left, 1).astype(dtype))
-        momentum = _trees.combine((a, state.momentum), (b, updates))
-        moves = _trees.combine((-1 / smoothness, _trees.combine((c, momentum), (1.0, updates))))
-        moves = jax.tree.map(_trees.cast_like, moves, updates if params is None else params)
+        momentum = trees.combine((a, state.momentum), (b, updates))
+        moves = trees.combine((-1 / smoothness, trees.combine((c, momentum), (1.0, updates))))
+        moves = jax.tree.map(trees.cast_like, moves, updates if params is None else params)
         moved = moves, SmallGradientState(state.steps + 1, momentum)
-        return _trees.select(left > 0, moved, (jax.tree.map(_trees.no_update, moves), state))
+        return trees.select(left > 0, moved, (jax.tree.map(trees.no_update, moves), state))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -59,14 +59,14 @@ def ogm_g(smoothness: Scalar, num_steps: int) -> Transformation:
     Reference:
         Zhou, 2022, Algorithm 4 and Theorem 4.
     """
-    num_steps = _checks.whole_number("num_steps", num_steps)
+    num_steps = checks.whole_number("num_steps", num_steps)
     thetas = np.ones(num_steps + 1)  # by the number of steps left
     for left in range(num_steps):
         thetas[left + 1] = 0.5 + math.sqrt(0.25 + thetas[left] ** 2)
 
     def coefficients(done: jax.Array, left: jax.Array) -> tuple[Any, Any, Any]:
         following, now = jax.lax.dynamic_slice_in_dim(
-            _trees.cast_like(thetas, left), left.astype(jnp.int32) - 1, 2
+            trees.cast_like(thetas, left), left.astype(jnp.int32) - 1, 2
         )
         return 1.0, 1 / (now * following**2), (2 * following - 1) * following**2
 
@@ -88,17 +88,17 @@ def m_ogm_g(smoothness: Scalar, num_steps: int, *, nag_steps: int = 0) -> Transf
     Reference:
         Zhou, 2022, Algorithm 5, Theorem 5 and Corollary 5.1.
     """
-    num_steps = _checks.count_in("num_steps", num_steps)
-    nag_steps = _checks.count_in("nag_steps", nag_steps, minimum=0)
-    if not _checks.is_traced(excess := nag_steps - num_steps) and excess > 0:
+    num_steps = checks.count_in("num_steps", num_steps)
+    nag_steps = checks.count_in("nag_steps", nag_steps, minimum=0)
+    if not checks.is_traced(excess := nag_steps - num_steps) and excess > 0:
         raise ValueError(f"`nag_steps` ({nag_steps}) exceeds `num_steps` ({num_steps}).")
 
     def coefficients(done: jax.Array, left: jax.Array) -> tuple[Any, Any, Any]:
-        switch = _trees.cast_like(nag_steps, done)
+        switch = trees.cast_like(nag_steps, done)
         # Nesterov's last step has no momentum, so that it ends on the point of its guarantee.
         nesterov = (done - 1) / (done + 2), 1.0, jnp.where(done + 1 < switch, done / (done + 3), 0)
         weight = 12 / ((left + 1) * (left + 2) * (left + 3))
         own = (done > switch).astype(done.dtype), weight, left * (left + 1) * (left + 2) / 6
-        return _trees.select(done < switch, nesterov, own)
+        return trees.select(done < switch, nesterov, own)
 
     return _method(smoothness, num_steps, coefficients)

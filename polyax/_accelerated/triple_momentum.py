@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _trees
 from polyax._accelerated import rates
 from polyax._accelerated.coupling import Rates
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.variance import Snapshot
-from polyax._types import Scalar, Transformation, Tree
 
 
 class TripleMomentumState(NamedTuple):
@@ -31,17 +31,17 @@ def _method(smoothness: Scalar, strong_convexity: Scalar, setting: str) -> Trans
     constants = Rates(mu * (root - 1), mu, share, descent)
 
     def init(params: Tree) -> TripleMomentumState:
-        _trees.check_real(params)
-        return TripleMomentumState(jnp.array(setting != "g_tm"), _trees.copy(params))
+        trees.check_real(params)
+        return TripleMomentumState(jnp.array(setting != "g_tm"), trees.copy(params))
 
     def update(
         updates: Tree, state: TripleMomentumState, params: Tree = None, **_: Any
     ) -> tuple[Tree, TripleMomentumState]:
-        _trees.check_same_shapes(updates, _checks.required("params", params, f"`{setting}`"))
+        trees.check_same_shapes(updates, checks.required("params", params, f"`{setting}`"))
         leader = constants.mirror(state.leader, params, updates)
-        leader = _trees.select(state.started, leader, state.leader)
+        leader = trees.select(state.started, leader, state.leader)
         point = constants.couple(leader, Snapshot(params, updates))
-        return _trees.move_to(point, params), TripleMomentumState(state.started | True, leader)
+        return trees.move_to(point, params), TripleMomentumState(state.started | True, leader)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

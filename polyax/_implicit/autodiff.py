@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _sums, _trees
+from polyax._base import checks, reductions, trees
+from polyax._base.aliases import Tree
 from polyax._implicit.newton import ImplicitStep, conjugate_gradients
-from polyax._types import Tree
 from polyax.losses import Loss
 from polyax.losses._base import Root
 from polyax.regularizers import Regularizer
@@ -22,9 +22,9 @@ class Batch:
         self, loss: Loss, model_fn: Callable[[Tree], Any], params: Tree, targets: Any, weights: Any
     ) -> None:
         self.loss, self.targets = loss, jnp.asarray(targets)
-        self.dtype = _trees.working_dtype(params)
+        self.dtype = trees.working_dtype(params)
         self._model_fn, self._params = model_fn, params
-        self.outputs, self.forward = jax.linearize(self.model, _trees.widened(params))
+        self.outputs, self.forward = jax.linearize(self.model, trees.widened(params))
         rows = jnp.ones_like(self.outputs[(slice(None),) + (0,) * (self.outputs.ndim - 1)])
         if weights is not None:
             if jnp.shape(weights) != rows.shape:
@@ -32,13 +32,13 @@ class Batch:
                     f"`sample_weight` must have one entry for each of the {rows.size} examples, "
                     f"but has shape {jnp.shape(weights)}."
                 )
-            weights = _checks.array_in("sample_weight", weights, _checks.NONNEGATIVE)
-        shares = rows if weights is None else rows * _trees.cast_like(weights, rows)
-        shares /= _sums.total([rows.sum()], self.dtype, None)
+            weights = checks.array_in("sample_weight", weights, checks.NONNEGATIVE)
+        shares = rows if weights is None else rows * trees.cast_like(weights, rows)
+        shares /= reductions.total([rows.sum()], self.dtype, None)
         self.weights = jnp.expand_dims(shares, range(1, self.outputs.ndim))
 
     def model(self, point: Tree) -> jax.Array:
-        outputs = self._model_fn(jax.tree.map(_trees.cast_like, point, self._params))
+        outputs = self._model_fn(jax.tree.map(trees.cast_like, point, self._params))
         if not getattr(outputs, "ndim", 0):
             raise ValueError(
                 "`model_fn` must return one array of outputs, with the examples on its first "
@@ -47,7 +47,7 @@ class Batch:
         return outputs.astype(self.dtype)
 
     def gradient(self, point: Tree) -> Tree:
-        outputs, backward = jax.vjp(self.model, _trees.widened(point))
+        outputs, backward = jax.vjp(self.model, trees.widened(point))
         return backward(self.weights * self.loss.derivative(outputs, self.targets))[0]
 
 
@@ -55,7 +55,7 @@ class ModelStep(ImplicitStep):
     def __init__(
         self, batch: Batch, params: Tree, prox: Callable[[Tree, Any], Tree], rate: jax.Array
     ) -> None:
-        start = _trees.widened(params)
+        start = trees.widened(params)
         super().__init__(batch.loss, start, batch.outputs, batch.targets, batch.weights)
         self._batch, self._prox, self._rate = batch, prox, rate
         self._transpose = jax.linear_transpose(batch.forward, start)
@@ -69,13 +69,13 @@ class ModelStep(ImplicitStep):
     def scale(self, gradient: Tree, power: int = 1) -> Tree:
         # A rate of 0 moves nothing, and any norm will do to measure that.
         factor = self._rate if power > 0 else 1 / jnp.where(self._rate == 0, 1, self._rate)
-        return _trees.combine((factor, gradient))
+        return trees.combine((factor, gradient))
 
     def prox(self, point: Tree) -> Tree:
         return self._prox(point, self._rate)
 
     def dot(self, left: Tree, right: Tree) -> jax.Array:
-        return _sums.dot(left, right, self._batch.dtype)
+        return reductions.dot(left, right, self._batch.dtype)
 
     def newton_direction(self, point: Tree, root: Root, target: jax.Array) -> jax.Array:
         _, jacobian = jax.linearize(self.prox, point)
@@ -95,7 +95,7 @@ def masked_prox(regularizer: Regularizer | None, chosen: Tree) -> Callable[[Tree
         if regularizer is None:
             return point
         seen = jax.tree.map(lambda keep, x: x if keep else None, chosen, point)
-        for axes in _sums.split_axes(jax.tree.leaves(seen), None):
+        for axes in reductions.split_axes(jax.tree.leaves(seen), None):
             check_unsplit(regularizer, axes)
         moved = regularizer.prox(seen, step)
         return jax.tree.map(lambda keep, x, y: y if keep else x, chosen, point, moved)

@@ -13,7 +13,7 @@ An iteration takes a Newton step in p, with an Armijo search on the dual of ℓ'
 Once p is about right, the base point moves towards x⁺, with an Armijo search on the objective
 above. Near the solution both steps are full, and the method is Algorithm 8.
 
-The code runs on JAX and on NumPy arrays alike; see `_control`.
+The code runs on JAX and on NumPy arrays alike; see `control_flow`.
 """
 
 import abc
@@ -23,8 +23,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from polyax import _control
-from polyax._types import Tree
+from polyax._base import control_flow
+from polyax._base.aliases import Tree
 from polyax.losses import Loss
 from polyax.losses._base import Root, hessian_root, like
 
@@ -119,7 +119,7 @@ def _armijo(slope: Callable[[Any], Any], at_zero: Any) -> Any:
         return length / 2, near, slope(length / 4)
 
     one = 0 * at_zero + 1
-    return _control.while_loop(too_long, halve, (one, slope(one), slope(one / 2)))[0]
+    return control_flow.while_loop(too_long, halve, (one, slope(one), slope(one / 2)))[0]
 
 
 def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: Any) -> Outcome:
@@ -132,7 +132,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         max_iterations: When to give up. The result is then the base point, which is no worse
             than x.
     """
-    dot, row_dot, xp = step.dot, step.row_dot, _control.namespace(step.outputs)
+    dot, row_dot, xp = step.dot, step.row_dot, control_flow.namespace(step.outputs)
     rounding = (8 * float(np.finfo(step.outputs.dtype).eps)) ** 2
 
     def size(move: Tree) -> Any:
@@ -155,7 +155,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
             return first + length * second - dot(pull, moved)
 
         negligible = dot(pull, push) <= rounding * size(now.argument)
-        length = _control.cond(negligible, lambda: 0 * first + 1, lambda: _armijo(slope, first))
+        length = control_flow.cond(negligible, lambda: 0 * first + 1, lambda: _armijo(slope, first))
         multiplier = _add(now.multiplier, length, direction)
         return now._replace(
             multiplier=multiplier, **at(_add(now.argument, -length, push))
@@ -173,7 +173,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         error = step.backward(step.derivative(base_change) - duals)
         correction = step.scale(error)
         converged = (length == 1) & (dot(error, correction) <= tolerance**2)
-        return _control.cond(
+        return control_flow.cond(
             converged,
             lambda: now._replace(converged=converged),
             lambda: now._replace(
@@ -198,7 +198,9 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
             row_dot(mismatch, mismatch) <= rounding * (row_dot(duals, duals) + row_dot(blur, blur))
         ) | (ready & (distance <= rounding * size(now.argument)))
         now = now._replace(iterations=now.iterations + 1, converged=exact)
-        return _control.cond(ready & ~exact, lambda: move_base(now, duals, distance), lambda: now)
+        return control_flow.cond(
+            ready & ~exact, lambda: move_base(now, duals, distance), lambda: now
+        )
 
     def going(now: _Iterate) -> Any:
         sound = xp.isfinite(size(now.argument))
@@ -208,8 +210,8 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
     first = at(_add(step.start, -1.0, step.scale(gradient)))
     count = xp.zeros_like(size(first["argument"]), np.int32)
     start = _Iterate(step.start, nothing, nothing, iterations=count, converged=count > 0, **first)
-    last = _control.while_loop(going, iterate, start)
-    point = _control.cond(last.converged, lambda: last.point, lambda: last.base)
+    last = control_flow.while_loop(going, iterate, start)
+    point = control_flow.cond(last.converged, lambda: last.point, lambda: last.base)
     poison = 0 * size(last.argument)  # NaN if the gradient or the loss was not finite
     return Outcome(_add(point, poison, point), last.iterations, last.converged)
 
@@ -240,6 +242,6 @@ def conjugate_gradients(
         return _add(solution, length, direction), residual, following, new_size, count + 1
 
     start = (0 * target, target, target / diagonal, dot(target, target / diagonal), 0)
-    return _control.while_loop(lambda c: (c[3] > enough) & (c[4] < max_iterations), iterate, start)[
-        0
-    ]
+    return control_flow.while_loop(
+        lambda c: (c[3] > enough) & (c[4] < max_iterations), iterate, start
+    )[0]

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _random, _tables, _trees
+from polyax._base import checks, control_flow, random_keys, tables, trees
+from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import mix
 from polyax._stages.regularization import Mask, regularize
 from polyax._stages.steps import linear_step
-from polyax._types import ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers import Regularizer
 
 
@@ -34,15 +34,15 @@ class _Scheme:
         def of_the_theorems(steps: jax.Array) -> jax.Array:
             return steps.astype(float) / (steps + 2 * period).astype(float)
 
-        self._rate = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
-        self.momentum: Callable[[Any], Any] = _checks.schedule_in(
-            "momentum", of_the_theorems if momentum is None else momentum, _checks.FRACTION
+        self._rate = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
+        self.momentum: Callable[[Any], Any] = checks.schedule_in(
+            "momentum", of_the_theorems if momentum is None else momentum, checks.FRACTION
         )
-        self._restarts = [_checks.count_in("restarts", step, minimum=0) for step in restarts]
+        self._restarts = [checks.count_in("restarts", step, minimum=0) for step in restarts]
         self._regularizer, self._penalty = regularizer, regularize(regularizer, mask)
 
     def check(self, params: Tree) -> None:
-        _trees.check_real(params)
+        trees.check_real(params)
         self._penalty.init(params)
 
     def restarts_at(self, steps: jax.Array) -> Any:
@@ -52,20 +52,20 @@ class _Scheme:
         self, gradient: Tree, params: Tree, past: Tree, beta: Any, steps: jax.Array, **extra: Any
     ) -> Tree:
         """y⁺, which is `x − ηg` without a regularizer."""
-        _trees.check_same_shapes(gradient, params)
+        trees.check_same_shapes(gradient, params)
         rate = self._rate(steps)
         if self._regularizer is None:
-            return _trees.combine((1.0, params), (-rate, gradient))
-        leader = _trees.combine((1 / (1 - beta), params), (-beta / (1 - beta), past))
+            return trees.combine((1.0, params), (-rate, gradient))
+        leader = trees.combine((1 / (1 - beta), params), (-beta / (1 - beta), past))
         proximal = optax.chain(self._penalty, linear_step(rate / (1 - beta)))
         moves, _ = proximal.update(gradient, proximal.init(leader), leader, **extra)
-        return _trees.combine((1 - beta, _trees.combine((1.0, leader), (1.0, moves))), (beta, past))
+        return trees.combine((1 - beta, trees.combine((1.0, leader), (1.0, moves))), (beta, past))
 
     def swap(self, point: Tree, old: Tree, new: Tree, beta: Any, next_beta: Any) -> Tree:
         """`(1 − β′) z + β′ new`, from the point `(1 − β) z + β old`."""
-        away = _trees.combine((1.0, point), (-1.0, old))
-        towards = _trees.combine((1.0, new), (-1.0, old))
-        return _trees.combine(
+        away = trees.combine((1.0, point), (-1.0, old))
+        towards = trees.combine((1.0, new), (-1.0, old))
+        return trees.combine(
             (1.0, point), ((beta - next_beta) / (1 - beta), away), (next_beta, towards)
         )
 
@@ -115,32 +115,32 @@ def am1_sgd(
     Reference:
         Zhou, 2022, Algorithms 10 and 11, Theorem 13 and Appendix D.1.6.
     """
-    period = _checks.count_in("period", period)
+    period = checks.count_in("period", period)
     scheme = _Scheme(learning_rate, momentum, period, restarts, regularizer, mask)
-    averaged = _checks.choice("output", output, "average", "last") == "average"
+    averaged = checks.choice("output", output, "average", "last") == "average"
 
     def init(params: Tree) -> Am1State:
         scheme.check(params)
         steps, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
         layout = Am1AverageState if averaged else Am1State
-        return layout(steps, phase, _trees.copy(params), _trees.zeros_like(params))
+        return layout(steps, phase, trees.copy(params), trees.zeros_like(params))
 
     def update(
         updates: Tree, state: Am1State, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Am1State]:
-        _checks.required("params", params, "AM1-SGD")
-        fresh = jnp.zeros_like(state.phase), _trees.widened(params)
-        phase, past = _trees.select(
+        checks.required("params", params, "AM1-SGD")
+        fresh = jnp.zeros_like(state.phase), trees.widened(params)
+        phase, past = trees.select(
             scheme.restarts_at(state.steps), fresh, (state.phase, state.last_mean)
         )
         steps, beta = optax.safe_increment(state.steps), scheme.momentum(state.steps - phase)
         point = scheme.step(updates, params, past, beta, state.steps, **extra_args)
-        share = 1 / (phase + 1).astype(_trees.working_dtype(params))
+        share = 1 / (phase + 1).astype(trees.working_dtype(params))
         mean = jax.tree.map(lambda old, new: mix(old, new, share), state.mean, point)
         phase = (phase + 1) % period
         kicked = scheme.swap(point, past, mean, beta, scheme.momentum(steps))
-        point, past = _trees.select(phase == 0, (kicked, mean), (point, past))
-        return _trees.move_to(point, params), type(state)(steps, phase, past, mean)
+        point, past = trees.select(phase == 0, (kicked, mean), (point, past))
+        return trees.move_to(point, params), type(state)(steps, phase, past, mean)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -183,38 +183,40 @@ def am2_sgd(
     Reference:
         Zhou, 2022, Algorithms 12 and 13, Theorem 14 and Appendix D.1.6.
     """
-    period = _checks.whole_number("period", period)
+    period = checks.whole_number("period", period)
     scheme = _Scheme(learning_rate, momentum, period, restarts, regularizer, mask)
-    averaged = _checks.choice("output", output, "average", "last") == "average"
+    averaged = checks.choice("output", output, "average", "last") == "average"
 
     def init(params: Tree) -> Am2State:
         scheme.check(params)
         steps, index = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        table = _tables.repeat(_trees.widened(params), period, "AM2-SGD", "Use a shorter period.")
-        return (Am2AverageState if averaged else Am2State)(steps, index, _random.start(seed), table)
+        table = tables.repeat(trees.widened(params), period, "AM2-SGD", "Use a shorter period.")
+        return (Am2AverageState if averaged else Am2State)(
+            steps, index, random_keys.start(seed), table
+        )
 
     def update(
         updates: Tree, state: Am2State, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, Am2State]:
-        _checks.required("params", params, "AM2-SGD")
+        checks.required("params", params, "AM2-SGD")
 
         def forget() -> Tree:
             return jax.tree.map(
-                lambda x, column: jnp.broadcast_to(_trees.widen(x), column.shape),
+                lambda x, column: jnp.broadcast_to(trees.widen(x), column.shape),
                 params,
                 state.table,
             )
 
-        table = _control.cond(scheme.restarts_at(state.steps), forget, lambda: state.table)
-        slot = _tables.Slot(state.coupled, period)
+        table = control_flow.cond(scheme.restarts_at(state.steps), forget, lambda: state.table)
+        slot = tables.Slot(state.coupled, period)
         past = slot.take(table)
         steps, beta = optax.safe_increment(state.steps), scheme.momentum(state.steps)
         point = scheme.step(updates, params, past, beta, state.steps, **extra_args)
         table = slot.write(table, point)
-        data, key = _random.split(state.key)
+        data, key = random_keys.split(state.key)
         index = jax.random.randint(key, (), 0, period, jnp.int32)
-        following = _tables.Slot(index, period).take(table)
+        following = tables.Slot(index, period).take(table)
         point = scheme.swap(point, past, following, beta, scheme.momentum(steps))
-        return _trees.move_to(point, params), type(state)(steps, index, data, table)
+        return trees.move_to(point, params), type(state)(steps, index, data, table)
 
     return optax.GradientTransformationExtraArgs(init, update)

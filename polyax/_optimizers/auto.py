@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import optax
 
-from polyax import _checks, _trees
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import momentum
 from polyax._stages.clipping import clip_model
 from polyax._stages.progress import progress_step
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers import Regularizer
 
 
@@ -59,14 +59,19 @@ def auto(
         >>> print(x.round(2))
         [50. 50. 50.]
     """
-    rotates = _checks.choice("preconditioner", preconditioner, "soap", "adam") == "soap"
+    rotates = checks.choice("preconditioner", preconditioner, "soap", "adam") == "soap"
 
     def rotated(params: Tree) -> Tree:
         if regularizer is None or not rotates:
             return rotates
-        return jax.tree.map(lambda marked: not marked, _trees.static_mask("mask", mask, params))
+        return jax.tree.map(lambda marked: not marked, trees.static_mask("mask", mask, params))
 
-    sides = {"max_size": max_size, "max_long_side": 200, "mask": rotated, "stacked": stacked}
+    sides: dict[str, Any] = {
+        "max_size": max_size,
+        "max_long_side": 200,
+        "mask": rotated,
+        "stacked": stacked,
+    }
     return optax.chain(
         clip_model(max_norm),
         precondition_by_soap(0.995, eps=0.0, relative_eps=0.2, forget_first=True, **sides),

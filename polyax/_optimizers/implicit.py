@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _sums, _trees
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._implicit import newton
 from polyax._implicit.autodiff import Batch, ModelStep, masked_prox
 from polyax._stages.regularization import Mask, announce, regularize
 from polyax._stages.variance import Snapshot
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._wrappers.snapshot_average import with_snapshot
 from polyax.losses import Loss
 from polyax.losses._base import Kinked, check_loss
@@ -50,19 +50,19 @@ def _implicit(
             f"An implicit step needs a smooth loss, and {loss} has a kink. Use `huber` or "
             "`squared_hinge` here, or `polyax.solve` on a linear problem."
         )
-    schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
-    tolerance = _checks.scalar_in("tolerance", tolerance, _checks.NONNEGATIVE)
-    adaptive_tolerance = _checks.flag("adaptive_tolerance", adaptive_tolerance)
-    max_iterations = _checks.count_in("max_iterations", max_iterations)
+    schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
+    tolerance = checks.scalar_in("tolerance", tolerance, checks.NONNEGATIVE)
+    adaptive_tolerance = checks.flag("adaptive_tolerance", adaptive_tolerance)
+    max_iterations = checks.count_in("max_iterations", max_iterations)
     penalty = regularize(regularizer, mask)
 
     def init(params: Tree) -> ImplicitState:
-        _trees.check_real(params)
+        trees.check_real(params)
         penalty.init(params)
         steps, iterations, failures = (jnp.zeros((), jnp.int32) for _ in range(3))
         schedule(steps)
         snapshot = None if period is None else Snapshot.blank(params)
-        step_size = jnp.zeros((), _trees.working_dtype(params))
+        step_size = jnp.zeros((), trees.working_dtype(params))
         return ImplicitState(steps, step_size, iterations, failures, snapshot)
 
     # GPUs and TPUs round a product's operands by default, at which Newton's method stalls.
@@ -70,35 +70,35 @@ def _implicit(
     def update(
         updates: Tree, state: ImplicitState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, ImplicitState]:
-        _checks.required("params", params, "An implicit step")
-        if _sums.has_declared_axes():
+        checks.required("params", params, "An implicit step")
+        if reductions.has_declared_axes():
             raise ValueError(
                 "An implicit step cannot run under `across_shards`. Shard with `jax.jit`."
             )
         announce(regularizer, extra_args)
-        (model_fn,) = _checks.functions(extra_args, "An implicit step", "model_fn")
-        targets = _checks.required("targets", extra_args.get("targets"), "An implicit step")
+        (model_fn,) = checks.functions(extra_args, "An implicit step", "model_fn")
+        targets = checks.required("targets", extra_args.get("targets"), "An implicit step")
         batch = Batch(loss, model_fn, params, targets, extra_args.get("sample_weight"))
-        rate = _trees.cast_like(schedule(state.steps), state.step_size)
-        prox = masked_prox(regularizer, _trees.mask_per_leaf(mask, params))
+        rate = trees.cast_like(schedule(state.steps), state.step_size)
+        prox = masked_prox(regularizer, trees.mask_per_leaf(mask, params))
         step = ModelStep(batch, params, prox, rate)
 
         gradient = step.backward(step.derivative(jnp.zeros_like(batch.outputs)))
         snapshot, reference = None, Snapshot(step.start, gradient)
         if state.snapshot is not None:
-            (full_grad_fn,) = _checks.functions(extra_args, "SNSPP", "full_grad_fn")
+            (full_grad_fn,) = checks.functions(extra_args, "SNSPP", "full_grad_fn")
             snapshot = reference = state.snapshot.retaken(
                 state.steps % period == 0, params, full_grad_fn, params
             )
             gradient = snapshot.correct(gradient, batch.gradient, step.start)
 
-        allowed = _trees.cast_like(tolerance, rate) * jnp.sqrt(rate)
+        allowed = trees.cast_like(tolerance, rate) * jnp.sqrt(rate)
         if adaptive_tolerance:
-            ahead = prox(_trees.combine((1.0, reference.point), (-rate, reference.gradient)), rate)
-            move = _trees.combine((1.0, ahead), (-1.0, reference.point))
-            allowed *= _numerics.divide(jnp.sqrt(_sums.dot(move, move, rate.dtype)), rate)
+            ahead = prox(trees.combine((1.0, reference.point), (-rate, reference.gradient)), rate)
+            move = trees.combine((1.0, ahead), (-1.0, reference.point))
+            allowed *= numerics.divide(jnp.sqrt(reductions.dot(move, move, rate.dtype)), rate)
         outcome = newton.solve(step, gradient, allowed, max_iterations)
-        return _trees.move_to(outcome.point, params), ImplicitState(
+        return trees.move_to(outcome.point, params), ImplicitState(
             steps=optax.safe_increment(state.steps),
             step_size=rate,
             iterations=outcome.iterations,
@@ -199,8 +199,8 @@ def snspp(
         Milzarek, Schaipp and Ulbrich, *A Semismooth Newton Stochastic Proximal Point Algorithm
         with Variance Reduction*, SIAM Journal on Optimization, 2024.
     """
-    period = _checks.count_in("period", period)
-    every = period if _checks.flag("variance_reduction", variance_reduction) else None
+    period = checks.count_in("period", period)
+    every = period if checks.flag("variance_reduction", variance_reduction) else None
     steps = _implicit(
         learning_rate, loss, regularizer, every, mask, tolerance, adaptive_tolerance, max_iterations
     )

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _sums, _tables, _trees
+from polyax._base import checks, numerics, reductions, tables, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.steps import truncated_step
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 
-_FINITE = _checks.Range("finite", lambda x: abs(x) < math.inf)
-_UNIT = _checks.Range("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+_FINITE = checks.Range("finite", lambda x: abs(x) < math.inf)
+_UNIT = checks.Range("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 
 
 class RelaxState(NamedTuple):
@@ -26,20 +26,20 @@ def _relax(learning_rate: ScalarOrSchedule, momentum: Scalar | None) -> Transfor
     The paper's `z ← z + γu / (1 − β)` and `w ← βw + (1 − β) z` come to the same. Unlike
     `optax.trace`, this keeps working precision.
     """
-    schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
-    beta = None if momentum is None else _checks.scalar_in("momentum", momentum, _checks.FRACTION)
+    schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
+    beta = None if momentum is None else checks.scalar_in("momentum", momentum, checks.FRACTION)
 
     def init(params: Tree) -> RelaxState:
-        velocity = None if beta is None else _trees.zeros_like(params)
+        velocity = None if beta is None else trees.zeros_like(params)
         return RelaxState(jnp.zeros((), jnp.int32), velocity)
 
     def update(
         updates: Tree, state: RelaxState, params: Tree = None, **_: Any
     ) -> tuple[Tree, RelaxState]:
         carried = [] if beta is None else [(beta, state.velocity)]
-        moves = _trees.combine((schedule(state.steps), updates), *carried)
+        moves = trees.combine((schedule(state.steps), updates), *carried)
         state = RelaxState(optax.safe_increment(state.steps), None if beta is None else moves)
-        return jax.tree.map(_trees.cast_like, moves, updates), state
+        return jax.tree.map(trees.cast_like, moves, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -90,30 +90,30 @@ def _targeted(
     target_rate: Scalar | None,
     momentum: Scalar | None,
 ) -> Transformation:
-    count = _checks.whole_number("num_examples", num_examples)
-    target = _checks.scalar_in("target", target, _FINITE)
-    schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
+    count = checks.whole_number("num_examples", num_examples)
+    target = checks.scalar_in("target", target, _FINITE)
+    schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
     name = "TAPS" if target_rate is None else "MOTAPS"
 
     def init(params: Tree) -> TargetState:
-        _trees.check_real(params)
-        dtype = _trees.working_dtype(params)
+        trees.check_real(params)
+        dtype = trees.working_dtype(params)
         steps, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
         step_size, mean, shift = (jnp.zeros((), dtype) for _ in range(3))
-        table = _tables.repeat(mean, count, name)
+        table = tables.repeat(mean, count, name)
         return TargetState(steps, phase, step_size, jnp.array(target, dtype), mean, shift, table)
 
     def update(
         updates: Tree, state: TargetState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, TargetState]:
-        loss = _checks.loss_value(_checks.required("value", extra_args.get("value"), name))
-        slot = _tables.Slot.of(extra_args.get("index"), count, name)
-        dtype, gradient = state.mean.dtype, _trees.widened(updates)
+        loss = checks.loss_value(checks.required("value", extra_args.get("value"), name))
+        slot = tables.Slot.of(extra_args.get("index"), count, name)
+        dtype, gradient = state.mean.dtype, trees.widened(updates)
         rate = jnp.asarray(schedule(state.steps), dtype)
         entry = slot.take(state.table)
-        size = 1 + _sums.dot(gradient, gradient, dtype, loss)
+        size = 1 + reductions.dot(gradient, gradient, dtype, loss)
         step = (jnp.asarray(loss, dtype) - entry - state.shift) / size
-        step = _numerics.nan_unless(jnp.isfinite(step) & jnp.isfinite(size), step)
+        step = numerics.nan_unless(jnp.isfinite(step) & jnp.isfinite(size), step)
         mean = state.mean + rate * step / count
 
         phase, old = (state.phase + 1) % count, state.target
@@ -132,8 +132,8 @@ def _targeted(
             table=state.mean,
         )
         scalars = slot.keep(scalars, state._replace(table=state.mean))
-        moves = _trees.combine((-step, gradient))
-        moves = jax.tree.map(_trees.cast_like, moves, updates if params is None else params)
+        moves = trees.combine((-step, gradient))
+        moves = jax.tree.map(trees.cast_like, moves, updates if params is None else params)
         return moves, scalars._replace(table=slot.write(state.table, entry + rate * step))
 
     steps = optax.GradientTransformationExtraArgs(init, update)
@@ -193,7 +193,7 @@ def motaps(
     Reference:
         Gower, Defazio and Rabbat, Algorithm 2.
     """
-    target_rate = _checks.scalar_in("target_rate", target_rate, _UNIT)
+    target_rate = checks.scalar_in("target_rate", target_rate, _UNIT)
     return _targeted(num_examples, target, learning_rate, target_rate, momentum)
 
 
@@ -207,6 +207,6 @@ def motaps_rates(strength: float) -> dict[str, float]:
     Reference:
         Gower, Defazio and Rabbat, (168).
     """
-    strength = float(_checks.scalar_in("strength", strength, _checks.NONNEGATIVE))
+    strength = float(checks.scalar_in("strength", strength, checks.NONNEGATIVE))
     rate = math.exp(-strength) / (math.exp(-strength) + strength / 4)
     return {"learning_rate": rate, "target_rate": 1 - rate}

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _random, _sums, _trees
+from polyax._base import checks, numerics, random_keys, reductions, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import mix
-from polyax._types import Scalar, Transformation, Tree
 
 
 class IngdState(NamedTuple):
@@ -36,13 +36,13 @@ def _perturbation(key: jax.Array, direction: Tree, dtype: Any) -> Tree:
             key = jax.random.fold_in(key, jax.lax.axis_index(axis))
         return jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
 
-    draws = map(normal, keys, leaves, _sums.split_axes(leaves, None))
-    noise = _trees.structure(direction).unflatten(draws)
-    length = jnp.sqrt(_sums.dot(noise, noise, dtype) + jax.random.normal(last, (), dtype) ** 2)
-    along = _numerics.divide(
-        _sums.dot(noise, direction, dtype), _sums.dot(direction, direction, dtype)
+    draws = map(normal, keys, leaves, reductions.split_axes(leaves, None))
+    noise = trees.structure(direction).unflatten(draws)
+    length = jnp.sqrt(reductions.dot(noise, noise, dtype) + jax.random.normal(last, (), dtype) ** 2)
+    along = numerics.divide(
+        reductions.dot(noise, direction, dtype), reductions.dot(direction, direction, dtype)
     )
-    return _trees.combine((1 / length, noise), (-along / length, direction))
+    return trees.combine((1 / length, noise), (-along / length, direction))
 
 
 def ingd(
@@ -88,42 +88,42 @@ def ingd(
     Reference:
         Zhou, 2022, Algorithm 14 and Theorem 15.
     """
-    learning_rate = _checks.scalar_in("learning_rate", learning_rate, _checks.POSITIVE)
-    max_step = _checks.scalar_in("max_step", max_step, _checks.POSITIVE)
-    momentum = _checks.scalar_in("momentum", momentum, _checks.FRACTION)
-    perturbation = _checks.scalar_in("perturbation", perturbation, _checks.NONNEGATIVE)
-    num_steps, lag = _checks.count_in("num_steps", num_steps), _checks.count_in("lag", lag, 0)
+    learning_rate = checks.scalar_in("learning_rate", learning_rate, checks.POSITIVE)
+    max_step = checks.scalar_in("max_step", max_step, checks.POSITIVE)
+    momentum = checks.scalar_in("momentum", momentum, checks.FRACTION)
+    perturbation = checks.scalar_in("perturbation", perturbation, checks.NONNEGATIVE)
+    num_steps, lag = checks.count_in("num_steps", num_steps), checks.count_in("lag", lag, 0)
 
     def init(params: Tree) -> IngdState:
-        _trees.check_real(params)
-        data, key = _random.split(_random.start(seed))
+        trees.check_real(params)
+        data, key = random_keys.split(random_keys.start(seed))
         chosen = jnp.maximum(jax.random.randint(key, (), 0, num_steps, jnp.int32) - lag, 0)
-        steps, average = jnp.zeros((), jnp.int32), _trees.zeros_like(params)
-        return IngdState(steps, chosen, data, _trees.copy(params), average, _trees.copy(params))
+        steps, average = jnp.zeros((), jnp.int32), trees.zeros_like(params)
+        return IngdState(steps, chosen, data, trees.copy(params), average, trees.copy(params))
 
     def update(
         updates: Tree, state: IngdState, params: Tree = None, **_: Any
     ) -> tuple[Tree, IngdState]:
-        _trees.check_same_shapes(updates, _checks.required("params", params, "INGD"))
-        dtype = _trees.working_dtype(params)
+        trees.check_same_shapes(updates, checks.required("params", params, "INGD"))
+        dtype = trees.working_dtype(params)
         rate, longest, beta, zeta = (
             jnp.asarray(x, dtype) for x in (learning_rate, max_step, momentum, perturbation)
         )
         share = jnp.where(state.steps == 0, 1, 1 - beta)
         average = jax.tree.map(lambda old, new: mix(old, new, share), state.momentum, updates)
-        size = 1 / (jnp.sqrt(_sums.dot(average, average, dtype)) / longest + 1 / rate)
-        iterate = _trees.combine((1.0, state.iterate), (-size, average))
+        size = 1 / (jnp.sqrt(reductions.dot(average, average, dtype)) / longest + 1 / rate)
+        iterate = trees.combine((1.0, state.iterate), (-size, average))
 
-        data, key = _random.split(state.key)
-        data, part = _random.uniform(data, (), dtype)
+        data, key = random_keys.split(state.key)
+        data, part = random_keys.uniform(data, (), dtype)
         sideways = _perturbation(key, average, dtype)
-        point = _trees.combine(
+        point = trees.combine(
             (1.0, state.iterate), (-part * size, average), (part * zeta, sideways)
         )
-        answer = _trees.select(state.steps < state.chosen, iterate, state.answer)
+        answer = trees.select(state.steps < state.chosen, iterate, state.answer)
         steps = optax.safe_increment(state.steps)
         following = IngdState(steps, state.chosen, data, iterate, average, answer)
-        return _trees.move_to(point, params), following
+        return trees.move_to(point, params), following
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -142,7 +142,7 @@ def ingd_settings(
     """
     names = ("accuracy", "radius", "gradient_bound", "gap")
     eps, delta, bound, gap = (
-        float(_checks.scalar_in(name, value, _checks.POSITIVE))
+        float(checks.scalar_in(name, value, checks.POSITIVE))
         for name, value in zip(names, (accuracy, radius, gradient_bound, gap), strict=True)
     )
     if eps > bound:

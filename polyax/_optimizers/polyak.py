@@ -2,12 +2,12 @@
 
 import optax
 
-from polyax import _checks
+from polyax._base import checks
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation
 from polyax._stages.averaging import average_model
 from polyax._stages.preconditioning import precondition_by_adabelief, precondition_by_adam
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.steps import truncated_step
-from polyax._types import Scalar, ScalarOrSchedule, Transformation
 from polyax.regularizers import Regularizer
 
 
@@ -168,7 +168,7 @@ def momo_adam(
     """
     return optax.chain(
         precondition_by_adam(b2, eps),
-        average_model(_checks.scalar_in("b1", b1, _checks.FRACTION), debias=True),
+        average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
         truncated_step(
@@ -199,7 +199,7 @@ def momo_adabelief(
         Schaipp, *Topics in Stochastic Optimization*, 2024, §5.4.
     """
     return optax.chain(
-        average_model(_checks.scalar_in("b1", b1, _checks.FRACTION), debias=True),
+        average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
         precondition_by_adabelief(b2, eps),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),

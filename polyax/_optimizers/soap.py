@@ -2,12 +2,12 @@
 
 import optax
 
-from polyax import _checks
+from polyax._base import checks
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation
 from polyax._stages.averaging import average_model, momentum
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
 from polyax._stages.steps import linear_step, truncated_step
-from polyax._types import Scalar, ScalarOrSchedule, Transformation
 from polyax.regularizers import Regularizer
 
 
@@ -50,7 +50,7 @@ def soap(
     """
     return optax.chain(
         precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
-        momentum(_checks.scalar_in("b1", b1, _checks.FRACTION)),
+        momentum(checks.scalar_in("b1", b1, checks.FRACTION)),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
         linear_step(learning_rate),
@@ -80,7 +80,7 @@ def momo_soap(
     """
     return optax.chain(
         precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
-        average_model(_checks.scalar_in("b1", b1, _checks.FRACTION), debias=True),
+        average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
         truncated_step(

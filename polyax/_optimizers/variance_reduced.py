@@ -2,11 +2,11 @@
 
 import optax
 
-from polyax import _checks
+from polyax._base import checks
+from polyax._base.aliases import ScalarOrSchedule, Transformation
 from polyax._stages.regularization import Mask, regularize
 from polyax._stages.steps import linear_step
 from polyax._stages.variance import saga_gradient, svrg_gradient
-from polyax._types import ScalarOrSchedule, Transformation
 from polyax._wrappers.snapshot_average import with_snapshot
 from polyax.regularizers import Regularizer
 
@@ -44,7 +44,7 @@ def svrg(
     steps = optax.chain(
         svrg_gradient(period), regularize(regularizer, mask), linear_step(learning_rate)
     )
-    return with_snapshot(steps, snapshot, _checks.count_in("period", period))
+    return with_snapshot(steps, snapshot, checks.count_in("period", period))
 
 
 def saga(

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polyax._base.aliases import Tree
+from polyax._base.jit_argument import JitArgument
 from polyax._problems.matrices import along_rows
-from polyax._pytree import Pytree
-from polyax._types import Tree
 from polyax.losses import Loss
 
 
@@ -40,7 +40,7 @@ def deal(
     return np.pad(rows, (0, padding), "wrap").reshape(-1, count).T, shares.reshape(-1, count).T
 
 
-class Batches(Pytree, abc.ABC):
+class Batches(JitArgument, abc.ABC):
     rows: Any
     weights: Any
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from polyax import _memory
+from polyax._base import free_memory
 from polyax._problems import matrices
 from polyax._problems.matrices import Matrix
 from polyax._problems.processes import Processes
@@ -50,7 +50,7 @@ def with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> 
         return _sparse_with_constant(matrix, weights, processes)
     with processes.failing_together():
         size, what = 8 * rows * (columns + 1), "A centred copy of `features`"
-        _memory.check_fits(size, _memory.free_on_host(), what, "Use fewer rows.")
+        free_memory.check_fits(size, free_memory.free_on_host(), what, "Use fewer rows.")
     extended = matrices.aligned((rows, columns + 1))
     means, variances = _centre(matrix, extended[:, :-1], weights, processes)
     extended[:, -1] = constant = float(np.sqrt(variances.mean())) or 1.0

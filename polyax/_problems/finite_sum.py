@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax import _numerics, _sums, _trees
+from polyax._base import numerics, reductions, trees, versions
+from polyax._base.aliases import Tree
 from polyax._problems import inputs, proximal
 from polyax._problems.batches import Batches, deal
 from polyax._problems.penalty import entrywise_of
 from polyax._problems.problem import Evaluation, Objective, Problem, describe
 from polyax._problems.processes import Processes
 from polyax._stages.regularization import check_regularizer
-from polyax._types import Tree
 from polyax.regularizers import Regularizer
 
 _ROWS_AT_ONCE = 1024
@@ -46,9 +46,9 @@ class FunctionBatches(Batches):
 
         def add(total: Any, batch: Any) -> tuple[Any, None]:
             part = jax.value_and_grad(self._mean)(point, *batch)
-            return _trees.combine((1.0, total), (share, part)), None
+            return trees.combine((1.0, total), (share, part)), None
 
-        zeros = jnp.zeros((), _trees.working_dtype(point)), _trees.zeros_like(point)
+        zeros = jnp.zeros((), trees.working_dtype(point)), trees.zeros_like(point)
         return jax.lax.scan(add, zeros, self.whole)[0]
 
     def gradient(self, point: Tree) -> Tree:
@@ -56,15 +56,15 @@ class FunctionBatches(Batches):
 
     def curvature(self, point: Tree, rows: jax.Array) -> jax.Array:
         """The largest eigenvalue of the Hessian of some rows' mean, by the power method."""
-        dtype = _trees.working_dtype(point)
+        dtype = trees.working_dtype(point)
         weights = jnp.full(rows.shape, 1 / rows.size, dtype)
         _, hessian = jax.linearize(jax.grad(lambda x: self._mean(x, rows, weights)), point)
 
         def norm(tree: Tree) -> jax.Array:
-            return jnp.sqrt(_sums.dot(tree, tree, dtype))
+            return jnp.sqrt(reductions.dot(tree, tree, dtype))
 
         def iterate(_: Any, vector: Tree) -> Tree:
-            return hessian(_trees.combine((_numerics.divide(1, norm(vector)), vector)))
+            return hessian(trees.combine((numerics.divide(1, norm(vector)), vector)))
 
         rng = np.random.default_rng(0)
         start = jax.tree.map(lambda x: jnp.asarray(rng.standard_normal(x.shape), dtype), point)
@@ -87,7 +87,7 @@ def _gradient_sizes(batches: FunctionBatches, point: Tree) -> Tree:
         gradient = jax.grad(batches._mean)(point, row[None], jnp.ones(1, batches.weights.dtype))
         return jax.tree.map(jnp.hypot, total, gradient), None
 
-    return jax.lax.scan(add, _trees.zeros_like(point), batches.rows[0])[0]
+    return jax.lax.scan(add, trees.zeros_like(point), batches.rows[0])[0]
 
 
 class FiniteSum(Objective):
@@ -105,7 +105,7 @@ class FiniteSum(Objective):
             raise ValueError(f"The arrays of `data` must have as many rows, but have {lengths}.")
         if not (rows := max(lengths.values(), default=0)):
             raise ValueError("`data` has no rows.")
-        _trees.check_real(params)
+        trees.check_real(params)
         double = bool(processes.total(any(map(_needs_64_bits, jax.tree.leaves((params, data))))))
         self.rows = int(processes.total(rows))
         self.dtype = np.dtype(np.float64 if double else np.float32)
@@ -115,7 +115,7 @@ class FiniteSum(Objective):
         count, rng = -(-rows // _ROWS_AT_ONCE), np.random.default_rng(0)
         order, weights = deal(self.weights, np.ones(rows, int), count, rng)
         whole = order, weights.astype(self.dtype)
-        with jax.enable_x64(double):
+        with versions.enable_x64(double):
             self._whole = jax.device_put(FunctionBatches(loss_fn, data, *whole, whole))
             single = jax.tree.map(lambda x: x[:1], data)
             loss = jax.eval_shape(loss_fn, self.origin, single)
@@ -141,7 +141,7 @@ class FiniteSum(Objective):
         return jax.tree.map(np.asarray, proximal.prox(self.regularizer, point, 0.0))
 
     @functools.cached_property
-    def steps(self) -> Any:  # type: ignore[override]
+    def steps(self) -> Any:
         """T, without which the parameters of the largest scale would hide all others' residual."""
         step = 1.0 if self.regularizer is None else 1 / self.smoothness(rough=True)
         if not proximal.has_scaled_prox(self.regularizer, self.origin):
@@ -161,10 +161,10 @@ class FiniteSum(Objective):
         return residual / max(np.max(x, initial=0) for x in jax.tree.leaves(self.steps)) ** 0.5
 
     def pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
-        if _trees.layout(params) != _trees.layout(self.origin):
+        if trees.layout(params) != trees.layout(self.origin):
             raise ValueError(
-                f"`init` must be a tree like the parameters, {_trees.layout(self.origin)}, "
-                f"but is {_trees.layout(params)}."
+                f"`init` must be a tree like the parameters, {trees.layout(self.origin)}, "
+                f"but is {trees.layout(params)}."
             )
         return jax.tree.map_with_path(
             lambda path, x: inputs.real_array(name + jax.tree_util.keystr(path), x).astype(

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from polyax import _checks
+from polyax._base import checks
 from polyax._problems import centring, duality, inputs, matrices, proximal, sparse_inputs
 from polyax._problems.batches import Batches, DenseBatches, SparseBatches
 from polyax._problems.matrices import Matrix
@@ -302,9 +302,9 @@ def linear_problem(
     """
     check_loss(loss)
     check_regularizer(regularizer)
-    if any(map(_checks.is_traced, jax.tree.leaves((loss, regularizer)))):
+    if any(map(checks.is_traced, jax.tree.leaves((loss, regularizer)))):
         raise TypeError("A problem cannot be built inside `jit` or `vmap`. Use a Python loop.")
-    intercept = _checks.flag("intercept", intercept)
+    intercept = checks.flag("intercept", intercept)
     objective = LinearObjective(features, targets, loss, regularizer, intercept, sample_weight)
     shape = (
         f"{objective.rows:,} × {objective.features:,} {'sparse' if objective.sparse else 'dense'}"

@@ -83,7 +83,7 @@ def _triangle(
             if curvature.shared is not None:  # diag(√p) (I − 1pᵀ)
                 shares = own[rows] / own[rows].sum(axis=1, keepdims=True)
                 factors = factors - roots[:, output, None] * shares[:, outputs]
-            triangle = np.linalg.qr(np.vstack([triangle, factors * block]), "r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, factors * block]), "r"))
     return np.vstack(list(products.processes.each(triangle)))
 
 

@@ -12,6 +12,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from polyax._base import versions
 from polyax._problems import proximal
 from polyax.regularizers import Regularizer, Separable
 from polyax.regularizers._groups import L2, GroupLasso, SparseGroupLasso
@@ -250,7 +251,8 @@ class General(Penalty):
     def gauge(self, pull: np.ndarray) -> float:
         if self.ignores_level:
             sums = np.cumsum(pull[: len(pull) - self.intercept], axis=0)[:-1]
-            strength = self.factor * getattr(self.inner, "tv", self.inner).strength
+            variation: Any = getattr(self.inner, "tv", self.inner)
+            strength = self.factor * variation.strength
             return float(np.max(abs(sums), initial=0) / strength)
         if isinstance(self.inner, L2 | NuclearNorm | GroupLasso | SparseGroupLasso | FusedLasso):
             return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
@@ -293,7 +295,7 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
         )
 
     def check() -> None:
-        with jax.enable_x64():
+        with versions.enable_x64():
             jax.eval_shape(proximal.prox, regularizer, jax.ShapeDtypeStruct(shape, np.float64), 1.0)
 
     if entrywise := entrywise_of(regularizer):
@@ -315,7 +317,7 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
         strengths = np.r_[np.broadcast_to(groups.strength, count), np.zeros(int(intercept))]
         return RowGroups(padded(l1, 0.0), strengths, np.r_[labels, np.full(int(intercept), count)])
     check()
-    with jax.enable_x64():
+    with versions.enable_x64():
         takes_metric = proximal.has_scaled_prox(
             regularizer, jax.ShapeDtypeStruct(shape, np.float64)
         )

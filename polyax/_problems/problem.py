@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from polyax._base.aliases import Tree
 from polyax._problems.penalty import Entrywise
 from polyax._problems.processes import Processes
-from polyax._types import Tree
 from polyax.regularizers import Regularizer
 
 if TYPE_CHECKING:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polyax._base import versions
+
 
 class Processes:
     """Those that hold rows of some arrays. Where no array spans several, this one is alone."""
@@ -22,7 +24,8 @@ class Processes:
         self.count, self._rank, self._rows = 1, 0, slice(None)
         if not spread:
             return
-        first, owners = spread[0], {}
+        first = spread[0]
+        owners: dict[int, Any] = {}
         for device in sorted(first.sharding.device_set, key=lambda device: device.id):
             owners.setdefault(device.process_index, device)
         self.count, self._rank = len(owners), [*owners].index(jax.process_index())
@@ -52,7 +55,7 @@ class Processes:
         flat = np.ravel(part).astype(np.float64)
         # Working sets change their size, and each size of a message is a program to compile.
         padded = np.pad(flat, (0, 2 ** max(flat.size - 1, 1).bit_length() - flat.size))[None]
-        with jax.enable_x64(), jax.set_mesh(self._mesh):
+        with versions.enable_x64(), jax.set_mesh(self._mesh):
             sharding = jax.NamedSharding(self._mesh, jax.P("processes"))
             parts = jax.make_array_from_process_local_data(sharding, padded)
             summed = np.array(_adder(self._mesh)(parts).addressable_data(0))

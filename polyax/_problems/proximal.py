@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _sums, _trees
-from polyax._types import Scalar, Tree
+from polyax._base import reductions, trees
+from polyax._base.aliases import Scalar, Tree
 from polyax.regularizers import Regularizer
 
 
@@ -81,12 +81,12 @@ def value_and_residual(
 
     A step below the rounding error of x would read as zero, so that error is added.
     """
-    dtype = _trees.working_dtype(point)
+    dtype = trees.working_dtype(point)
     metric = steps if _is_metric(steps) else jax.tree.map(lambda _: steps, point)
 
     def norm(tree: Tree) -> jax.Array:
         scaled = jax.tree.map(lambda x, step: x / jnp.sqrt(step), tree, metric)
-        return jnp.sqrt(_sums.dot(scaled, scaled, dtype))
+        return jnp.sqrt(reductions.dot(scaled, scaled, dtype))
 
     move = jax.tree.map(jnp.multiply, metric, gradient)
     if regularizer is None:

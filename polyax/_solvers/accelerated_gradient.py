@@ -7,7 +7,7 @@ again whenever it carries the objective uphill. It needs nothing but full gradie
 import jax
 import numpy as np
 
-from polyax import _trees
+from polyax._base import trees
 from polyax._problems import proximal
 from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs, Options
@@ -21,13 +21,13 @@ def run(problem: Objective, best: Evaluation, options: Options) -> Epochs:
     rate = options.learning_rate or 1 / problem.smoothness(rough=True)
     ahead, run_up, failures = best, 0, 0
     while failures < _HALVINGS:
-        target = _trees.combine((1.0, ahead.point), (-rate, ahead.gradient))
+        target = trees.combine((1.0, ahead.point), (-rate, ahead.gradient))
         now = problem.evaluate(
             jax.tree.map(np.asarray, proximal.prox(problem.regularizer, target, rate))
         )
         if now.beats(best, problem.dtype):
             momentum = run_up / (run_up + 3)
-            point = _trees.combine((1 + momentum, now.point), (-momentum, best.point))
+            point = trees.combine((1 + momentum, now.point), (-momentum, best.point))
             ahead = problem.evaluate(jax.tree.map(np.asarray, point)) if momentum else now
             best, run_up, failures, rate = now, run_up + 1, 0, 1.05 * rate
         else:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from polyax import _checks, _trees
+from polyax._base import checks, trees
 from polyax._problems import proximal
 from polyax._problems.linear import linear_problem
 from polyax._solvers.solve import solve
@@ -61,9 +61,9 @@ def _outputs(inputs: _Inputs) -> tuple[int, ...]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _argmin(intercept: bool, inputs: _Inputs) -> tuple[jax.Array, jax.Array]:
-    dtype = _trees.working_dtype((inputs.features, inputs.targets))
+    dtype = trees.working_dtype((inputs.features, inputs.targets))
     host = functools.partial(_on_the_host, intercept, dtype)
-    if not any(map(_checks.is_traced, jax.tree.leaves(inputs))):
+    if not any(map(checks.is_traced, jax.tree.leaves(inputs))):
         return jax.tree.map(jnp.asarray, host(inputs))
     shapes = (inputs.features.shape[1], *_outputs(inputs)), _outputs(inputs)
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
@@ -74,7 +74,7 @@ def _argmin(intercept: bool, inputs: _Inputs) -> tuple[jax.Array, jax.Array]:
 
 def _callback_in_64_bits(host: Callable[[Any], Any], results: Any, inputs: _Inputs) -> Any:
     """A callback's thread does not see `jax.enable_x64`, so numbers travel as pairs of words."""
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = jax.tree.leaves(inputs), trees.structure(inputs)
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
 
     def split(array: Any) -> Any:
@@ -225,7 +225,7 @@ def argmin(
 
         features = BCOO.from_scipy_sparse(features.astype(float))
     elif not hasattr(features, "todense"):
-        features = _trees.widen(jnp.asarray(features))
+        features = trees.widen(jnp.asarray(features))
     targets = jnp.asarray(targets)
     targets = targets[:, 0] if targets.ndim == 2 and targets.shape[1] == 1 else targets
     if features.ndim != 2 or targets.shape[:1] != features.shape[:1]:
@@ -237,7 +237,7 @@ def argmin(
     weights = (
         jnp.ones(len(targets), features.dtype)
         if sample_weight is None
-        else _trees.widen(jnp.asarray(sample_weight))
+        else trees.widen(jnp.asarray(sample_weight))
     )
     inputs = _Inputs(features, targets, loss, regularizer, weights)
-    return _argmin(_checks.flag("intercept", intercept), inputs)
+    return _argmin(checks.flag("intercept", intercept), inputs)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from polyax import _checks
+from polyax._base import checks
+from polyax._base.progress_bar import ProgressBar
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Problem, objective_of
-from polyax._progress import ProgressBar
 from polyax._solvers.solution import Solution
 from polyax._solvers.solve import Solver, arithmetic
 
@@ -28,7 +28,8 @@ def _zeroing_strength(
     strength = max(problem.penalty.gauge(sign * now.gradient) for sign in (1, -1))
     if (free or problem.losses.kinked or problem.entrywise is None) and 0 < strength < math.inf:
         strong = problem.times(1e4 * strength)
-        _, now = solver.run(strong, *[_restated(strong, origin)] * 2, time.perf_counter())
+        start = _restated(strong, origin)
+        _, now = solver.run(strong, start, start, time.perf_counter())
     strength = problem.penalty.gauge(-now.gradient)
     if not 0 < strength < math.inf:
         raise ValueError(
@@ -85,12 +86,12 @@ def solve_path(
     if not isinstance(whole, LinearObjective) or whole.regularizer is None:
         raise ValueError("`solve_path` needs a `linear_problem` with a regularizer.")
     if strengths is not None:
-        strengths = _checks.array_in("strengths", strengths, _checks.POSITIVE)
+        strengths = checks.array_in("strengths", strengths, checks.POSITIVE)
         if np.ndim(strengths) != 1 or not strengths.size:
             raise ValueError(
                 "`strengths` must be a non-empty list. For their number, pass `count`."
             )
-    count = _checks.whole_number("count", count)
+    count = checks.whole_number("count", count)
     solver = Solver(whole, method, tol, max_epochs, None, None, 0, threads)
     found: dict[int, Solution] = {}
     with arithmetic(whole, solver.name):

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
+from polyax._base.progress_bar import ProgressBar
 from polyax._problems.problem import Certificate, Evaluation, Objective
-from polyax._progress import ProgressBar
 from polyax._solvers.options import Epochs
 from polyax._solvers.solution import Solution
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from polyax._base.aliases import Tree
 from polyax._problems import inputs
-from polyax._types import Tree
 
 
 class ConvergenceWarning(UserWarning):

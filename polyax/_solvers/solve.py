@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import optax
 
-from polyax import _checks
+from polyax._base import checks, versions
+from polyax._base.progress_bar import ProgressBar
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Objective, Problem, objective_of
-from polyax._progress import ProgressBar
 from polyax._solvers import methods
 from polyax._solvers.options import Options
 from polyax._solvers.record import Record
@@ -28,7 +28,7 @@ def arithmetic(problem: Objective, name: str) -> Iterator[None]:
     The methods that work in NumPy keep their few calls into JAX on the CPU, next to their arrays.
     """
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(problem.dtype == np.float64))
+        stack.enter_context(versions.enable_x64(problem.dtype == np.float64))
         stack.enter_context(jax.default_matmul_precision("highest"))
         if isinstance(problem, LinearObjective) and name in methods.ON_THE_HOST:
             with contextlib.suppress(RuntimeError):  # the user has turned that backend off
@@ -67,16 +67,14 @@ class Solver:
         threads: int,
     ) -> None:
         tol = (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol
-        self.tol = float(_checks.scalar_in("tol", tol, _checks.NONNEGATIVE))
+        self.tol = float(checks.scalar_in("tol", tol, checks.NONNEGATIVE))
         if learning_rate is not None:
-            learning_rate = float(
-                _checks.scalar_in("learning_rate", learning_rate, _checks.POSITIVE)
-            )
+            learning_rate = float(checks.scalar_in("learning_rate", learning_rate, checks.POSITIVE))
         if batch_size is not None:
-            batch_size = _checks.whole_number("batch_size", batch_size)
-        max_epochs = _checks.whole_number("max_epochs", max_epochs, minimum=0)
-        threads = _checks.whole_number("threads", threads)
-        rng = np.random.default_rng(_checks.whole_number("seed", seed, minimum=0))
+            batch_size = checks.whole_number("batch_size", batch_size)
+        max_epochs = checks.whole_number("max_epochs", max_epochs, minimum=0)
+        threads = checks.whole_number("threads", threads)
+        rng = np.random.default_rng(checks.whole_number("seed", seed, minimum=0))
         self.name, self._method = methods.find(method, threads, problem)
         self._options = Options(self.name, learning_rate, batch_size, max_epochs, 0.0, threads, rng)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _sums, _trees
+from polyax._base import checks, reductions, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.products import loss_unit, products, remember
 from polyax._stages.subproblem import Subproblem, leaves
-from polyax._types import Scalar, Transformation, Tree
 
 
 class AverageModelState(NamedTuple):
@@ -29,16 +29,16 @@ def advance(weight: jax.Array, beta: Scalar, debias: bool = True) -> tuple[jax.A
 
     Mixing by the share keeps the average debiased at all times, even while `beta` changes.
     """
-    fresh = _trees.cast_like(1 - beta, weight)
+    fresh = trees.cast_like(1 - beta, weight)
     grown = weight + fresh * (1 - weight) if debias else jnp.ones_like(weight)
     return grown, jnp.where(weight == 0, fresh / fresh, fresh / grown)
 
 
 def mix(old: jax.Array, new: Any, share: jax.Array) -> jax.Array:
     """`(1 − share) old + share new`, in the working precision of `old`."""
-    old = _trees.widen(old)
-    share = _trees.cast_like(share, old)
-    return (1 - share) * old + share * _trees.cast_like(new, old)
+    old = trees.widen(old)
+    share = trees.cast_like(share, old)
+    return (1 - share) * old + share * trees.cast_like(new, old)
 
 
 def average_model(
@@ -63,15 +63,15 @@ def average_model(
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, §5.3.
     """
-    beta = _checks.scalar_in("beta", beta, _checks.FRACTION)
-    debias = _checks.flag("debias", debias)
+    beta = checks.scalar_in("beta", beta, checks.FRACTION)
+    debias = checks.flag("debias", debias)
     if accumulator_dtype is not None and not jnp.issubdtype(accumulator_dtype, jnp.floating):
         raise TypeError(f"`accumulator_dtype` must be floating-point, but got {accumulator_dtype}.")
 
     def init(params: Tree) -> AverageModelState:
-        _trees.check_real(params)
-        dtype = _trees.working_dtype(params)
-        slope = _trees.zeros_like(params, accumulator_dtype)
+        trees.check_real(params)
+        dtype = trees.working_dtype(params)
+        slope = trees.zeros_like(params, accumulator_dtype)
         return AverageModelState(slope, jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def update(
@@ -82,13 +82,13 @@ def average_model(
             total, share = advance(state.weight, beta, debias)
             weight = total
         else:
-            earlier = _trees.cast_like(subproblem._clipped_steps - 1, state.weight)
-            total, share = advance(1 - _trees.cast_like(beta, earlier) ** earlier, beta, debias)
+            earlier = trees.cast_like(subproblem._clipped_steps - 1, state.weight)
+            total, share = advance(1 - trees.cast_like(beta, earlier) ** earlier, beta, debias)
             weight = mix(state.weight, factor, share)
         averaged = _averaged(subproblem, state.slope, total, share)
         if factor is not None:
             averaged = averaged.replace(gap_scale=weight)
-        stored = jax.tree.map(_trees.cast_like, averaged.slope, state.slope)
+        stored = jax.tree.map(trees.cast_like, averaged.slope, state.slope)
         if subproblem.value is None or params is None:
             # `linear_step` does without h, and `truncated_step` names what is missing.
             return averaged, AverageModelState(stored, state.offset, weight)
@@ -102,14 +102,14 @@ def average_model(
             if leaf.frozen:  # it keeps its share of the offset, and may hold a mask's infinities
                 leaf = leaf._replace(param=jnp.where(jnp.isfinite(leaf.param), leaf.param, 0))
             new, anchor, _norm = found[i] = products(leaf, unit)
-            carried.append(anchor - _trees.cast_like(share, new) * new)
+            carried.append(anchor - trees.cast_like(share, new) * new)
             if kept.dtype != leaf.slope.dtype:
                 anchor = jnp.sum(_rounded(leaf.slope, kept.dtype) * leaf.param)
             anchors.append(anchor)
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
-        newest = _trees.cast_like(subproblem.value, share) * (1 if factor is None else factor)
-        height = mix(state.offset, newest, share) + _sums.total(carried, dtype, loss)
-        offset = height - _sums.total(anchors, dtype, loss)
+        newest = trees.cast_like(subproblem.value, share) * (1 if factor is None else factor)
+        height = mix(state.offset, newest, share) + reductions.total(carried, dtype, loss)
+        offset = height - reductions.total(anchors, dtype, loss)
         height = height if factor is None else height / weight
         averaged = remember(averaged.replace(value=height), params, found)
         return averaged, AverageModelState(stored, offset, weight)
@@ -135,10 +135,10 @@ def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
     """
 
     def init(params: Tree) -> MomentumState:
-        _trees.check_real(params)
-        dtype = _trees.working_dtype(params)
+        trees.check_real(params)
+        dtype = trees.working_dtype(params)
         weight = jnp.full((), -1 if forget_first else 0, dtype)
-        return MomentumState(_trees.zeros_like(params), jnp.ones((), dtype), weight)
+        return MomentumState(trees.zeros_like(params), jnp.ones((), dtype), weight)
 
     def update(
         updates: Any, state: MomentumState, params: Tree = None, *, value: Any = None, **_: Any
@@ -159,7 +159,7 @@ def _averaged(subproblem: Subproblem, old: Tree, weight: jax.Array, share: Any) 
     """The subproblem whose slope has been mixed into an average."""
     if subproblem.slope_weight is not None:
         raise ValueError("This chain has `average_model` twice. Remove one.")
-    _trees.check_same_shapes(subproblem.slope, old, "the initial params")
+    trees.check_same_shapes(subproblem.slope, old, "the initial params")
     slope = jax.tree.map(lambda old, new: mix(old, new, share), old, subproblem.slope)
     return subproblem.replace(slope=slope, slope_weight=weight)
 

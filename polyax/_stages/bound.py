@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _trees
-from polyax._types import ScalarOrSchedule, Tree
+from polyax._base import checks, numerics, trees
+from polyax._base.aliases import ScalarOrSchedule, Tree
 
 _BELOW = (
     "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stops at its bound, so this "
@@ -56,14 +56,14 @@ class LowerBound:
     """
 
     def __init__(self, lower_bound: ScalarOrSchedule, adapt: bool, share: ScalarOrSchedule) -> None:
-        self._schedule = _checks.schedule_in("lower_bound", lower_bound, _checks.BELOW_INFINITY)
-        self._adapt = _checks.flag("adapt_lower_bound", adapt)
-        self._share = _checks.schedule_in("gap_share", share, _checks.NONNEGATIVE)
+        self._schedule = checks.schedule_in("lower_bound", lower_bound, checks.BELOW_INFINITY)
+        self._adapt = checks.flag("adapt_lower_bound", adapt)
+        self._share = checks.schedule_in("gap_share", share, checks.NONNEGATIVE)
         self._warned = False
 
     def init(self, params: Tree) -> TruncatedStepState:
-        _trees.check_real(params)
-        count, dtype = jnp.zeros((), jnp.int32), _trees.working_dtype(params)
+        trees.check_real(params)
+        count, dtype = jnp.zeros((), jnp.int32), trees.working_dtype(params)
         self._share(count)
         first = jnp.array(self._schedule(count), dtype)
         return TruncatedStepState(count, jnp.zeros((), dtype), jnp.zeros((), dtype), first)
@@ -71,9 +71,9 @@ class LowerBound:
     def floor(self, state: TruncatedStepState, override: Any) -> jax.Array:
         """The user's bound for this step."""
         if override is None:
-            return _trees.cast_like(self._schedule(state.steps), state.lower_bound)
-        override = _checks.scalar_in("lower_bound", override, _checks.BELOW_INFINITY)
-        return _trees.cast_like(override, state.lower_bound)
+            return trees.cast_like(self._schedule(state.steps), state.lower_bound)
+        override = checks.scalar_in("lower_bound", override, checks.BELOW_INFINITY)
+        return trees.cast_like(override, state.lower_bound)
 
     def is_below(
         self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Any
@@ -83,10 +83,10 @@ class LowerBound:
         A stalled run hovers around its bound, so the verdict stands until the bound is lowered. A
         batch's own bound is judged by that batch alone.
         """
-        below = _trees.cast_like(loss, floor) < floor
+        below = trees.cast_like(loss, floor) < floor
         if override is not None:
             return below
-        if not self._warned and not _checks.is_traced(below) and below:
+        if not self._warned and not checks.is_traced(below) and below:
             self._warned = True
             warnings.warn(_BELOW.format(float(loss), float(floor)), stacklevel=3)
         return below | (_was_below(state.adaptive_step_size) & (floor >= state.lower_bound))
@@ -104,12 +104,12 @@ class LowerBound:
 
         The model is worth `resting_value` at τ = 0, and falls by `fall` for each unit of τ.
         """
-        share = _trees.cast_like(self._share(state.steps), value)
+        share = trees.cast_like(self._share(state.steps), value)
         whole = value - floor
         if self._adapt:  # Schaipp, Algorithm 14
             estimate = jnp.where(state.steps == 0, floor, jnp.maximum(state.lower_bound, floor))
-            last_gap = _numerics.divide(state.step_size * fall, share)
-            loss = _trees.cast_like(loss, value)
+            last_gap = numerics.divide(state.step_size * fall, share)
+            loss = trees.cast_like(loss, value)
             whole = value - resting_value + _depth(resting_value, estimate, floor, last_gap, loss)
         return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
 

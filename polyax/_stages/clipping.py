@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _sums, _trees
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.subproblem import Subproblem, leaves
-from polyax._types import Scalar, Transformation, Tree
 
 
 class ClipModelState(NamedTuple):
@@ -35,7 +35,7 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
         5.0
     """
     if max_norm is not None:
-        max_norm = _checks.scalar_in("max_norm", max_norm, _checks.POSITIVE)
+        max_norm = checks.scalar_in("max_norm", max_norm, checks.POSITIVE)
 
     def init(params: Tree) -> ClipModelState:
         return ClipModelState(jnp.zeros((), jnp.int32))
@@ -48,16 +48,16 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
             return subproblem, ClipModelState(count)
         if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:
             raise ValueError("`clip_model` must come before the average and the preconditioner.")
-        dtype = _trees.working_dtype(subproblem.gradient)
+        dtype = trees.working_dtype(subproblem.gradient)
 
         def squares(leaf: Any) -> jax.Array:  # in units of the limit, which keeps them in range
-            total = jnp.sum((leaf.gradient / _trees.cast_like(max_norm, leaf.gradient)) ** 2)
+            total = jnp.sum((leaf.gradient / trees.cast_like(max_norm, leaf.gradient)) ** 2)
             return jnp.where(leaf.scale == 0, 0, total)
 
         parts = map(squares, leaves(subproblem, subproblem.gradient))
-        excess = _numerics.sqrt(_sums.total(parts, dtype, subproblem.loss))
-        factor = _numerics.nan_unless(excess < jnp.inf, 1 / jnp.maximum(excess, 1))
-        gradient = _trees.combine((factor, subproblem.gradient))
+        excess = numerics.sqrt(reductions.total(parts, dtype, subproblem.loss))
+        factor = numerics.nan_unless(excess < jnp.inf, 1 / jnp.maximum(excess, 1))
+        gradient = trees.combine((factor, subproblem.gradient))
         if subproblem.gap_scale is not None:
             factor *= subproblem.gap_scale
         clipped = subproblem.replace(gradient=gradient, slope=gradient, gap_scale=factor)

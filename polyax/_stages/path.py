@@ -8,9 +8,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _numerics, _sums, _trees
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import Scalar, Tree
 from polyax._stages.subproblem import Leaf, Subproblem, leaves
-from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
 from polyax.regularizers._base import Leafwise, check_unsplit
 
@@ -25,7 +25,7 @@ class Path:
 
     def __init__(self, subproblem: Subproblem, params: Tree, learning_rate: Scalar) -> None:
         self._subproblem, self._params = subproblem, params
-        self._structure = _trees.structure(params)
+        self._structure = trees.structure(params)
         self.leaves = leaves(subproblem, params)
         self._set_rate(learning_rate)
 
@@ -58,13 +58,13 @@ class Path:
 
     def _finite_rate(self, leaf: Leaf, harmless: Any = False) -> jax.Array:
         """α for a term that cannot take an infinite one, except where `harmless`."""
-        if not _checks.is_traced(self._learning_rate) and self._learning_rate == math.inf:
+        if not checks.is_traced(self._learning_rate) and self._learning_rate == math.inf:
             raise ValueError(
                 "An infinite `learning_rate` cannot be combined with weight decay or a "
                 "regularizer, whose pull it multiplies. Use a large finite one."
             )
-        rate = _trees.cast_like(self._learning_rate, leaf.param)
-        return _numerics.nan_unless(
+        rate = trees.cast_like(self._learning_rate, leaf.param)
+        return numerics.nan_unless(
             ~jnp.isinf(rate) | harmless, jnp.where(jnp.isinf(rate), 0.0, rate)
         )
 
@@ -73,7 +73,7 @@ class Path:
         return self._finite_rate(leaf, harmless=decay == 0) * decay
 
     def _decay(self, leaf: Leaf) -> jax.Array | None:
-        if leaf.frozen or _checks.is_known_zero(leaf.weight_decay):
+        if leaf.frozen or checks.is_known_zero(leaf.weight_decay):
             return None
         strength = self._strength(leaf)
         return strength / (1 + strength)
@@ -103,7 +103,7 @@ class Path:
         """`x⁺ − x` for each leaf, in working precision."""
         moves = []
         for leaf, decay, gain in zip(self.leaves, self.decays, self.gains, strict=True):
-            move = leaf.step(-_trees.cast_like(step_size, leaf.param) * gain)
+            move = leaf.step(-trees.cast_like(step_size, leaf.param) * gain)
             moves.append(move if decay is None else move - decay * leaf.param)
         for regularizer, chosen in self.regularized():
             targets = {i: self.leaves[i].param + moves[i] for i in chosen}
@@ -113,7 +113,7 @@ class Path:
         return [_unless_frozen(leaf, move) for leaf, move in zip(self.leaves, moves, strict=True)]
 
     def _prox(self, regularizer: Regularizer, targets: dict[int, jax.Array]) -> Sequence[jax.Array]:
-        axes = _sums.split_axes([leaf.param for leaf in self.leaves], self._subproblem.loss)
+        axes = reductions.split_axes([leaf.param for leaf in self.leaves], self._subproblem.loss)
         for i in targets:
             check_unsplit(regularizer, axes[i])
 
@@ -122,7 +122,7 @@ class Path:
             targets = targets | {
                 i: jnp.where(scale == 0, jnp.nan, targets[i])
                 for i, scale in scales.items()
-                if _checks.is_traced(scale)
+                if checks.is_traced(scale)
             }
 
         steps = {
@@ -139,7 +139,7 @@ class Path:
     def updates(self, step_size: jax.Array) -> Tree:
         """`x⁺ − x` with the structure and the dtypes of the parameters."""
         moves = self._structure.unflatten(self.moves(step_size))
-        return jax.tree.map(_trees.cast_like, moves, self._params)
+        return jax.tree.map(trees.cast_like, moves, self._params)
 
 
 def _identity(setting: Any) -> Any:
@@ -148,6 +148,6 @@ def _identity(setting: Any) -> Any:
 
 
 def _unless_frozen(leaf: Leaf, move: jax.Array) -> jax.Array:
-    if _checks.is_traced(leaf.scale):
+    if checks.is_traced(leaf.scale):
         return jnp.where(leaf.scale == 0, -0.0, move)
-    return _trees.no_update(leaf.param) if leaf.frozen else move
+    return trees.no_update(leaf.param) if leaf.frozen else move

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _trees
+from polyax._base import checks, numerics, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, mix
 from polyax._stages.subproblem import Subproblem
-from polyax._types import Scalar, Transformation, Tree
 
 
 class PreconditionerState(NamedTuple):
@@ -28,14 +28,14 @@ class PreconditionerState(NamedTuple):
 
 def encode(moment: jax.Array, eps: Scalar) -> jax.Array:
     # An overflow would otherwise freeze its entry for good, and silently.
-    one = _numerics.nan_unless(moment < jnp.inf, jnp.ones_like(moment))
-    return one / (_numerics.sqrt(moment) + _trees.cast_like(eps, moment))
+    one = numerics.nan_unless(moment < jnp.inf, jnp.ones_like(moment))
+    return one / (numerics.sqrt(moment) + trees.cast_like(eps, moment))
 
 
 def decode(inverse: jax.Array, eps: Scalar) -> jax.Array:
     """The second moment. `encode` never gives 0, so a 0 is a reset, and stands for a fresh one."""
-    eps = _trees.cast_like(eps, inverse)
-    return (_numerics.divide(1, inverse, eps) - eps) ** 2
+    eps = trees.cast_like(eps, inverse)
+    return (numerics.divide(1, inverse, eps) - eps) ** 2
 
 
 # Maps the subproblem, the second moments and their total weight to the next moments and weight.
@@ -44,9 +44,9 @@ _MomentRule = Callable[[Subproblem, Tree, jax.Array], tuple[Tree, jax.Array]]
 
 def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
     def init(params: Tree) -> PreconditionerState:
-        _trees.check_real(params)
-        dtype = _trees.working_dtype(params)
-        identity = jax.tree.map(jnp.ones_like, _trees.zeros_like(params))  # v = 0 with ε = 1
+        trees.check_real(params)
+        dtype = trees.working_dtype(params)
+        identity = jax.tree.map(jnp.ones_like, trees.zeros_like(params))  # v = 0 with ε = 1
         return PreconditionerState(identity, jnp.ones((), dtype), jnp.zeros((), dtype))
 
     def update(
@@ -60,12 +60,12 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         subproblem = Subproblem.of(updates, value)
         if subproblem.inverse_metric is not None:
             raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
-        _trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
+        trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
 
         old = jax.tree.map(lambda inverse: decode(inverse, state.eps), state.inverse_metric)
         moments, weight = rule(subproblem, old, state.weight)
         inverse = jax.tree.map(lambda moment: encode(moment, eps), moments)
-        state = PreconditionerState(inverse, _trees.cast_like(eps, state.eps), weight)
+        state = PreconditionerState(inverse, trees.cast_like(eps, state.eps), weight)
         return subproblem.replace(inverse_metric=inverse), state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -86,14 +86,14 @@ def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformati
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 13.
     """
-    b2 = _checks.scalar_in("b2", b2, _checks.FRACTION)
-    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+    b2 = checks.scalar_in("b2", b2, checks.FRACTION)
+    eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
         weight, share = advance(weight, b2)
 
         def moment(old: jax.Array, gradient: jax.Array) -> jax.Array:
-            return mix(old, _trees.cast_like(gradient, old) ** 2, share)
+            return mix(old, trees.cast_like(gradient, old) ** 2, share)
 
         return jax.tree.map(moment, moments, subproblem.gradient), weight
 
@@ -111,8 +111,8 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, §5.4.
     """
-    b2 = _checks.scalar_in("b2", b2, _checks.FRACTION)
-    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+    b2 = checks.scalar_in("b2", b2, checks.FRACTION)
+    eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
         if subproblem.slope_weight is None:
@@ -121,12 +121,12 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
                 "Put `average_model` before it in the chain."
             )
         weight, share = advance(weight, b2)
-        floor = _trees.cast_like(eps, weight) / weight
+        floor = trees.cast_like(eps, weight) / weight
 
         def moment(old: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
-            belief = _trees.cast_like(subproblem.slope_weight, old) * _trees.cast_like(slope, old)
-            surprise = _trees.cast_like(gradient, old) - belief
-            return mix(old, surprise**2, share) + _trees.cast_like(floor, old)
+            belief = trees.cast_like(subproblem.slope_weight, old) * trees.cast_like(slope, old)
+            surprise = trees.cast_like(gradient, old) - belief
+            return mix(old, surprise**2, share) + trees.cast_like(floor, old)
 
         return jax.tree.map(moment, moments, subproblem.gradient, subproblem.slope), weight
 
@@ -146,11 +146,11 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 4.
     """
-    eps = _checks.scalar_in("eps", eps, _checks.POSITIVE)
+    eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
         grown = jax.tree.map(
-            lambda old, g: old + _trees.cast_like(g, old) ** 2, moments, subproblem.gradient
+            lambda old, g: old + trees.cast_like(g, old) ** 2, moments, subproblem.gradient
         )
         return grown, weight
 
@@ -159,9 +159,9 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
 
 def _tamed(gradient: jax.Array, scale: Scalar) -> jax.Array:
     """A frozen leaf's gradient, less the entries that would spoil the state."""
-    if not _checks.is_traced(scale) and scale != 0:
+    if not checks.is_traced(scale) and scale != 0:
         return gradient
-    return jnp.where((scale != 0) | (jnp.abs(_trees.widen(gradient)) < 1e18), gradient, 0)
+    return jnp.where((scale != 0) | (jnp.abs(trees.widen(gradient)) < 1e18), gradient, 0)
 
 
 def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformation:
@@ -189,10 +189,10 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
 
     def expand(params: Tree) -> Tree:
         return jax.tree.map_with_path(
-            lambda path, scale: _checks.scalar_in(
-                f"scales{jax.tree_util.keystr(path)}", scale, _checks.NONNEGATIVE
+            lambda path, scale: checks.scalar_in(
+                f"scales{jax.tree_util.keystr(path)}", scale, checks.NONNEGATIVE
             ),
-            _trees.per_leaf("scales", scales, params),
+            trees.per_leaf("scales", scales, params),
         )
 
     def init(params: Tree) -> optax.EmptyState:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from polyax import _sums, _trees
+from polyax._base import reductions, trees
+from polyax._base.aliases import Tree
 from polyax._stages.subproblem import Leaf, Subproblem
-from polyax._types import Tree
 
 
 class Products(NamedTuple):
@@ -28,7 +28,7 @@ def loss_unit(loss: jax.Array) -> jax.Array:
     ‖d‖² grows with the square of the loss's scale, and soon leaves the range of float32. Times this
     unit it is about 1 / ζ, which is in range whenever the step size is.
     """
-    size = jnp.abs(_trees.widen(jax.lax.stop_gradient(loss)))
+    size = jnp.abs(trees.widen(jax.lax.stop_gradient(loss)))
     single = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80)).astype(jnp.float32)
     # In float64, `frexp` would read the bits as a 64-bit integer, which TPUs refuse.
     return (jnp.frexp(single)[0] / single).astype(size.dtype)
@@ -36,7 +36,9 @@ def loss_unit(loss: jax.Array) -> jax.Array:
 
 def products(leaf: Leaf, unit: jax.Array) -> Products:
     slope_slope = leaf.squares(leaf.slope, unit)
-    return Products(*_sums.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope))
+    return Products(
+        *reductions.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope)
+    )
 
 
 def _inputs(subproblem: Subproblem, params: Tree) -> list[Any]:

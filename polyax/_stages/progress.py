@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _sums, _trees
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
 from polyax._stages import regret
 from polyax._stages.averaging import mix
 from polyax._stages.path import Path
 from polyax._stages.subproblem import Leaf, Subproblem
-from polyax._types import ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers._base import Leafwise
 
 _BOLDNESS, _BOLDNESS_WITHOUT_HORIZON = 9.0, 2.0
@@ -51,27 +51,27 @@ def _objective(subproblem: Subproblem, path: Path, loss: jax.Array) -> jax.Array
         for part in parts:
             term = regularizer.value(path.as_tree({i: path.leaves[i].param for i in part}))
             terms[part[0]] = jnp.where(term == jnp.inf, 0, term)  # a start outside a constraint
-    return loss + _sums.total(terms, loss.dtype, subproblem.loss)
+    return loss + reductions.total(terms, loss.dtype, subproblem.loss)
 
 
 def _norm(subproblem: Subproblem, path: Path, dtype: Any) -> jax.Array:
     """N. The share of d keeps a step short while momentum carries a stale or a steady gradient."""
 
     def squares(leaf: Leaf) -> jax.Array:
-        return jnp.add(*_sums.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
+        return jnp.add(*reductions.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
 
     parts = [None if leaf.frozen else leaf.scale * squares(leaf) for leaf in path.leaves]
-    norm = _sums.total(parts, dtype, subproblem.loss)
+    norm = reductions.total(parts, dtype, subproblem.loss)
     return norm if subproblem.gap_scale is None else norm / subproblem.gap_scale
 
 
 def _averaged(answer: Tree, path: Path, moves: Tree, steps: jax.Array) -> Tree:
     """The average of the iterates, which keeps the zeros that a regularizer makes."""
-    share = _AVERAGED / (steps.astype(_trees.working_dtype(answer)) + _AVERAGED)
+    share = _AVERAGED / (steps.astype(trees.working_dtype(answer)) + _AVERAGED)
     sparse = {i for r, chosen in path.regularized() if isinstance(r, Leafwise) for i in chosen}
     averages = {}
     for i, (old, move) in enumerate(zip(*map(jax.tree.leaves, (answer, moves)), strict=True)):
-        point = path.leaves[i].param + _trees.cast_like(move, old)
+        point = path.leaves[i].param + trees.cast_like(move, old)
         average = jnp.where(point == old, old, mix(old, point, share))
         averages[i] = jnp.where(point == 0, 0, average) if i in sparse else average
     return path.as_tree(averages)
@@ -112,12 +112,12 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         >>> print(x @ x < 1e-2)
         True
     """
-    horizon = None if num_steps is None else _checks.count_in("num_steps", num_steps)
-    schedule = _checks.schedule_in("scale", scale, _checks.NONNEGATIVE)
+    horizon = None if num_steps is None else checks.count_in("num_steps", num_steps)
+    schedule = checks.schedule_in("scale", scale, checks.NONNEGATIVE)
 
     def init(params: Tree) -> ProgressStepState:
-        _trees.check_real(params)
-        dtype, count = _trees.working_dtype(params), jnp.zeros((), jnp.int32)
+        trees.check_real(params)
+        dtype, count = trees.working_dtype(params), jnp.zeros((), jnp.int32)
         schedule(count)
         return ProgressStepState(
             steps=count,
@@ -125,24 +125,24 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
             restarts=jnp.zeros((), jnp.int32),
             record=regret.Record.blank(dtype),
             steps_left=None if horizon is None else jnp.array(horizon, jnp.int32),
-            answer=_trees.copy(params) if horizon is None else None,
+            answer=trees.copy(params) if horizon is None else None,
         )
 
     def update(
         updates: Any, state: ProgressStepState, params: Tree = None, *, value: Any = None, **_: Any
     ) -> tuple[Tree, ProgressStepState]:
         subproblem = Subproblem.of(updates, value)
-        _checks.required("params", params, "The progress step")
+        checks.required("params", params, "The progress step")
         if (horizon is None) != (state.steps_left is None):
             raise ValueError("A run cannot switch between having a `num_steps` and having none.")
         dtype = state.step_size.dtype
-        loss = jnp.asarray(_checks.required("value", subproblem.loss, "The progress step"), dtype)
+        loss = jnp.asarray(checks.required("value", subproblem.loss, "The progress step"), dtype)
         path = Path(subproblem, params, 0.0)
         loss, norm = _objective(subproblem, path, loss), _norm(subproblem, path, dtype)
 
         left: Any = None if horizon is None else horizon - state.steps
-        going = True if left is None else left > 0
-        if not _checks.is_traced(going) and not going:
+        going: Any = True if left is None else left > 0
+        if not checks.is_traced(going) and not going:
             warnings.warn(_FINISHED.format(horizon), stacklevel=2)
 
         def boldness(age: jax.Array) -> Any:
@@ -151,17 +151,17 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
             return _BOLDNESS * jnp.sqrt(age / (age + jnp.maximum(left - 1, 0).astype(dtype)))
 
         restart = state.record.outdated & going
-        record = _trees.select(
+        record = trees.select(
             restart, regret.Record.blank(dtype)._replace(loss=state.record.loss), state.record
         )
         record = regret.observe(
             record, loss, norm, boldness, steps=state.steps, moved=state.step_size > 0
         )
-        record = _trees.select(going, record, state.record)
-        step_size = _trees.cast_like(schedule(state.steps), loss) * record.safe_rate(norm)
+        record = trees.select(going, record, state.record)
+        step_size = trees.cast_like(schedule(state.steps), loss) * record.safe_rate(norm)
         if left is not None:
             step_size *= jnp.maximum(left, 0).astype(dtype) / jnp.asarray(horizon, dtype)
-        step_size = _numerics.nan_unless(jnp.isfinite(loss + norm), step_size)
+        step_size = numerics.nan_unless(jnp.isfinite(loss + norm), step_size)
 
         moves = path.leaning(_NEWEST, step_size).updates(step_size)
         return moves, ProgressStepState(

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _numerics, _trees
+from polyax._base import numerics, trees
 
 FIRST_RATE = 1e-5
 _FASTEST_GROWTH = 3.0
@@ -63,12 +63,12 @@ class Record(NamedTuple):
     @property
     def outdated(self) -> jax.Array:
         """Whether the loss has risen above its own past, as on new data or after a blow-up."""
-        rise = (self.recent - self.mean) * jnp.sqrt(_trees.cast_like(self.age, self.mean))
+        rise = (self.recent - self.mean) * jnp.sqrt(trees.cast_like(self.age, self.mean))
         return (self.age > _EAGER_STEPS) & (rise > _SURPRISE * self.noise)
 
     def safe_rate(self, norm: jax.Array) -> jax.Array:
         """The rate, but no more than the Polyak step for this batch's N."""
-        polyak = _numerics.divide(self.gap, norm)
+        polyak = numerics.divide(self.gap, norm)
         return jnp.where(polyak > 0, jnp.minimum(self.rate, polyak), self.rate)
 
 
@@ -98,7 +98,7 @@ def observe(
     silent = (record.age == 1) & (jnp.abs(loss - record.level) <= resolution)
     fresh = (steps < 2) | (record.age == 0) | silent | (record.norm == 0)
     age = jnp.where(fresh, 1, record.age + (record.age < 2**30).astype(jnp.int32))
-    n = _trees.cast_like(age, loss)
+    n = trees.cast_like(age, loss)
 
     change = jnp.where(fresh, 0, level - record.level)
     noise = _average(record.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
@@ -114,7 +114,7 @@ def observe(
     gap = boldness(n) * (jnp.maximum(mean - recent, 0) + _NOISE * noise / jnp.sqrt(n))
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
-    wanted = _numerics.divide(gap, jnp.maximum(average, norm) * record.rate)
+    wanted = numerics.divide(gap, jnp.maximum(average, norm) * record.rate)
     wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
     rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
     factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))

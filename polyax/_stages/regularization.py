@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _trees
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax.regularizers import Regularizer
 
 Mask = Tree | Callable[[Tree], Tree] | None
@@ -35,10 +35,10 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Lemma 5.2.
     """
-    schedule = _checks.schedule_in("weight_decay", weight_decay, _checks.NONNEGATIVE)
+    schedule = checks.schedule_in("weight_decay", weight_decay, checks.NONNEGATIVE)
 
     def init(params: Tree) -> WeightDecayState:
-        _trees.mask_per_leaf(mask, params)
+        trees.mask_per_leaf(mask, params)
         state = WeightDecayState(jnp.zeros((), jnp.int32))
         schedule(state.steps)
         return state
@@ -50,13 +50,13 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
         rate = schedule(state.steps)
 
         def masked(chosen: Any) -> Scalar:
-            if _checks.is_traced(chosen):
+            if checks.is_traced(chosen):
                 return jnp.where(chosen, rate, 0.0)
             return rate if chosen else 0.0
 
-        if not _checks.is_known_zero(rate):
-            _checks.required("params", params, "Weight decay")
-            rates = jax.tree.map(masked, _trees.mask_per_leaf(mask, params))
+        if not checks.is_known_zero(rate):
+            checks.required("params", params, "Weight decay")
+            rates = jax.tree.map(masked, trees.mask_per_leaf(mask, params))
             if subproblem.weight_decay is not None:
                 rates = jax.tree.map(lambda a, b: a + b, rates, subproblem.weight_decay)
             subproblem = subproblem.replace(weight_decay=rates)
@@ -118,11 +118,11 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
     check_regularizer(regularizer)
 
     def choose(params: Tree) -> Tree:
-        return _trees.static_mask("mask", mask, params)
+        return trees.static_mask("mask", mask, params)
 
     def init(params: Tree) -> optax.EmptyState:
         if regularizer is not None:
-            _trees.check_real(params)
+            trees.check_real(params)
             seen = jax.tree.map(lambda x, chosen: x if chosen else None, params, choose(params))
             jax.eval_shape(lambda tree: regularizer.prox(tree, 1.0), seen)  # fails on a bad shape
         return optax.EmptyState()
@@ -134,7 +134,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
         announce(regularizer, extra_args)
         if regularizer is None:
             return subproblem, state
-        chosen = choose(_checks.required("params", params, "A regularizer"))
+        chosen = choose(checks.required("params", params, "A regularizer"))
         regularizers = _joined(subproblem.regularizers, regularizer, chosen)
         return diagonal_where_regularized(subproblem.replace(regularizers=regularizers)), state
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from polyax import _numerics, _trees
+from polyax._base import numerics, trees
 
 # Bisecting the exponent takes 11 halvings and the digits of a float64 take 53. Each may follow a
 # Newton step that gains too little.
@@ -58,7 +58,7 @@ def decreasing_root(
         safe = (point + nearest) / 2  # the root is no nearer than this, whatever the rounding
         lower = jnp.where(value > 0, safe, search.lower)
         upper = jnp.where(value > 0, search.upper, safe)
-        move = _numerics.divide(-value, slope, jnp.inf)
+        move = numerics.divide(-value, slope, jnp.inf)
         inside = (point + move >= lower) & (point + move <= upper)
         found = (
             (jnp.abs(value) <= tolerance * scale)
@@ -85,7 +85,7 @@ def decreasing_root(
         return jax.lax.while_loop(lambda s: s.remaining > 0, iterate, search).point
 
     def solve_tangent(linear: Callable[[jax.Array], jax.Array], target: jax.Array) -> jax.Array:
-        return target * _numerics.divide(1.0, linear(_trees.cast_like(1.0, target)))
+        return target * numerics.divide(1.0, linear(trees.cast_like(1.0, target)))
 
     start = jnp.minimum(guess, cap)
     root = jax.lax.custom_root(lambda point: function(point)[0], start, solve, solve_tangent)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _trees
+from polyax._base import trees
 
 _NOT_AN_ARRAY = (
     "This leaf's metric is not diagonal, so it is no array. A stage after `precondition_by_soap` "
@@ -61,9 +61,9 @@ class Rotation:
         def rotate(array: jax.Array, left: Any, right: Any) -> jax.Array:
             matrices = array.reshape(self.shape)
             if left is not None:
-                matrices = product(on_left, _trees.cast_like(left, array), matrices)
+                matrices = product(on_left, trees.cast_like(left, array), matrices)
             if right is not None:
-                matrices = product(on_right, matrices, _trees.cast_like(right, array))
+                matrices = product(on_right, matrices, trees.cast_like(right, array))
             return matrices.reshape(array.shape)
 
         return placed_like(array, rotate)(array, self.left, self.right)
@@ -96,7 +96,7 @@ class RotatedMetric:
         if not isinstance(factor, numbers.Real) and getattr(factor, "shape", None) != ():
             raise TypeError(_NOT_AN_ARRAY)
         return dataclasses.replace(
-            self, inverse=self.inverse * _trees.cast_like(factor, self.inverse)
+            self, inverse=self.inverse * trees.cast_like(factor, self.inverse)
         )
 
     __rmul__ = __mul__

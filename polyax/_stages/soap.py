@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _numerics, _sums, _trees
+from polyax._base import checks, control_flow, numerics, reductions, trees
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, mix
 from polyax._stages.preconditioning import decode, encode
 from polyax._stages.regularization import Mask
 from polyax._stages.rotation import RotatedMetric, Rotation, matrix_shape, placed_like, product
 from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
-from polyax._types import Scalar, Transformation, Tree
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 # Times the trace, this holds the vectors still that no gradient has had a component along.
@@ -72,7 +72,7 @@ def _refreshed(stacks: dict[str, Stack]) -> dict[str, jax.Array]:
     for length, (grams, old) in stacks.items():
         traces = jnp.trace(grams, axis1=1, axis2=2)[:, None, None]
         images = (
-            product("lij,ljk->lik", _numerics.divide(grams, traces), old) + (_RIDGE + wait) * old
+            product("lij,ljk->lik", numerics.divide(grams, traces), old) + (_RIDGE + wait) * old
         )
         bases[length] = jax.lax.platform_dependent(
             images, cpu=functools.partial(jax.lax.map, _orthonormal), default=_orthonormal
@@ -155,20 +155,18 @@ def precondition_by_soap(
         Vyas et al., *SOAP: Improving and Stabilizing Shampoo using Adam*, ICLR, 2025,
         Algorithms 3 and 4.
     """
-    b2 = _checks.scalar_in("b2", b2, _checks.FRACTION)
-    eps = _checks.scalar_in("eps", eps, _checks.NONNEGATIVE)
-    relative_eps = _checks.scalar_in("relative_eps", relative_eps, _checks.NONNEGATIVE)
-    forget_first = _checks.flag("forget_first", forget_first)
-    period = _checks.count_in("period", period)
-    short = long = _checks.whole_number("max_size", max_size, minimum=0)
+    b2 = checks.scalar_in("b2", b2, checks.FRACTION)
+    eps = checks.scalar_in("eps", eps, checks.NONNEGATIVE)
+    relative_eps = checks.scalar_in("relative_eps", relative_eps, checks.NONNEGATIVE)
+    forget_first = checks.flag("forget_first", forget_first)
+    period = checks.count_in("period", period)
+    short = long = checks.whole_number("max_size", max_size, minimum=0)
     if max_long_side is not None:
-        long = min(short, _checks.whole_number("max_long_side", max_long_side, minimum=0))
+        long = min(short, checks.whole_number("max_long_side", max_long_side, minimum=0))
 
     def arrange(params: Tree) -> tuple[list[_Place], dict[int, int]]:
         """Each leaf's place, and the height of each stack."""
-        marks = [
-            _trees.static_mask(n, m, params) for n, m in [("mask", mask), ("stacked", stacked)]
-        ]
+        marks = [trees.static_mask(n, m, params) for n, m in [("mask", mask), ("stacked", stacked)]]
         places, heights = [], collections.Counter[int]()
         for leaf, allowed, layered in zip(*map(jax.tree.leaves, (params, *marks)), strict=True):
             layers, rows, columns = shape = matrix_shape(jnp.shape(leaf), layered)
@@ -182,25 +180,25 @@ def precondition_by_soap(
         return places, heights
 
     def init(params: Tree) -> SoapState:
-        _trees.check_real(params)
-        dtype, count = _trees.working_dtype(params), jnp.zeros((), jnp.int32)
+        trees.check_real(params)
+        dtype, count = trees.working_dtype(params), jnp.zeros((), jnp.int32)
         stacks = {
             str(k): Stack(jnp.zeros((n, k, k), dtype), jnp.tile(jnp.eye(k, dtype=dtype), (n, 1, 1)))
             for k, n in arrange(params)[1].items()
         }
-        roots = _trees.zeros_like(params)
+        roots = trees.zeros_like(params)
         return SoapState(count, jnp.zeros((), dtype), roots, stacks or jnp.zeros((), dtype))
 
     def damped(inverse: jax.Array, rotated: bool) -> jax.Array:
         """D⁻¹, from 1 / √V."""
         floor = eps
-        if rotated and not _checks.is_known_zero(relative_eps):
-            floor = _trees.cast_like(eps, inverse) + _trees.cast_like(
+        if rotated and not checks.is_known_zero(relative_eps):
+            floor = trees.cast_like(eps, inverse) + trees.cast_like(
                 relative_eps, inverse
             ) * jnp.mean(1 / inverse)
-        if _checks.is_known_zero(floor):
+        if checks.is_known_zero(floor):
             return inverse
-        return inverse / (1 + _trees.cast_like(floor, inverse) * inverse)
+        return inverse / (1 + trees.cast_like(floor, inverse) * inverse)
 
     def update(
         updates: Any, state: SoapState, params: Tree = None, *, value: Any = None, **_: Any
@@ -208,27 +206,27 @@ def precondition_by_soap(
         subproblem = Subproblem.of(updates, value)
         if subproblem.inverse_metric is not None:
             raise ValueError("`precondition_by_soap` follows another preconditioner. Keep one.")
-        _trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
+        trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
         if params is not None:
-            _trees.check_same_shapes(subproblem.gradient, params)
+            trees.check_same_shapes(subproblem.gradient, params)
         places, _ = arrange(subproblem.gradient if params is None else params)
         old = jax.tree.leaves(state.inverse_roots)
-        gradients = list(map(_trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
+        gradients = list(map(trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
         _check_whole(places, gradients, subproblem.loss)
         weight, share = advance(state.weight, b2)
         weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
 
-        stacks = state.stacks
+        stacks: Any = state.stacks
         if grams := _grams(places, gradients):
             _check_stacks(stacks, grams)
-            bases = _control.cond(
+            bases = control_flow.cond(
                 (state.steps <= _FIRST_REFRESHES) | (state.steps % period == 0),
                 lambda: _refreshed(state.stacks),
                 lambda: {k: state.stacks[k].bases for k in grams},
             )
             stacks = {}
             for k, parts in grams.items():
-                batch = jnp.concatenate([_trees.cast_like(part, weight) for part in parts])
+                batch = jnp.concatenate([trees.cast_like(part, weight) for part in parts])
                 stacks[k] = Stack(mix(state.stacks[k].grams, batch, share), bases[k])
 
         roots, metrics = [], []
@@ -238,7 +236,7 @@ def precondition_by_soap(
             roots.append(encode(mix(decode(root, _UNDERFLOW), turned**2, share), _UNDERFLOW))
             inverse = damped(roots[-1], rotation is not None)
             metrics.append(inverse if rotation is None else RotatedMetric(rotation, inverse))
-        as_tree = _trees.structure(state.inverse_roots).unflatten
+        as_tree = trees.structure(state.inverse_roots).unflatten
         state = SoapState(optax.safe_increment(state.steps), weight, as_tree(roots), stacks)
         return diagonal_where_regularized(
             subproblem.replace(inverse_metric=as_tree(metrics))
@@ -248,9 +246,9 @@ def precondition_by_soap(
 
 
 def _check_whole(places: list[_Place], gradients: list[jax.Array], loss: jax.Array | None) -> None:
-    if loss is None and not _sums.has_declared_axes():
+    if loss is None and not reductions.has_declared_axes():
         return  # each device may have a model of its own
-    for place, axes in zip(places, _sums.split_axes(gradients, loss), strict=True):
+    for place, axes in zip(places, reductions.split_axes(gradients, loss), strict=True):
         if any(place.sides) and axes:
             raise ValueError(
                 "SOAP's metric couples the entries of a matrix that is split among devices by "

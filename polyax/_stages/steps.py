@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _numerics, _sums, _trees
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.bound import LowerBound, TruncatedStepState
 from polyax._stages.path import Path
 from polyax._stages.products import Products, loss_unit, products, recall
 from polyax._stages.root import decreasing_root
 from polyax._stages.subproblem import Subproblem
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 
 
 def polyak_step_size(
@@ -24,9 +24,9 @@ def polyak_step_size(
     when_flat: float = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
     """τ = min{cap, ζ} and ζ = (gap)₊ / steepness. Both are NaN unless the inputs are `sound`."""
-    adaptive = _numerics.divide(jnp.maximum(gap, 0), steepness, when_flat)
+    adaptive = numerics.divide(jnp.maximum(gap, 0), steepness, when_flat)
     sound = sound & jnp.isfinite(steepness) & ~jnp.isnan(gap)
-    adaptive = _numerics.nan_unless(sound, adaptive)
+    adaptive = numerics.nan_unless(sound, adaptive)
     return jnp.minimum(cap, adaptive), adaptive
 
 
@@ -50,7 +50,9 @@ class _Descent:
         self.from_decay = self._total(decay_terms)
 
     def _total(self, parts: dict[int, Any]) -> jax.Array:
-        return _sums.total(map(parts.get, range(len(self._path.leaves))), self._dtype, self._loss)
+        return reductions.total(
+            map(parts.get, range(len(self._path.leaves))), self._dtype, self._loss
+        )
 
     def at(self, step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
         """⟨d, x⁺ − x⟩ and its derivative in τ, from one pass."""
@@ -59,7 +61,9 @@ class _Descent:
         changes, slopes = {}, {}
         for i, leaf in enumerate(path.leaves):
             if not leaf.frozen:
-                changes[i], slopes[i] = _sums.sums(leaf.slope * moves[i], leaf.slope * rates[i])
+                changes[i], slopes[i] = reductions.sums(
+                    leaf.slope * moves[i], leaf.slope * rates[i]
+                )
         return self._total(changes), self._total(slopes)
 
     def search(self, gap: jax.Array, cap: jax.Array, guess: jax.Array) -> jax.Array:
@@ -70,7 +74,7 @@ class _Descent:
             return gap + change, slope
 
         def reach(value: jax.Array) -> jax.Array:  # a proximal operator never lengthens a step
-            return _numerics.divide(value * self.unit, self.steepness)
+            return numerics.divide(value * self.unit, self.steepness)
 
         return decreasing_root(excess, cap, guess=guess, reach=reach, scale=jnp.abs(gap))
 
@@ -112,9 +116,9 @@ def truncated_step(
         Schaipp, *Topics in Stochastic Optimization*, 2024, Lemmas 4.12 and 5.2, Algorithms 14, 15
         and 17.
     """
-    schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE_OR_INFINITE)
+    schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE_OR_INFINITE)
     bound = LowerBound(lower_bound, adapt_lower_bound, gap_share)
-    c = _checks.scalar_in("c", c, _checks.POSITIVE)
+    c = checks.scalar_in("c", c, checks.POSITIVE)
 
     def init(params: Tree) -> TruncatedStepState:
         state = bound.init(params)
@@ -131,9 +135,9 @@ def truncated_step(
         **_: Any,
     ) -> tuple[Tree, TruncatedStepState]:
         subproblem = Subproblem.of(updates, value)
-        _checks.required("params", params, "A Polyak step")
+        checks.required("params", params, "A Polyak step")
         dtype = state.step_size.dtype
-        height = jnp.asarray(_checks.required("value", subproblem.value, "A Polyak step"), dtype)
+        height = jnp.asarray(checks.required("value", subproblem.value, "A Polyak step"), dtype)
         loss = height if subproblem.loss is None else subproblem.loss
         rate = schedule(state.steps)
         cap = jnp.asarray(rate, dtype)
@@ -193,23 +197,23 @@ def linear_step(learning_rate: ScalarOrSchedule) -> Transformation:
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithms 1 and 4.
     """
-    schedule = _checks.schedule_in("learning_rate", learning_rate, _checks.NONNEGATIVE)
+    schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
 
     def init(params: Tree) -> LinearStepState:
-        _trees.check_real(params)
+        trees.check_real(params)
         count = jnp.zeros((), jnp.int32)
         schedule(count)
-        return LinearStepState(count, jnp.zeros((), _trees.working_dtype(params)))
+        return LinearStepState(count, jnp.zeros((), trees.working_dtype(params)))
 
     def update(
         updates: Any, state: LinearStepState, params: Tree = None, *, value: Any = None, **_: Any
     ) -> tuple[Tree, LinearStepState]:
         subproblem = Subproblem.of(updates, value)
         if subproblem.weight_decay is not None or subproblem.regularizers:
-            _checks.required("params", params, "A proximal step")
+            checks.required("params", params, "A proximal step")
         rate = schedule(state.steps)
         path = Path(subproblem, subproblem.gradient if params is None else params, rate)
-        step_size = _trees.cast_like(rate, state.step_size)
+        step_size = trees.cast_like(rate, state.step_size)
         count = optax.safe_increment(state.steps)
         return path.updates(step_size), LinearStepState(count, step_size)
 

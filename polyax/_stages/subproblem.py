@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, NoReturn, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _trees
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, Tree
 from polyax._stages.rotation import RotatedMetric, Rotation
-from polyax._types import Scalar, Tree
 from polyax.regularizers import Regularizer
 
 _NOT_UPDATES = (
@@ -36,7 +36,7 @@ class Leaf(NamedTuple):
 
     @property
     def frozen(self) -> bool:
-        return _checks.is_known_zero(self.scale)
+        return checks.is_known_zero(self.scale)
 
     def precondition(self, array: jax.Array) -> jax.Array:
         """Multiplies by the diagonal of D⁻¹, in the basis in which it has one."""
@@ -60,7 +60,7 @@ class Leaf(NamedTuple):
     def squares(self, array: jax.Array, unit: Any = 1.0) -> jax.Array:
         """Terms that add up to `unit ⟨array, D⁻¹array⟩`."""
         array = array if self.rotation is None else self.rotation.forward(array)
-        return array * self.precondition(array * _trees.cast_like(unit, array))
+        return array * self.precondition(array * trees.cast_like(unit, array))
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -129,8 +129,8 @@ class Subproblem(metaclass=_Explained):
         """The subproblem under way, or a new one if `updates` holds plain gradients."""
         if isinstance(updates, cls):
             return updates
-        _trees.check_real(updates, "gradients")
-        loss = _checks.loss_value(value)
+        trees.check_real(updates, "gradients")
+        loss = checks.loss_value(value)
         return cls(gradient=updates, loss=loss, value=loss, slope=updates)
 
     def replace(self, **changes: Any) -> Self:
@@ -142,7 +142,7 @@ class Subproblem(metaclass=_Explained):
 
         def apply(array: Any, inverse: Any) -> jax.Array:
             if isinstance(inverse, RotatedMetric):
-                return inverse.apply(_trees.cast_like(array, inverse.inverse))
+                return inverse.apply(trees.cast_like(array, inverse.inverse))
             return inverse * array
 
         return (
@@ -181,8 +181,8 @@ def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
 
 def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
     """Splits a subproblem by leaf."""
-    _trees.check_same_shapes(subproblem.gradient, params)
-    structure = _trees.structure(params)
+    trees.check_same_shapes(subproblem.gradient, params)
+    structure = trees.structure(params)
 
     def column(tree: Tree | None, default: Any = None) -> list[Any]:
         return [default] * structure.num_leaves if tree is None else structure.flatten_up_to(tree)
@@ -190,16 +190,16 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
     casts: dict[Any, jax.Array] = {}  # so that leaves with the same traced setting still share it
 
     def leaf(param: Any, gradient: Any, slope: Any, inverse: Any, scale: Any, decay: Any) -> Leaf:
-        param = _trees.widen(param)
+        param = trees.widen(param)
 
         def array(x: Any) -> jax.Array:
-            x = _trees.cast_like(x, param)
+            x = trees.cast_like(x, param)
             return x if x.shape == param.shape else jnp.broadcast_to(x, param.shape)
 
         def scalar(x: Any) -> Scalar:
-            if not _checks.is_traced(x):
+            if not checks.is_traced(x):
                 return float(x)
-            return casts.setdefault((id(x), param.dtype), _trees.cast_like(x, param))
+            return casts.setdefault((id(x), param.dtype), trees.cast_like(x, param))
 
         gradient, slope, settings = array(gradient), array(slope), (scalar(scale), scalar(decay))
         if isinstance(inverse, RotatedMetric):

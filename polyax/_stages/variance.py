@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _tables, _trees
-from polyax._types import Transformation, Tree
+from polyax._base import checks, control_flow, tables, trees
+from polyax._base.aliases import Transformation, Tree
 
 
 class Snapshot(NamedTuple):
@@ -22,8 +22,8 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def blank(cls, params: Tree) -> Self:
-        _trees.check_real(params)
-        return cls(_trees.zeros_like(params), _trees.zeros_like(params))
+        trees.check_real(params)
+        return cls(trees.zeros_like(params), trees.zeros_like(params))
 
     def retaken(
         self, due: Any, point: Tree, full_grad_fn: Callable[[Tree], Tree], params: Tree
@@ -32,25 +32,25 @@ class Snapshot(NamedTuple):
 
         def take() -> Any:
             gradient = gradient_at(full_grad_fn, point, params, "full_grad_fn")
-            return self._replace(point=_trees.widened(point), gradient=gradient)
+            return self._replace(point=trees.widened(point), gradient=gradient)
 
-        return _control.cond(due, take, lambda: self)
+        return control_flow.cond(due, take, lambda: self)
 
     def correct(self, gradient: Tree, grad_fn: Callable[[Tree], Tree], params: Tree) -> Tree:
         """`∇f_S(x) − ∇f_S(x̃) + ∇f(x̃)`, in working precision."""
         stale = gradient_at(grad_fn, self.point, params, "grad_fn")
-        return _trees.combine((-1.0, stale), (1.0, gradient), (1.0, self.gradient))
+        return trees.combine((-1.0, stale), (1.0, gradient), (1.0, self.gradient))
 
 
 def gradient_at(function: Callable[[Tree], Tree], point: Tree, like: Tree, name: str) -> Tree:
     """Calls a user's function in the dtypes of `like`, and checks and widens what it returns."""
-    gradient = function(jax.tree.map(_trees.cast_like, point, like))
-    if _trees.layout(gradient) != _trees.layout(point):
+    gradient = function(jax.tree.map(trees.cast_like, point, like))
+    if trees.layout(gradient) != trees.layout(point):
         raise ValueError(
-            f"`{name}` must return just a tree like the parameters, {_trees.layout(point)}, "
-            f"but returned {_trees.layout(gradient)}."
+            f"`{name}` must return just a tree like the parameters, {trees.layout(point)}, "
+            f"but returned {trees.layout(gradient)}."
         )
-    return jax.tree.map(_trees.cast_like, gradient, _trees.widened(point))
+    return jax.tree.map(trees.cast_like, gradient, trees.widened(point))
 
 
 class SvrgState(NamedTuple):
@@ -73,7 +73,7 @@ def svrg_gradient(period: int) -> Transformation:
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 2.
     """
-    period = _checks.count_in("period", period)
+    period = checks.count_in("period", period)
 
     def init(params: Tree) -> SvrgState:
         return SvrgState(jnp.zeros((), jnp.int32), Snapshot.blank(params))
@@ -81,12 +81,12 @@ def svrg_gradient(period: int) -> Transformation:
     def update(
         updates: Tree, state: SvrgState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, SvrgState]:
-        _trees.check_same_shapes(updates, _checks.required("params", params, "SVRG"))
-        grad_fn, full_grad_fn = _checks.functions(extra_args, "SVRG", "grad_fn", "full_grad_fn")
+        trees.check_same_shapes(updates, checks.required("params", params, "SVRG"))
+        grad_fn, full_grad_fn = checks.functions(extra_args, "SVRG", "grad_fn", "full_grad_fn")
         snapshot = state.snapshot.retaken(state.phase == 0, params, full_grad_fn, params)
         estimate = snapshot.correct(updates, grad_fn, params)
         state = SvrgState((state.phase + 1) % period, snapshot)
-        return jax.tree.map(_trees.cast_like, estimate, updates), state
+        return jax.tree.map(trees.cast_like, estimate, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -113,23 +113,23 @@ def saga_gradient(num_batches: int) -> Transformation:
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 3.
     """
-    num_batches = _checks.whole_number("num_batches", num_batches)
+    num_batches = checks.whole_number("num_batches", num_batches)
 
     def init(params: Tree) -> SagaState:
-        _trees.check_real(params)
-        mean = _trees.zeros_like(params)
-        return SagaState(_tables.repeat(mean, num_batches, "SAGA"), mean)
+        trees.check_real(params)
+        mean = trees.zeros_like(params)
+        return SagaState(tables.repeat(mean, num_batches, "SAGA"), mean)
 
     def update(
         updates: Tree, state: SagaState, params: Tree = None, *, index: Any = None, **_: Any
     ) -> tuple[Tree, SagaState]:
-        _trees.check_same_shapes(updates, state.mean, "the initial params")
-        slot = _tables.Slot.of(index, num_batches, "SAGA")
+        trees.check_same_shapes(updates, state.mean, "the initial params")
+        slot = tables.Slot.of(index, num_batches, "SAGA")
         old = slot.take(state.table)
-        change = _trees.combine((-1.0, old), (1.0, updates))
-        estimate = _trees.combine((1.0, change), (1.0, state.mean))
-        mean = slot.keep(_trees.combine((1.0, state.mean), (1 / num_batches, change)), state.mean)
+        change = trees.combine((-1.0, old), (1.0, updates))
+        estimate = trees.combine((1.0, change), (1.0, state.mean))
+        mean = slot.keep(trees.combine((1.0, state.mean), (1 / num_batches, change)), state.mean)
         state = SagaState(slot.write(state.table, updates), mean)
-        return jax.tree.map(_trees.cast_like, estimate, updates), state
+        return jax.tree.map(trees.cast_like, estimate, updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

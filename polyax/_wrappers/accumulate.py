@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _control, _numerics, _trees
+from polyax._base import checks, control_flow, numerics, trees
+from polyax._base.aliases import Transformation, Tree
 from polyax._stages.averaging import mix
-from polyax._types import Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 # These describe one micro-batch and have no mean, so the inner optimizer must not see them.
@@ -64,12 +64,12 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
         [-2.]
     """
     inner = with_extra_args(inner)
-    every = _checks.whole_number("every", every)
+    every = checks.whole_number("every", every)
 
     def init(params: Tree) -> AccumulateState:
-        _trees.check_real(params)
-        weight, value, bound = (jnp.zeros((), _trees.working_dtype(params)) for _ in range(3))
-        count, gradient = jnp.zeros((), jnp.int32), _trees.zeros_like(params)
+        trees.check_real(params)
+        weight, value, bound = (jnp.zeros((), trees.working_dtype(params)) for _ in range(3))
+        count, gradient = jnp.zeros((), jnp.int32), trees.zeros_like(params)
         return AccumulateState(count, weight, gradient, value, bound, inner.init(params))
 
     def update(
@@ -80,20 +80,20 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
         batch_weight: Any = 1.0,
         **extra_args: Any,
     ) -> tuple[Tree, AccumulateState]:
-        _trees.check_same_shapes(updates, state.gradient, "the initial params")
-        batch_weight = _checks.scalar_in("batch_weight", batch_weight, _checks.NONNEGATIVE)
-        batch_weight = _trees.cast_like(batch_weight, state.weight)
+        trees.check_same_shapes(updates, state.gradient, "the initial params")
+        batch_weight = checks.scalar_in("batch_weight", batch_weight, checks.NONNEGATIVE)
+        batch_weight = trees.cast_like(batch_weight, state.weight)
         weight = state.weight + batch_weight
-        share = _numerics.divide(batch_weight, weight)
+        share = numerics.divide(batch_weight, weight)
 
         def mean(old: jax.Array, new: Any) -> jax.Array:
             # An empty micro-batch has a mean loss of 0/0, and a bound may be −∞: avoid 0 × either.
-            new = _trees.cast_like(new, old)
+            new = trees.cast_like(new, old)
             return jnp.where(share == 0, old, mix(old, new, share))
 
-        scalars: dict[str, Any] = {"value": _checks.loss_value(extra_args.get("value"))}
+        scalars: dict[str, Any] = {"value": checks.loss_value(extra_args.get("value"))}
         if (bound := extra_args.get("lower_bound")) is not None:
-            scalars["lower_bound"] = _checks.scalar_in("lower_bound", bound, _checks.BELOW_INFINITY)
+            scalars["lower_bound"] = checks.scalar_in("lower_bound", bound, checks.BELOW_INFINITY)
         means = {k: mean(getattr(state, k), v) for k, v in scalars.items() if v is not None}
         gradient = jax.tree.map(mean, state.gradient, updates)
         waiting = state._replace(
@@ -103,10 +103,10 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
         like = updates if params is None else params
 
         def step() -> tuple[Tree, AccumulateState]:
-            joined = jax.tree.map(_trees.cast_like, gradient, updates)
+            joined = jax.tree.map(trees.cast_like, gradient, updates)
             try:
                 moves, inner_state = inner.update(joined, state.inner, params, **passed_on)
-            except _checks.MissingArgumentError as error:
+            except checks.MissingArgumentError as error:
                 if error.argument not in _NOT_AVERAGED:
                     raise
                 raise ValueError(
@@ -114,12 +114,12 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
                     "which the inner optimizer needs. Give that optimizer whole batches."
                 ) from None
             emptied = waiting.emptied()
-            return jax.tree.map(_trees.cast_like, moves, like), emptied._replace(inner=inner_state)
+            return jax.tree.map(trees.cast_like, moves, like), emptied._replace(inner=inner_state)
 
         def wait() -> tuple[Tree, AccumulateState]:
-            return jax.tree.map(_trees.no_update, like), waiting
+            return jax.tree.map(trees.no_update, like), waiting
 
         due = waiting.batches >= every
-        return _control.cond(due, step, wait)
+        return control_flow.cond(due, step, wait)
 
     return optax.GradientTransformationExtraArgs(init, update)

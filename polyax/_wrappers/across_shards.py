@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import optax
 
-from polyax import _checks, _sums, _trees
+from polyax._base import checks, reductions, trees, versions
+from polyax._base.aliases import Transformation, Tree
 from polyax._stages.regularization import Mask
-from polyax._types import Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -45,9 +45,9 @@ def across_shards(
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
         tree = updates if params is None else params
-        split = jax.tree.leaves(_trees.static_mask("mask", mask, tree))
-        _check(axes, tree, split, _checks.loss_value(extra_args.get("value")))
-        with _sums.declared(axes, split):
+        split = jax.tree.leaves(trees.static_mask("mask", mask, tree))
+        _check(axes, tree, split, checks.loss_value(extra_args.get("value")))
+        with reductions.declared(axes, split):
             return inner.update(updates, state, params, **extra_args)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)
@@ -57,19 +57,19 @@ def _check(axes: tuple[Any, ...], params: Tree, split: list[bool], loss: Any) ->
     """Compares the declaration with what JAX knows, which under `check_vma=True` is all of it."""
     for axis in axes:
         try:
-            tracked = axis in _sums.varying_axes(jax.lax.axis_index(axis))
+            tracked = axis in versions.varying_axes(jax.lax.axis_index(axis))
         except NameError:
             raise ValueError(
                 f"`across_shards` sums over the axis {axis!r}, but `update` runs under no `pmap` "
                 "or `shard_map` with that name. Under `jit` alone, leave the wrapper out."
             ) from None
-        if axis in _sums.varying_axes(loss):
+        if axis in versions.varying_axes(loss):
             raise ValueError(
                 f"`value` differs between the shards. Pass `jax.lax.psum(loss, {axis!r})`, or its "
                 "`pmean` if that is what you differentiate."
             )
         for (path, leaf), mark in zip(jax.tree.leaves_with_path(params), split, strict=True):
-            if tracked and mark != (axis in _sums.varying_axes(leaf)):
+            if tracked and mark != (axis in versions.varying_axes(leaf)):
                 raise ValueError(
                     f"`params{jax.tree_util.keystr(path)}` is {'not ' * mark}split along {axis!r}. "
                     f"Mark it {not mark} in the `mask` of `across_shards`."

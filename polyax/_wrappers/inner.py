@@ -5,7 +5,7 @@ from typing import Any
 
 import optax
 
-from polyax._types import Transformation
+from polyax._base.aliases import Transformation
 
 
 def with_extra_args(inner: Any) -> Transformation:

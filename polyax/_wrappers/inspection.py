@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _trees
-from polyax._types import Tree
+from polyax._base import trees
+from polyax._base.aliases import Tree
 
 
 def _states_with(method: str, tree: Tree) -> Iterator[tuple[str, Any]]:
@@ -112,4 +112,4 @@ def eval_params(state: Tree, params: Tree) -> Tree:
             f"`{holders[0][0]}` belongs to other parameters than `params`. If it covers only a "
             "part of them, pass that part."
         )
-    return _trees.structure(params).unflatten(map(_trees.cast_like, answer, current))
+    return trees.structure(params).unflatten(map(trees.cast_like, answer, current))

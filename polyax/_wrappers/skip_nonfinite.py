@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _sums, _trees
-from polyax._types import Transformation, Tree
+from polyax._base import checks, reductions, trees
+from polyax._base.aliases import Transformation, Tree
 from polyax._wrappers.accumulate import without_waiting
 from polyax._wrappers.inner import with_extra_args
 
@@ -60,7 +60,7 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
     def update(
         updates: Tree, state: SkipNonfiniteState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, SkipNonfiniteState]:
-        loss = _checks.loss_value(extra_args.get("value"))
+        loss = checks.loss_value(extra_args.get("value"))
         moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
         result = moves if params is None else optax.apply_updates(params, moves)
 
@@ -69,16 +69,16 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
         for old, new in zip(*map(jax.tree.leaves, (state.inner, inner_state)), strict=True):
             if jnp.issubdtype(jnp.asarray(new).dtype, jnp.inexact):
                 faults.append(_spoiled(old, new))
-        bad_batch, bad_result = _sums.anywhere(given, loss), _sums.anywhere(faults, loss)
+        bad_batch, bad_result = reductions.anywhere(given, loss), reductions.anywhere(faults, loss)
         skip = bad_batch | bad_result
         # A finite spike among the waiting micro-batches would spoil every later step too.
-        before = _trees.select(bad_batch, state.inner, without_waiting(state.inner))
+        before = trees.select(bad_batch, state.inner, without_waiting(state.inner))
 
-        moves = _trees.select(skip, jax.tree.map(_trees.no_update, moves), moves)
+        moves = trees.select(skip, jax.tree.map(trees.no_update, moves), moves)
         return moves, SkipNonfiniteState(
             skipped=jnp.where(skip, optax.safe_increment(state.skipped), state.skipped),
             consecutive=jnp.where(skip, optax.safe_increment(state.consecutive), 0),
-            inner=_trees.select(skip, before, inner_state),
+            inner=trees.select(skip, before, inner_state),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _checks, _sums, _trees
+from polyax._base import checks, reductions, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import AverageModelState, average_model
 from polyax._stages.bound import LowerBound, TruncatedStepState
 from polyax._stages.steps import polyak_step_size
 from polyax._stages.subproblem import Subproblem, has_terms, leaves
-from polyax._types import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -69,9 +69,9 @@ def truncate(
     def update(
         updates: Tree, state: TruncateState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, TruncateState]:
-        _checks.required("params", params, "`truncate`")
-        value = _checks.required("value", extra_args.get("value"), "`truncate`")
-        batch = Subproblem.of(updates, value)
+        checks.required("params", params, "`truncate`")
+        value = checks.required("value", extra_args.get("value"), "`truncate`")
+        batch: Any = Subproblem.of(updates, value)
         if has_terms(batch):
             raise ValueError("Of the stages, only `clip_model` can come before `truncate`.")
         gradient = jax.tree.map(jnp.asarray, batch.gradient)
@@ -82,11 +82,11 @@ def truncate(
         height = subproblem.value
         split = leaves(subproblem, params)
         moves = [
-            _trees.cast_like(move, leaf.param)
+            trees.cast_like(move, leaf.param)
             for leaf, move in zip(split, jax.tree.leaves(proposal), strict=True)
         ]
         risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(split, moves, strict=True))
-        risk = _sums.total(risks, height.dtype, subproblem.loss)
+        risk = reductions.total(risks, height.dtype, subproblem.loss)
         risk = risk if subproblem.gap_scale is None else risk / subproblem.gap_scale
         floor = bound.floor(state.step, extra_args.get("lower_bound"))
         gap = bound.gap(state.step, floor, height, height, risk, batch.loss)
@@ -102,10 +102,10 @@ def truncate(
             step_size=share,
             adaptive_step_size=adaptive,
         )
-        shortened = _trees.structure(params).unflatten(
-            _trees.cast_like(share, move) * move for move in moves
+        shortened = trees.structure(params).unflatten(
+            trees.cast_like(share, move) * move for move in moves
         )
-        shortened = jax.tree.map(_trees.cast_like, shortened, params)
+        shortened = jax.tree.map(trees.cast_like, shortened, params)
         return shortened, TruncateState(model_state, step_state, inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)

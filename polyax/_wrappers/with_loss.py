@@ -5,8 +5,8 @@ from typing import Any
 
 import optax
 
-from polyax import _checks
-from polyax._types import Transformation, Tree
+from polyax._base import checks
+from polyax._base.aliases import Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -35,7 +35,7 @@ def with_loss(
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
         if extra_args.get("value") is None:
-            extra_args["value"] = loss_fn(_checks.required("params", params, "`with_loss`"))
+            extra_args["value"] = loss_fn(checks.required("params", params, "`with_loss`"))
         return inner.update(updates, state, params, **extra_args)
 
     return optax.GradientTransformationExtraArgs(inner.init, update)

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from polyax import _checks, _control, _trees
-from polyax._pytree import Pytree
+from polyax._base import checks, control_flow, trees
+from polyax._base.jit_argument import JitArgument
 
 
 class Root(NamedTuple):
@@ -19,7 +19,7 @@ class Root(NamedTuple):
     diagonal: Any = None
 
 
-class Loss(Pytree, abc.ABC):
+class Loss(JitArgument, abc.ABC):
     """A function ℓ(z, y) of a model's output z and a target y.
 
     The methods work entry by entry, except in `cross_entropy`, whose outputs have one more axis
@@ -60,9 +60,9 @@ class Loss(Pytree, abc.ABC):
         """
         xp, outputs, targets = self._prepare(outputs, targets)
         gamma = like(self.weak_convexity, outputs)
-        allowed = _checks.Range("from 0 to below 1 / γ", lambda t: (t >= 0) & (t * gamma < 1))
-        step = _checks.array_in("step", step, allowed)
-        xp = _control.namespace(outputs, step)
+        allowed = checks.Range("from 0 to below 1 / γ", lambda t: (t >= 0) & (t * gamma < 1))
+        step = checks.array_in("step", step, allowed)
+        xp = control_flow.namespace(outputs, step)
         return self._prox(xp, outputs, targets, xp.asarray(step, outputs.dtype))
 
     def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
@@ -85,7 +85,7 @@ class Loss(Pytree, abc.ABC):
             xp.minimum(outputs, far) - reach,
             xp.maximum(outputs, far) + reach,
         )
-        return _control.while_loop(lambda c: (c[3] > 0).any(), refine, (*start, 4 * reach))[0]
+        return control_flow.while_loop(lambda c: (c[3] > 0).any(), refine, (*start, 4 * reach))[0]
 
     def _root(self, xp: Any, outputs: Any, targets: Any, weights: Any) -> Root:
         curvature = self._curvature(xp, outputs, targets) + like(self.weak_convexity, outputs)
@@ -97,7 +97,7 @@ class Loss(Pytree, abc.ABC):
 
     def _prepare(self, outputs: Any, targets: Any) -> tuple[Any, Any, Any]:
         """The array library, and the two arguments in working precision."""
-        xp = _control.namespace(outputs, targets, self)
+        xp = control_flow.namespace(outputs, targets, self)
         outputs = xp.asarray(outputs)
         outputs = outputs.astype(_wide(xp, outputs), copy=False)
         return xp, outputs, self._encode(xp, xp.asarray(targets), outputs)
@@ -166,12 +166,12 @@ def is_binary(loss: Loss) -> bool:
 def _wide(xp: Any, array: Any) -> Any:
     if xp is np and (array.dtype == np.float64 or array.dtype.kind in "biu"):
         return np.float64
-    return _trees.working_dtype(array)
+    return trees.working_dtype(array)
 
 
 def like(setting: Any, array: Any) -> Any:
     """A setting in the precision of `array`."""
-    return _trees.cast_like(setting, array) if _checks.is_traced(setting) else float(setting)
+    return trees.cast_like(setting, array) if checks.is_traced(setting) else float(setting)
 
 
 def check_loss(loss: Any) -> None:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from polyax import _checks
+from polyax._base import checks
 from polyax.losses._base import Kinked, Loss, Root, entropy_term
 
 
 def _refuse_unless(valid: Any, labels: Any, wording: str) -> None:
-    if not _checks.is_traced(valid) and not valid.all():
+    if not checks.is_traced(valid) and not valid.all():
         raise ValueError(f"Labels must be {wording}, but got {np.asarray(labels)[~valid].flat[0]}.")
 
 
@@ -72,7 +72,7 @@ class CrossEntropy(Loss):
     _recedes = True
 
     def __init__(self, num_classes: int) -> None:
-        self.num_classes = _checks.whole_number("num_classes", num_classes, minimum=2)
+        self.num_classes = checks.whole_number("num_classes", num_classes, minimum=2)
 
     def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
         if outputs.shape != (*targets.shape, self.num_classes):

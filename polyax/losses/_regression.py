@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from polyax import _checks, _control
+from polyax._base import checks, control_flow
 from polyax.losses._base import Kinked, Loss, entropy_term, like
 
 
@@ -27,7 +27,7 @@ class _Robust(Loss):
     """A loss that is quadratic for residuals well under μ, and linear for those well over it."""
 
     def __init__(self, mu: Any) -> None:
-        self.mu = _checks.scalar_in("mu", mu, _checks.POSITIVE)
+        self.mu = checks.scalar_in("mu", mu, checks.POSITIVE)
 
     @property
     def smoothness(self) -> Any:
@@ -72,7 +72,7 @@ class PseudoHuber(_Robust):
 
 class StudentT(Loss):
     def __init__(self, nu: Any) -> None:
-        self.nu = _checks.scalar_in("nu", nu, _checks.POSITIVE)
+        self.nu = checks.scalar_in("nu", nu, checks.POSITIVE)
 
     @property
     def smoothness(self) -> Any:
@@ -97,7 +97,7 @@ class StudentT(Loss):
 
     def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
         gamma, steepest = like(self.weak_convexity, duals), like(self.nu, duals) ** -0.5
-        best = _control.bisect(
+        best = control_flow.bisect(
             lambda z: self._derivative(xp, z, targets) + gamma * z - duals,
             (duals - steepest) / gamma,
             (duals + steepest) / gamma,
@@ -107,8 +107,8 @@ class StudentT(Loss):
 
 class Quantile(Kinked):
     def __init__(self, q: Any) -> None:
-        self.q = _checks.scalar_in(
-            "q", q, _checks.Range("between 0 and 1", lambda q: (q > 0) & (q < 1))
+        self.q = checks.scalar_in(
+            "q", q, checks.Range("between 0 and 1", lambda q: (q > 0) & (q < 1))
         )
 
     def _slopes(self, xp: Any, targets: Any) -> tuple[Any, Any]:
@@ -122,7 +122,7 @@ class Poisson(Loss):
 
     def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
         counts = super()._encode(xp, targets, outputs)
-        if not _checks.is_traced(counts) and (counts < 0).any():
+        if not checks.is_traced(counts) and (counts < 0).any():
             raise ValueError(
                 f"The Poisson loss needs targets of at least 0, but got {counts.min()}."
             )

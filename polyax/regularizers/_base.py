@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _trees
-from polyax._pytree import Pytree
-from polyax._types import Scalar, Tree
+from polyax._base import checks, trees
+from polyax._base.aliases import Scalar, Tree
+from polyax._base.jit_argument import JitArgument
 
 
-class Regularizer(Pytree, abc.ABC):
+class Regularizer(JitArgument, abc.ABC):
     """A convex penalty or constraint φ on a tree of arrays.
 
     To define one, subclass this and write `value` and `prox` in JAX. The Jacobian and the search
@@ -78,7 +78,7 @@ def as_floats(params: Tree) -> Tree:
 
 
 def checked_step(step: Any) -> Scalar:
-    return _checks.scalar_in("step", step, _checks.NONNEGATIVE)
+    return checks.scalar_in("step", step, checks.NONNEGATIVE)
 
 
 def scalar_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
@@ -88,12 +88,12 @@ def scalar_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
             f"`{name}` must be a scalar, but has shape {jnp.shape(setting)}. "
             "To try several values, use `jax.vmap`."
         )
-    return _trees.cast_like(setting, array)
+    return trees.cast_like(setting, array)
 
 
 def entrywise_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
     """A setting that is a scalar or has one value for each entry of `array`."""
-    setting = _trees.cast_like(setting, array)
+    setting = trees.cast_like(setting, array)
     try:
         return jnp.broadcast_to(setting, array.shape) if setting.ndim else setting
     except ValueError:
@@ -121,7 +121,7 @@ class Leafwise(Regularizer):
 
     def value(self, params: Tree) -> jax.Array:
         params = as_floats(params)
-        dtype = _trees.working_dtype(params)
+        dtype = trees.working_dtype(params)
 
         def term(leaf: jax.Array) -> jax.Array:
             total = self._placed(lambda own, x: jnp.sum(own.leaf_value(x)), leaf, jax.P())
@@ -141,7 +141,7 @@ class Leafwise(Regularizer):
             prox = self._placed(type(self).leaf_prox, leaf, jax.typeof(leaf).sharding.spec)
             return prox(self, leaf, entrywise_like("step", step, leaf))
 
-        return jax.tree.map(_trees.cast_like, _map_leaves(point, params, steps), params)
+        return jax.tree.map(trees.cast_like, _map_leaves(point, params, steps), params)
 
     def _placed(self, function: Any, leaf: jax.Array, result: Any) -> Any:
         """Scans, gathers and factorizations refuse an explicit sharding, so XLA chooses one."""
@@ -159,7 +159,7 @@ def _map_leaves(function: Callable[..., jax.Array], params: Tree, *rest: Tree) -
 
     def apply(path: Any, leaf: jax.Array, *others: Any) -> jax.Array:
         try:
-            return function(_trees.widen(leaf), *others)
+            return function(trees.widen(leaf), *others)
         except ValueError as error:
             if not path:
                 raise
@@ -211,24 +211,24 @@ class Joint(Regularizer):
     def value(self, params: Tree) -> jax.Array:
         stored = jax.tree.leaves(as_floats(params))
         eps = max((float(jnp.finfo(leaf.dtype).eps) for leaf in stored), default=0.0)
-        dtype = _trees.working_dtype(stored)
+        dtype = trees.working_dtype(stored)
         return self._value([leaf.astype(dtype) for leaf in stored] or [jnp.zeros(0, dtype)], eps)
 
     def prox(self, params: Tree, step: Scalar = 1.0) -> Tree:
         step = checked_step(step)
-        return self._apply(params, lambda leaves: _trees.cast_like(step, leaves[0]))
+        return self._apply(params, lambda leaves: trees.cast_like(step, leaves[0]))
 
     def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
-        steps = _trees.structure(params).flatten_up_to(steps)
+        steps = trees.structure(params).flatten_up_to(steps)
         return self._apply(
             params, lambda leaves: list(map(entrywise_like, ["step"] * len(steps), steps, leaves))
         )
 
     def _apply(self, params: Tree, steps_for: Callable[[list[jax.Array]], Any]) -> Tree:
-        stored, structure = jax.tree.leaves(as_floats(params)), _trees.structure(params)
+        stored, structure = jax.tree.leaves(as_floats(params)), trees.structure(params)
         if not stored:
             return params
-        leaves = [leaf.astype(_trees.working_dtype(stored)) for leaf in stored]
+        leaves = [leaf.astype(trees.working_dtype(stored)) for leaf in stored]
         return structure.unflatten(
-            map(_trees.cast_like, self._prox(leaves, steps_for(leaves)), stored)
+            map(trees.cast_like, self._prox(leaves, steps_for(leaves)), stored)
         )

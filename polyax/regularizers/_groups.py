@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax import _checks, _numerics, _trees
+from polyax._base import checks, numerics, trees
 from polyax.regularizers._base import Joint, Leafwise, Regularizer, scalar_like
 from polyax.regularizers._secular import Arrays, add_all, secular_root
 from polyax.regularizers._separable import L1
@@ -15,7 +15,7 @@ from polyax.regularizers._separable import L1
 
 def _shrink(point: jax.Array, norm: jax.Array, threshold: jax.Array) -> jax.Array:
     """The proximal point, from the `norm` that its group ends up with."""
-    return point * _numerics.divide(norm, norm + threshold, at_zero=1.0)
+    return point * numerics.divide(norm, norm + threshold, at_zero=1.0)
 
 
 def _shortened(norm: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -24,10 +24,10 @@ def _shortened(norm: jax.Array, threshold: jax.Array) -> jax.Array:
 
 class L2(Joint):
     def __init__(self, strength: Any) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
-        norm = _numerics.sqrt(add_all([leaf**2 for leaf in leaves]))
+        norm = numerics.sqrt(add_all([leaf**2 for leaf in leaves]))
         return scalar_like("strength", self.strength, norm) * norm
 
     def _prox(self, leaves: Arrays, steps: Arrays | jax.Array) -> Arrays:
@@ -37,7 +37,7 @@ class L2(Joint):
             norm = secular_root(leaves, thresholds)
         else:
             thresholds = [strength * steps] * len(leaves)
-            norm = _shortened(_numerics.sqrt(add_all([x**2 for x in leaves])), thresholds[0])
+            norm = _shortened(numerics.sqrt(add_all([x**2 for x in leaves])), thresholds[0])
         return [_shrink(x, norm, t) for x, t in zip(leaves, thresholds, strict=True)]
 
 
@@ -45,9 +45,9 @@ class GroupLasso(Leafwise):
     static = ("labels", "axis")
 
     def __init__(self, strength: Any, groups: Sequence[Any] | None, axis: int) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
         self.labels = None if groups is None else _number_labels(groups)
-        self.axis = _checks.whole_number("axis", axis, minimum=-64)
+        self.axis = checks.whole_number("axis", axis, minimum=-64)
 
     def _grouping(
         self, leaf: jax.Array
@@ -79,15 +79,15 @@ class GroupLasso(Leafwise):
                 f"`strength` must be a scalar or have one entry for each of the {norms.size} "
                 f"groups, but has shape {jnp.shape(self.strength)}."
             )
-        return _trees.cast_like(self.strength, norms) * jnp.ones_like(norms)
+        return trees.cast_like(self.strength, norms) * jnp.ones_like(norms)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
-        norms = _numerics.sqrt(self._grouping(leaf)[0]([leaf**2]))
+        norms = numerics.sqrt(self._grouping(leaf)[0]([leaf**2]))
         return self._strengths(norms) * norms
 
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
         pool, spread = self._grouping(leaf)
-        norms = _numerics.sqrt(pool([leaf**2]))
+        norms = numerics.sqrt(pool([leaf**2]))
         strengths = self._strengths(norms)
         thresholds = step * spread(strengths)
         if step.ndim:
@@ -114,8 +114,8 @@ def _number_labels(groups: Sequence[Any]) -> tuple[int, ...]:
 
 class SparseGroupLasso(Leafwise):
     def __init__(self, l1: Any, group: Any, groups: Sequence[Any] | None, axis: int) -> None:
-        self.l1 = L1(_checks.array_in("l1", l1, _checks.NONNEGATIVE))
-        self.group = GroupLasso(_checks.array_in("group", group, _checks.NONNEGATIVE), groups, axis)
+        self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
+        self.group = GroupLasso(checks.array_in("group", group, checks.NONNEGATIVE), groups, axis)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
         return jnp.sum(self.l1.leaf_value(leaf)) + jnp.sum(self.group.leaf_value(leaf))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _numerics
+from polyax._base import checks, numerics
 from polyax.regularizers._base import Leafwise, Regularizer, scalar_like
 
 
@@ -29,23 +29,21 @@ def _shrink_spectrum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Ar
 
     def ratios(sign: int) -> jax.Array:
         numerator = shrunk[:, None] + sign * shrunk[None, :]
-        return _numerics.divide(
-            numerator, values[:, None] + sign * values[None, :], active[:, None]
-        )
+        return numerics.divide(numerator, values[:, None] + sign * values[None, :], active[:, None])
 
     symmetric = jnp.where(active[:, None] == active[None, :], active[:, None], ratios(-1))
     turned = _product(tangent, right.T)
     core = _product(left.T, turned)
     inside = symmetric * (core + core.T) / 2 + ratios(1) * (core - core.T) / 2
     inside -= jnp.diag(active) * threshold_tangent
-    outside = (turned - _product(left, core)) * _numerics.divide(shrunk, values, active)[None, :]
+    outside = (turned - _product(left, core)) * numerics.divide(shrunk, values, active)[None, :]
     derivative = _product(_product(left, inside) + outside, right)
     return _product(left * shrunk[None, :], right), derivative
 
 
 class NuclearNorm(Leafwise):
     def __init__(self, strength: Any) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def _strength_for(self, leaf: jax.Array) -> jax.Array:
         if leaf.ndim != 2:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from polyax import _numerics
+from polyax._base import numerics
 
 Arrays = list[jax.Array]
 
@@ -30,17 +30,17 @@ def secular_root(
     """
 
     def newton(root: jax.Array, points: Arrays, shifts: Arrays) -> jax.Array:
-        inverses = [_numerics.divide(1.0, spread(root) + shift) for shift in shifts]
+        inverses = [numerics.divide(1.0, spread(root) + shift) for shift in shifts]
         squares = [(z * inverse) ** 2 for z, inverse in zip(points, inverses, strict=True)]
         size = pool(squares)
         slope = pool([s * inverse for s, inverse in zip(squares, inverses, strict=True)])
-        root = root + _numerics.divide(size, slope) * (_numerics.sqrt(size) - 1)
+        root = root + numerics.divide(size, slope) * (numerics.sqrt(size) - 1)
         return jnp.where(root <= 0, 0, root)
 
     fixed_points, fixed_shifts = jax.lax.stop_gradient((points, shifts))
     size = pool([z**2 for z in fixed_points])
     weighted = pool([z**2 * c for z, c in zip(fixed_points, fixed_shifts, strict=True)])
-    start = jnp.maximum(jnp.sqrt(size) - _numerics.divide(weighted, size), 0)
+    start = jnp.maximum(jnp.sqrt(size) - numerics.divide(weighted, size), 0)
     tolerance = 8 * float(jnp.finfo(start.dtype).eps)
 
     def rising(carry: tuple[jax.Array, ...]) -> jax.Array:

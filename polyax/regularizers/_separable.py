@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax import _checks, _numerics, _trees
-from polyax._types import Tree
+from polyax._base import checks, numerics, trees
+from polyax._base.aliases import Tree
 from polyax.regularizers._base import Regularizer, Separable, as_floats, entrywise_like, indicator
 
 
@@ -21,7 +21,7 @@ def soft_threshold(array: jax.Array, threshold: jax.Array) -> jax.Array:
 
 class L1(Separable):
     def __init__(self, strength: Any) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
         return entrywise_like("strength", self.strength, leaf) * jnp.abs(leaf)
@@ -32,7 +32,7 @@ class L1(Separable):
 
 class SquaredL2(Separable):
     def __init__(self, strength: Any) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
         return entrywise_like("strength", self.strength, leaf) / 2 * leaf**2
@@ -43,8 +43,8 @@ class SquaredL2(Separable):
 
 class ElasticNet(Separable):
     def __init__(self, l1: Any, l2: Any) -> None:
-        self.l1 = L1(_checks.array_in("l1", l1, _checks.NONNEGATIVE))
-        self.l2 = SquaredL2(_checks.array_in("l2", l2, _checks.NONNEGATIVE))
+        self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
+        self.l2 = SquaredL2(checks.array_in("l2", l2, checks.NONNEGATIVE))
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
         return self.l1.leaf_value(leaf) + self.l2.leaf_value(leaf)
@@ -53,23 +53,23 @@ class ElasticNet(Separable):
         return self.l2.leaf_prox(self.l1.leaf_prox(leaf, step), step)
 
 
-_ABOVE_MINUS_INFINITY = _checks.Range("a number above minus infinity", lambda x: x > -math.inf)
+_ABOVE_MINUS_INFINITY = checks.Range("a number above minus infinity", lambda x: x > -math.inf)
 
 
 class Box(Separable):
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.lower = _checks.array_in("lower", lower, _checks.BELOW_INFINITY)
-        self.upper = _checks.array_in("upper", upper, _ABOVE_MINUS_INFINITY)
-        traced = _checks.is_traced(lower) or _checks.is_traced(upper)
+        self.lower = checks.array_in("lower", lower, checks.BELOW_INFINITY)
+        self.upper = checks.array_in("upper", upper, _ABOVE_MINUS_INFINITY)
+        traced = checks.is_traced(lower) or checks.is_traced(upper)
         if not traced and np.any(self.lower > self.upper):
             raise ValueError(f"The box is empty: `lower` ({lower}) exceeds `upper` ({upper}).")
 
     def value(self, params: Tree) -> jax.Array:
         params = as_floats(params)
-        total = jnp.zeros((), _trees.working_dtype(params))
+        total = jnp.zeros((), trees.working_dtype(params))
         for stored in jax.tree.leaves(params):
-            term = self._indicator(_trees.widen(stored), float(jnp.finfo(stored.dtype).eps))
-            total += _trees.cast_like(jnp.sum(term), total)
+            term = self._indicator(trees.widen(stored), float(jnp.finfo(stored.dtype).eps))
+            total += trees.cast_like(jnp.sum(term), total)
         return total
 
     def _indicator(self, leaf: jax.Array, eps: float) -> jax.Array:
@@ -86,7 +86,7 @@ class Box(Separable):
 
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
         lower, upper = self._bounds(leaf)
-        lower = _numerics.nan_unless(lower <= upper, lower)  # a traced box may turn out empty
+        lower = numerics.nan_unless(lower <= upper, lower)  # a traced box may turn out empty
         return optax.projections.projection_box(leaf, lower, upper)
 
 

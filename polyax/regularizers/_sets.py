@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _numerics
+from polyax._base import checks, numerics
 from polyax.regularizers._base import Joint, Regularizer, indicator, scalar_like
 from polyax.regularizers._secular import Arrays, add_all, secular_root
 
@@ -22,7 +22,7 @@ def _weights(leaves: Arrays, steps: Arrays | jax.Array) -> Arrays:
 
 
 def _norm(leaves: Arrays) -> jax.Array:
-    return _numerics.sqrt(add_all([leaf**2 for leaf in leaves]))
+    return numerics.sqrt(add_all([leaf**2 for leaf in leaves]))
 
 
 def _largest(arrays: Arrays) -> jax.Array:
@@ -31,7 +31,7 @@ def _largest(arrays: Arrays) -> jax.Array:
 
 class L2Ball(Joint):
     def __init__(self, radius: Any) -> None:
-        self.radius = _checks.array_in("radius", radius, _checks.POSITIVE)
+        self.radius = checks.array_in("radius", radius, checks.POSITIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
         radius = scalar_like("radius", self.radius, leaves[0])
@@ -51,7 +51,7 @@ class L2Ball(Joint):
 
 class Simplex(Joint):
     def __init__(self, total: Any) -> None:
-        self.total = _checks.array_in("total", total, _checks.POSITIVE)
+        self.total = checks.array_in("total", total, checks.POSITIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
         total = scalar_like("total", self.total, leaves[0])

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks
+from polyax._base import checks
 from polyax.regularizers._base import Leafwise, Regularizer, scalar_like
 from polyax.regularizers._separable import L1
 
@@ -90,8 +90,8 @@ class TotalVariation(Leafwise):
     static = ("axis",)
 
     def __init__(self, strength: Any, axis: int) -> None:
-        self.strength = _checks.array_in("strength", strength, _checks.NONNEGATIVE)
-        self.axis = _checks.whole_number("axis", axis, minimum=-64)
+        self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
+        self.axis = checks.whole_number("axis", axis, minimum=-64)
 
     def _strength_for(self, leaf: jax.Array) -> jax.Array:
         if not -leaf.ndim <= self.axis < leaf.ndim:
@@ -113,8 +113,8 @@ class TotalVariation(Leafwise):
 
 class FusedLasso(Leafwise):
     def __init__(self, l1: Any, tv: Any, axis: int) -> None:
-        self.l1 = L1(_checks.array_in("l1", l1, _checks.NONNEGATIVE))
-        self.tv = TotalVariation(_checks.array_in("tv", tv, _checks.NONNEGATIVE), axis)
+        self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
+        self.tv = TotalVariation(checks.array_in("tv", tv, checks.NONNEGATIVE), axis)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
         strength = scalar_like("l1", self.l1.strength, leaf)

@@ -9,7 +9,7 @@ from polyax._solvers.sparse.kernels import compiled
 
 __all__ = ["compiled"]
 
-_OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 
 extending.register_jitable(error_model="numpy", inline="always")(plain._step_block)
 

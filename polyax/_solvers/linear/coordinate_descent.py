@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from polyax import _extras
+from polyax._base import extras
 
 
 def _add_row(target: Any, factor: float, row: Any) -> None:
@@ -121,7 +121,7 @@ def factor_sweep(
 
 def sweep(function: Callable[..., float], entries: int) -> Callable[..., float]:
     """A few entries are swept in less time than it takes to load Numba."""
-    return _compiled(function) if entries > 48 and _extras.has_numba() else function
+    return _compiled(function) if entries > 48 and extras.has_numba() else function
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from polyax import _extras
+from polyax._base import extras
 from polyax._problems import matrices
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Objective
@@ -46,7 +46,7 @@ def accelerated(
     strengths = need_strongly_convex(problem, options.name, "saga")
     if (options.batch_size or 1) > 1:
         raise ValueError(f'"{options.name}" takes one row a step. With batches, use "bs_svrg".')
-    with _extras.needs_extra("sparse"):
+    with extras.needs_extra("sparse"):
         import numba  # noqa: F401
     return _epochs(problem, start, options, strengths, correction, omega)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polyax import _extras
+from polyax._base import extras
 from polyax._problems import matrices
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation
@@ -14,7 +14,7 @@ from polyax._solvers.sparse.rows import Rows, by_output
 def has_kernel(problem: LinearObjective, options: Options) -> bool:
     """Where there is none, these methods run in JAX, and a step writes every parameter."""
     fits = problem.sparse and problem.entrywise is not None and (options.batch_size or 1) == 1
-    return fits and options.name in ("saga", "svrg") and _extras.has_numba()
+    return fits and options.name in ("saga", "svrg") and extras.has_numba()
 
 
 def variance_reduced(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax import _trees
+from polyax._base import trees
+from polyax._base.aliases import Tree
 from polyax._problems.batches import Batches, LinearBatches
 from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs
-from polyax._types import Tree
 from polyax._wrappers.inspection import eval_params
 from polyax.regularizers import Regularizer
 from polyax.regularizers._separable import SquaredL2
@@ -66,7 +66,7 @@ class Recipe:
             return batches.value(x, index) + penalty(x)
 
         def full_grad_fn(x: Tree) -> Tree:
-            return _trees.combine((1.0, batches.gradient(x)), (1.0, jax.grad(penalty)(x)))
+            return trees.combine((1.0, batches.gradient(x)), (1.0, jax.grad(penalty)(x)))
 
         def prox_fn(x: Tree, size: Any) -> Tree:
             assert isinstance(batches, LinearBatches)

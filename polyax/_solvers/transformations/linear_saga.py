@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax import _tables
+from polyax._base import tables
+from polyax._base.aliases import Scalar, Transformation
 from polyax._problems.matrices import along_rows
 from polyax._stages.regularization import regularize
 from polyax._stages.steps import linear_step
 from polyax._stages.variance import SagaState
-from polyax._types import Scalar, Transformation
 from polyax.losses import Loss
 from polyax.regularizers import Regularizer
 
@@ -23,10 +23,10 @@ def linear_saga(
     count, size = loss_shape[:2]
 
     def init(point: jax.Array) -> SagaState:
-        return SagaState(_tables.repeat(jnp.zeros(loss_shape[1:]), count, "SAGA"), 0 * point)
+        return SagaState(tables.repeat(jnp.zeros(loss_shape[1:]), count, "SAGA"), 0 * point)
 
     def update(_: Any, state: SagaState, point: jax.Array, **batch: Any) -> tuple[Any, SagaState]:
-        slot = _tables.Slot(batch["index"], count)
+        slot = tables.Slot(batch["index"], count)
         old = slot.take(state.table)
         outputs, backward = jax.vjp(batch["model_fn"], point)
         weights = along_rows(batch["sample_weight"], outputs) / size

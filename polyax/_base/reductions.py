@@ -23,6 +23,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polyax._base.versions import varying_axes
+
 # A joint reduction adds in sequence, so a longer run would lose accuracy.
 _SMALL = 4096
 # Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
@@ -81,11 +83,6 @@ def declared(axes: tuple[Any, ...], split: list[bool]) -> Iterator[None]:
 
 def has_declared_axes() -> bool:
     return bool(_DECLARED.get())
-
-
-def varying_axes(array: Any) -> frozenset[Any]:
-    """The `shard_map` axes along which JAX knows that `array` differs between devices."""
-    return frozenset() if array is None else jax.typeof(array).manual_axis_type.varying
 
 
 def split_axes(leaves: Sequence[Any], loss: jax.Array | None) -> list[tuple[Any, ...]]:

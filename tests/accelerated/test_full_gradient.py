@@ -12,6 +12,7 @@ from sums import Ridge, descend
 from support import assert_close, assert_same_bits
 
 import polyax
+from polyax._base import versions
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -96,7 +97,7 @@ def _norms(matrix, start, width):
 
 
 def shares_of_the_bounds(matrix, start, width):
-    with jax.enable_x64():
+    with versions.enable_x64():
         gap, (optimal, saving, combined) = jax.device_get(_norms(matrix, start, width))
     left = np.arange(12, -1, -1)
     weights = 6 / ((left + 1) * (left + 2) * (left + 3))

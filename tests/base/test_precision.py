@@ -8,7 +8,7 @@ import pytest
 from support import assert_close, first_step
 
 import polyax
-from polyax import _sums
+from polyax._base import reductions
 
 HALVES = pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 
@@ -56,4 +56,4 @@ def test_an_overflowing_second_moment_is_not_hidden():
 def test_joint_sums_are_accurate_for_every_shape(shape, count):
     terms = np.random.default_rng(0).random((count, *shape), np.float32)
     expected = [term.sum(dtype=np.float64) for term in terms]
-    assert_close(jax.jit(_sums.sums)(*terms), expected, 3e-6)
+    assert_close(jax.jit(reductions.sums)(*terms), expected, 3e-6)

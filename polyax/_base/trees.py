@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._types import Tree
+from polyax._base.aliases import Tree
 
 _NUMERIC = (numbers.Number, np.generic, np.ndarray, jax.Array)
 

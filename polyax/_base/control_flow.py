@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._checks import is_traced
+from polyax._base.checks import is_traced
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from sums import Ridge, descend
 from support import assert_close, assert_same_bits
 
 import polyax
-from polyax import _random
+from polyax._base import random_keys
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -54,10 +54,10 @@ def test_the_settings_are_those_of_algorithm_14(eps, delta, bound, gap):
 
 def draws(data):
     """The normal vector in d + 1 dimensions and the uniform number of the step from a key."""
-    data, key = _random.split(data)
+    data, key = random_keys.split(data)
     first, last = jax.random.split(key)
     normal = jnp.append(jax.random.normal(first, (5,)), jax.random.normal(last))
-    return normal, _random.uniform(data, (), float)[1]
+    return normal, random_keys.uniform(data, (), float)[1]
 
 
 def test_it_follows_algorithm_14():

@@ -10,8 +10,8 @@ from sums import Ridge
 from support import assert_close, assert_same_bits
 
 import polyax
-from polyax import _random
 from polyax._accelerated import rates
+from polyax._base import random_keys
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -225,7 +225,7 @@ def test_r_acc_svrg_g_follows_algorithm_7(condition):
     problem = Ridge(mu=0.0)
     tx, order = polyax.r_acc_svrg_g(1.5, 8, 1e-9, condition=condition, factor=3), problem.order(400)
     points, states, answers = problem.run(tx, order)
-    coins = jax.jit(jax.vmap(lambda key: _random.uniform(key, (), float)[1]))(states.key)
+    coins = jax.jit(jax.vmap(lambda key: random_keys.uniform(key, (), float)[1]))(states.key)
     # The first update only takes the full gradient at the start.
     steps = algorithm_7(problem, 1.5, 3, condition, zip(order[1:], np.asarray(coins), strict=False))
     expected = [np.array(column) for column in zip(*itertools.islice(steps, 400), strict=True)]

@@ -13,7 +13,8 @@ from catalogue import OPTIMIZERS, advance, start
 from support import assert_close, first_step, rounded_products, sample
 
 import polyax
-from polyax import _memory, losses
+from polyax import losses
+from polyax._base import free_memory
 
 FEATURES, TARGETS = map(np.float32, sample())
 
@@ -120,16 +121,16 @@ def test_the_free_memory_of_a_control_group(membership, files, free, tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert _memory.free_on_host(tmp_path) == free * GIB
+    assert free_memory.free_on_host(tmp_path) == free * GIB
 
 
 def test_a_copy_on_the_host_is_held_against_the_hosts_memory(monkeypatch):
     centred = functools.partial(
         polyax.linear_problem, FEATURES, TARGETS, losses.squared(), intercept=True
     )
-    monkeypatch.setattr(_memory, "free_on_device", lambda: 0)
+    monkeypatch.setattr(free_memory, "free_on_device", lambda: 0)
     centred()
-    monkeypatch.setattr(_memory, "free_on_host", lambda: 0)
+    monkeypatch.setattr(free_memory, "free_on_host", lambda: 0)
     with pytest.raises(MemoryError, match="centred copy"):
         centred()
 

@@ -13,6 +13,7 @@ from support import assert_close, first_step, flat
 
 import polyax
 from polyax import losses, regularizers
+from polyax._base import versions
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -142,7 +143,7 @@ def test_a_failure_is_counted_and_goes_downhill():
 
 
 def test_prox_linear_trains_a_flax_model_in_float32():
-    with jax.enable_x64(False):
+    with versions.enable_x64(False):
         model = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(3)])
         inputs = jax.random.normal(jax.random.key(0), (200, 2))
         labels = (inputs**2).sum(axis=1).clip(0, 2.5).astype(int)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax import _numerics
-from polyax._types import Scalar, ScalarOrSchedule
+from polyax._base import numerics
+from polyax._base.aliases import Scalar, ScalarOrSchedule
 
 
 class Range(NamedTuple):
@@ -46,7 +46,7 @@ def array_in(name: str, value: Any, allowed: Range) -> Any:
     if is_traced(value):
         if not jnp.issubdtype(value.dtype, jnp.floating):
             value = value.astype(float)
-        return _numerics.nan_unless(allowed.contains(value), value)
+        return numerics.nan_unless(allowed.contains(value), value)
     array = np.asarray(value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"`{name}` must be a real number, but got {value!r}.")

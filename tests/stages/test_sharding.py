@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 from support import assert_close, python
 
 import polyax
-from polyax import _memory
+from polyax._base import free_memory
 
 OPTIMIZERS = {
     "momo": polyax.momo(10.0, weight_decay=0.01, adapt_lower_bound=True),
@@ -165,7 +165,7 @@ def check_by_hand():
 def check_a_sharded_table_fits():
     mesh = jax.make_mesh((8,), ("x",), (AxisType.Auto,))
     x = jax.device_put(jnp.ones(8000), NamedSharding(mesh, P("x")))
-    with mock.patch.object(_memory, "free_on_device", return_value=50_000):
+    with mock.patch.object(free_memory, "free_on_device", return_value=50_000):
         for init in (lambda f: f, jax.jit, lambda f: functools.partial(jax.eval_shape, f)):
             assert init(polyax.saga_gradient(10).init)(x).table.shape == (10, 8000)
             with pytest.raises(MemoryError):
@@ -198,7 +198,7 @@ def check_regularizers():
     ids=["automatic", "explicit", "shard_map", "every optimizer", "regularizers", "by hand"],
 )
 def test_eight_devices_match_one(check):
-    program = f"from test_sharding import *; {check}; print(jax.device_count())"
+    program = f"from stages.test_sharding import *; {check}; print(jax.device_count())"
     assert python("-c", program, JAX_NUM_CPU_DEVICES="8").strip() == "8"
 
 

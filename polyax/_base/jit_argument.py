@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 
 
-class Pytree:
+class JitArgument:
     """Every subclass is a pytree whose leaves are its attributes, except those in `static`."""
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -13,12 +13,12 @@ class Pytree:
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
 
-        def flatten(self: Pytree) -> tuple[list[Any], Any]:
+        def flatten(self: JitArgument) -> tuple[list[Any], Any]:
             fixed = tuple((name, getattr(self, name)) for name in cls.static)
             names = tuple(sorted(vars(self).keys() - cls.static))
             return [getattr(self, name) for name in names], (names, fixed)
 
-        def unflatten(layout: Any, children: Any) -> Pytree:
+        def unflatten(layout: Any, children: Any) -> JitArgument:
             self = object.__new__(cls)
             vars(self).update(zip(layout[0], children, strict=True), **dict(layout[1]))
             return self

@@ -6,8 +6,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax import _checks, _memory, _numerics, _trees
-from polyax._types import Tree
+from polyax._base import checks, free_memory, numerics, trees
+from polyax._base.aliases import Tree
 
 _ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
 
@@ -16,13 +16,13 @@ def repeat(row: Tree, count: int, method: str, advice: str = _ADVICE) -> Tree:
     """A table of `count` copies of `row`, unless it would not fit in memory."""
     size = sum(map(_bytes_a_device, jax.tree.leaves(row)))
     what = f"The table of {method}, with {count:,} entries of {size:,} bytes,"
-    _memory.check_fits(count * size, _memory.free_on_device(), what, advice)
+    free_memory.check_fits(count * size, free_memory.free_on_device(), what, advice)
     return jax.tree.map(lambda x: jax.lax.broadcast(x, (count,)), row)
 
 
 def _bytes_a_device(array: jax.Array) -> int:
     """While tracing, the sharding may be unknown. It is then taken to be the best one."""
-    if not _checks.is_traced(array):
+    if not checks.is_traced(array):
         return math.prod(array.sharding.shard_shape(array.shape)) * array.dtype.itemsize
     devices = max(jax.device_count(), jax.typeof(array).sharding.mesh.size)
     return math.ceil(array.size / devices) * array.dtype.itemsize
@@ -41,7 +41,7 @@ class Slot:
                 f"`index` must be one integer, the number of this example or of this fixed batch, "
                 f"but got {index!r}."
             )
-        if not _checks.is_traced(index) and not 0 <= index < count:
+        if not checks.is_traced(index) and not 0 <= index < count:
             raise IndexError(f"`index` must be from 0 to {count - 1}, but got {index}.")
         index = jnp.asarray(index)
         self.valid = (index >= 0) & (index <= min(count - 1, jnp.iinfo(index.dtype).max))
@@ -49,7 +49,7 @@ class Slot:
 
     @classmethod
     def of(cls, index: Any, count: int, needed_by: str) -> Self:
-        return cls(_checks.required("index", index, needed_by), count)
+        return cls(checks.required("index", index, needed_by), count)
 
     def take(self, table: Tree) -> Tree:
         """The entry. Call this before `write`.
@@ -65,17 +65,17 @@ class Slot:
         def read_apart() -> Tree:
             return jax.lax.cond(self.valid, read, lambda: read(0))
 
-        traced = _checks.is_traced(self.valid)
+        traced = checks.is_traced(self.valid)
         self._old = jax.lax.platform_dependent(cpu=read_apart, default=read) if traced else read()
-        return jax.tree.map(lambda x: _numerics.nan_unless(self.valid, x), self._old)
+        return jax.tree.map(lambda x: numerics.nan_unless(self.valid, x), self._old)
 
     def write(self, table: Tree, entry: Tree) -> Tree:
         def write(column: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
-            new = jnp.where(self.valid, _trees.cast_like(new, column), old)
+            new = jnp.where(self.valid, trees.cast_like(new, column), old)
             return jax.lax.dynamic_update_index_in_dim(column, new, self._index, 0)
 
         return jax.tree.map(write, table, entry, self._old)
 
     def keep(self, new: Tree, old: Tree) -> Tree:
         """The `new` value of some other part of the state, if the index is valid."""
-        return _trees.select(self.valid, new, old)
+        return trees.select(self.valid, new, old)

@@ -13,6 +13,7 @@ from support import assert_close, flat
 
 import polyax
 from polyax import regularizers as r
+from polyax._base import versions
 
 each_regularizer = pytest.mark.parametrize("name", convex.CASES)
 prox = jax.jit(lambda regularizer, x, step: regularizer.prox(x, step))
@@ -67,7 +68,7 @@ def test_on_a_kink_the_jacobian_is_symmetric_with_eigenvalues_between_0_and_1(na
 def test_no_feasible_point_beats_the_prox(name, seed, step, coarse):
     """φ(w) ≥ φ(y) + ⟨x − y, w − y⟩ / step, with ties in x if `coarse`."""
     regularizer = convex.CASES[name][0]
-    with jax.enable_x64():
+    with versions.enable_x64():
         x = [np.round(leaf) if coarse else leaf for leaf in convex.draw(seed)]
         y, w = prox(regularizer, x, step), prox(regularizer, convex.draw(seed + 1), step)
         tilt = (flat(x) - flat(y)) @ (flat(w) - flat(y))

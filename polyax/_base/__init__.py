@@ -1,0 +1,1 @@
+"""What every layer builds on: checks of input, trees, sums, tables, and the like."""

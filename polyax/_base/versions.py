@@ -1,0 +1,16 @@
+"""What differs between the oldest and the newest JAX that Polyax supports."""
+
+from typing import Any
+
+import jax
+import jax.experimental
+
+enable_x64: Any = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which JAX knows that `array` differs between devices."""
+    if array is None:
+        return frozenset()
+    kind: Any = jax.typeof(array)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
