@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.experimental
 
-enable_x64: Any = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
+enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 def varying_axes(array: Any) -> frozenset[Any]:

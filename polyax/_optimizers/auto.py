@@ -9,6 +9,7 @@ from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import momentum
 from polyax._stages.clipping import clip_model
+from polyax._stages.outliers import mark_outliers
 from polyax._stages.progress import progress_step
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
@@ -24,7 +25,7 @@ def auto(
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
-    max_size: int = 1024,
+    max_size: int | None = None,
     stacked: Mask = False,
 ) -> Transformation:
     """Training with no learning rate, no warm-up, no schedule and no lower bound.
@@ -45,7 +46,7 @@ def auto(
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's metric.
-        max_size: No longer side of a matrix gets a square matrix.
+        max_size: No longer side of a matrix gets a square matrix. By default 1,024.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
 
     Example:
@@ -67,13 +68,14 @@ def auto(
         return jax.tree.map(lambda marked: not marked, trees.static_mask("mask", mask, params))
 
     sides: dict[str, Any] = {
-        "max_size": max_size,
+        "max_size": 1024 if max_size is None else max_size,
         "max_long_side": 200,
         "mask": rotated,
         "stacked": stacked,
     }
     return optax.chain(
         clip_model(max_norm),
+        mark_outliers(),
         precondition_by_soap(0.995, eps=0.0, relative_eps=0.2, forget_first=True, **sides),
         momentum(0.85, forget_first=True),
         proximal_weight_decay(weight_decay, mask),

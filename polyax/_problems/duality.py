@@ -20,6 +20,7 @@ from polyax._problems.penalty import Entrywise, General, Penalty
 from polyax._problems.problem import Certificate, Evaluation
 from polyax._problems.products import Products
 from polyax.losses._bound import Curvature, RowLosses
+from polyax.losses._classification import SquaredHinge
 
 _EPS = float(np.finfo(np.float64).eps)
 _RUNAWAY = (
@@ -28,7 +29,7 @@ _RUNAWAY = (
 
 
 def certify(
-    products: Products, losses: RowLosses, penalty: Penalty, now: Evaluation
+    products: Products, losses: RowLosses, penalty: Penalty, now: Evaluation, intercept: bool
 ) -> Certificate:
     """For a loss that is not convex, the gap of its convex majorant measures stationarity."""
     total, convex = products.processes.total, not losses.loss.weak_convexity
@@ -40,41 +41,51 @@ def certify(
         slopes = losses.slopes(now.outputs)
     pull, flat = -now.gradient, penalty.flat(now.point, -now.gradient)
     level = isinstance(penalty, General) and penalty.ignores_level
+    unpenalized = isinstance(penalty, Entrywise) and bool(flat.all()) and not penalty.boxed
+    by_decrement = unpenalized and not losses.kinked
     direct, balanced, runaway, decrement = True, True, False, 0.0
     if flat.any() or level:
         free, chosen = _flat_directions(products, flat, level)
-        curvature = _give(losses, now.outputs, slopes)
+        curvature = (
+            losses.firm_curvature(now.outputs)
+            if by_decrement
+            else _give(losses, now.outputs, slopes)
+        )
         target = -free.backward(losses.weights * slopes)
         step = newton_system.solve(free, curvature, 0.0, target, chosen)
-        change = free.forward(step)
-        slopes, decrement = slopes + curvature.times(change) / losses.weights, np.sum(step * target)
+        change, decrement = free.forward(step), float(np.sum(step * target))
+        if losses.recedes and (level or flat[: len(flat) - intercept].any()):
+            spread = change - change.mean(axis=1, keepdims=True) if losses.coupled else change
+            runaway = bool(total(np.sum(abs(spread) > _RUNAWAY)))
+        if by_decrement:
+            return Certificate(decrement, False, runaway, True)
+        slopes = slopes + curvature.times(change) / losses.weights
         direct = newton_system.is_direct(free, chosen.sum())
         balanced = _is_balanced(free, losses, slopes, chosen)
-        pull = (
-            0 * pull
-            if flat.all()
-            else np.where(flat, 0, -products.backward(losses.weights * slopes))
-        )
-        change = change - change.mean(axis=1, keepdims=True) if losses.coupled else change
-        runaway = losses.recedes and bool(total(np.sum(abs(change) > _RUNAWAY)))
+        pull = np.where(flat, 0, -products.backward(losses.weights * slopes))
 
-    if not (pairs := penalty.conjugates(pull)):
+    if not penalty.has_conjugate:
         return Certificate()
     primal = total(losses.value(now.outputs)) + (cost := penalty.value(now.point))
-    unpenalized = isinstance(penalty, Entrywise) and bool(flat.all()) and not penalty.boxed
-    if unpenalized and not losses.kinked:
-        return Certificate(float(decrement), False, runaway, True)
-    gaps = [primal + total(losses.conjugate(factor * slopes)) + rest for factor, rest in pairs]
+    for inward in (1 - 1e-15, 1 - 1e-8):  # the repair may push a slope just over the domain's edge
+        pairs = penalty.conjugates(inward * pull)
+        gap = np.min(
+            [
+                primal + total(losses.conjugate(inward * factor * slopes)) + rest
+                for factor, rest in pairs
+            ]
+        )
+        if gap < math.inf:
+            break
     # The sums above cancel, and the bound must hold for what they round to as well.
     terms = primal + total(np.sum(losses.weights * abs(slopes * now.outputs)))
-    gap = max(min(gaps), 0.0) + 8 * _EPS * terms if not np.isnan(gaps).any() else math.inf
+    gap = max(gap, 0.0) + 8 * _EPS * terms if gap < math.inf else math.inf
     if not direct:  # the repair is inexact, and what is left is an estimate
         gap += decrement
     elif not balanced:
         gap = math.inf
     gap = min(gap, primal)  # no loss is negative, and no penalty
-    proven = convex and direct and not unpenalized
-    return Certificate(float(gap), proven, runaway, cost == 0)
+    return Certificate(float(gap), convex and direct and not unpenalized, runaway, cost == 0)
 
 
 def _flat_directions(
@@ -92,7 +103,9 @@ def _flat_directions(
 def _give(losses: RowLosses, outputs: np.ndarray, slopes: np.ndarray) -> Curvature:
     """How freely each slope can change without leaving the domain of ℓ*."""
     if not losses.kinked:
-        return losses.curvature(outputs)
+        curvature = losses.curvature(outputs)
+        on_edge = slopes == 0 if isinstance(losses.loss, SquaredHinge) else False
+        return curvature._replace(own=np.where(on_edge, 0, curvature.own))
     below, above = losses.slope_range()
     return Curvature(losses.weights * (slopes - below) * (above - slopes))
 

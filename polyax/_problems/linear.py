@@ -19,7 +19,7 @@ from polyax._base import checks
 from polyax._problems import centring, duality, inputs, matrices, proximal, sparse_inputs
 from polyax._problems.batches import Batches, DenseBatches, SparseBatches
 from polyax._problems.matrices import Matrix
-from polyax._problems.penalty import Entrywise, Penalty, entrywise_of, penalty_of
+from polyax._problems.penalty import Entrywise, Penalty, entrywise_of, is_norm, penalty_of
 from polyax._problems.problem import (
     Certificate,
     Evaluation,
@@ -84,7 +84,7 @@ class LinearObjective(Objective):
         self._shape = (matrix.shape[1], *self.losses.shape[1:])
         self.features = matrix.shape[1]
         self._columns: np.ndarray | slice = slice(None)
-        plain = entrywise_of(regularizer)
+        plain, self._is_norm = entrywise_of(regularizer), is_norm(regularizer)
         if (
             self.sparse
             and plain
@@ -106,7 +106,7 @@ class LinearObjective(Objective):
         self.steps = self._metric()
         slopes = self.losses.slopes(np.zeros(self.losses.shape))
         squares = processes.total(np.sum(self.losses.weights * slopes**2))
-        self._largest = math.sqrt(squares / self.stiffness)  # that the residual at zero can be
+        self.size = squares / self.stiffness
 
     def _set_penalty(self, penalty: Penalty, regularizer: Regularizer | None) -> None:
         self.penalty, self.regularizer = penalty, regularizer
@@ -132,6 +132,10 @@ class LinearObjective(Objective):
     def times(self, factor: float) -> Self:
         """The problem on the same data, with `factor` times the regularizer."""
         other = copy.copy(self)
+        if not factor and self._is_norm:
+            other._set_penalty(Entrywise(), None)
+            other.steps = other._metric()
+            return other
         multiple = self.regularizer and proximal.Multiple(self.regularizer, factor)
         other._set_penalty(self.penalty.times(factor), multiple)
         return other
@@ -209,11 +213,11 @@ class LinearObjective(Objective):
         It is where zero is a solution, and where huge coefficients of collinear columns cancel.
         """
         size = self.norm(now.point) if now.objective <= origin.objective else 0.0
-        return max(origin.residual, 1e-6 * self._largest, 1e-6 * size)
+        return max(origin.residual, 1e-6 * math.sqrt(self.size), 1e-6 * size)
 
     def certify(self, now: Evaluation) -> Certificate:
         with np.errstate(all="ignore"):
-            return duality.certify(self.products, self.losses, self.penalty, now)
+            return duality.certify(self.products, self.losses, self.penalty, now, self.intercept)
 
     def gradient_norm_for(self, residual: float) -> float:
         return residual / float(np.max(self.steps)) ** 0.5

@@ -21,11 +21,14 @@ from polyax.regularizers._separable import L1, Box, Boxed, ElasticNet, SquaredL2
 from polyax.regularizers._sets import L2Ball, Simplex
 from polyax.regularizers._variation import FusedLasso, TotalVariation
 
+_NORMS = L2, NuclearNorm, GroupLasso, SparseGroupLasso, FusedLasso, TotalVariation
+
 
 class Penalty(abc.ABC):
     """φ. `separable` says that the Jacobian of its `prox` is diagonal."""
 
     separable = False
+    has_conjugate = True
 
     @abc.abstractmethod
     def value(self, point: np.ndarray) -> float: ...
@@ -55,7 +58,7 @@ class Penalty(abc.ABC):
 
     @abc.abstractmethod
     def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
-        """Pairs of a factor s ≤ 1 and φ*(s pull). There are none if φ* is not known."""
+        """Pairs of a factor s ≤ 1 and φ*(s pull). It needs `has_conjugate`."""
 
 
 def _largest_ratio(sizes: np.ndarray, limits: Any) -> float:
@@ -215,6 +218,18 @@ class General(Penalty):
         return isinstance(self.inner, Separable)
 
     @property
+    def has_conjugate(self) -> bool:  # type: ignore[override]
+        if isinstance(variation := self._variation, TotalVariation):
+            return variation.axis == 0
+        return isinstance(self.inner, (*_NORMS, L2Ball, Simplex))
+
+    @property
+    def _variation(self) -> Any:
+        """The regularizer, or for a fused lasso with no ℓ1 term its total variation."""
+        inner = self.inner
+        return inner.tv if isinstance(inner, FusedLasso) and not inner.l1.strength else inner
+
+    @property
     def _whole(self) -> Regularizer:
         return proximal.SparingIntercept(self.inner) if self.intercept else self.inner
 
@@ -244,17 +259,14 @@ class General(Penalty):
     @property
     def ignores_level(self) -> bool:
         """Whether it is total variation down the rows, to which a shift of all of them is free."""
-        inner = self.inner
-        variation = inner.tv if isinstance(inner, FusedLasso) and not inner.l1.strength else inner
-        return isinstance(variation, TotalVariation) and variation.axis == 0
+        return isinstance(self._variation, TotalVariation) and self._variation.axis == 0
 
     def gauge(self, pull: np.ndarray) -> float:
         if self.ignores_level:
             sums = np.cumsum(pull[: len(pull) - self.intercept], axis=0)[:-1]
-            variation: Any = getattr(self.inner, "tv", self.inner)
-            strength = self.factor * variation.strength
+            strength = self.factor * self._variation.strength
             return float(np.max(abs(sums), initial=0) / strength)
-        if isinstance(self.inner, L2 | NuclearNorm | GroupLasso | SparseGroupLasso | FusedLasso):
+        if isinstance(self.inner, _NORMS) and self.has_conjugate:
             return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
         return math.inf
 
@@ -264,7 +276,12 @@ class General(Penalty):
             return [(1.0, self.inner.radius * float(np.linalg.norm(own)))]
         if isinstance(self.inner, Simplex):
             return [(1.0, self.inner.total * float(own.max()))]
-        return [(1 / max(gauge, 1), 0.0)] if (gauge := self.gauge(pull)) < math.inf else []
+        return [(1 / max(self.gauge(pull), 1), 0.0)]
+
+
+def is_norm(regularizer: Regularizer | None) -> bool:
+    """Whether it is one of those that are not entrywise, and vanish with their strength."""
+    return isinstance(regularizer, _NORMS)
 
 
 def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
@@ -303,6 +320,9 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
             check()
         return Entrywise(*map(padded, entrywise.fields, Entrywise().fields))
     assert regularizer is not None
+    if is_norm(regularizer) and not any(map(np.any, jax.tree.leaves(regularizer))):
+        check()
+        return Entrywise()
     groups = regularizer.group if isinstance(regularizer, SparseGroupLasso) else regularizer
     if isinstance(groups, GroupLasso) and groups.axis in (0, -len(shape)):
         l1 = regularizer.l1.strength if isinstance(regularizer, SparseGroupLasso) else 0.0

@@ -64,6 +64,7 @@ class Objective(abc.ABC):
         entrywise: φ again, if it has that form.
         origin: The point that residuals are relative to.
         steps: T, the diagonal metric in which residuals are measured.
+        size: About how large the losses are at the origin, which tells what is rounding.
         intercept: Whether a point holds one.
         classes: A classifier's labels.
         link: How a prediction follows from the outputs, or None if there are none.
@@ -77,6 +78,7 @@ class Objective(abc.ABC):
     entrywise: Entrywise | None
     origin: Tree
     steps: Any
+    size = 0.0
     intercept = False
     classes: np.ndarray | None = None
     link: str | None = None

@@ -48,10 +48,8 @@ class Record:
 
     def _allowed(self, now: Evaluation, certificate: Certificate) -> float:
         """An exact fit has the objective 0, against which no excess would be small."""
-        floor = self._tol * self._origin.objective if certificate.may_vanish else 0.0
-        return (
-            _GAP_OVER_TOL * self._tol * (abs(now.objective) + (floor if np.isfinite(floor) else 0))
-        )
+        floor = self._problem.size * (self._tol if certificate.may_vanish else 1e-20)
+        return _GAP_OVER_TOL * self._tol * (abs(now.objective) + floor)
 
     def add(self, now: Evaluation) -> None:
         # A stationary point above the start, such as a network whose units all died, is no answer.

@@ -34,6 +34,15 @@ def advance(weight: jax.Array, beta: Scalar, debias: bool = True) -> tuple[jax.A
     return grown, jnp.where(weight == 0, fresh / fresh, fresh / grown)
 
 
+def unless_outlier(
+    subproblem: Subproblem, old: jax.Array, weight: jax.Array, share: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """What `advance` gave, or for an outlier the `old` weight and no share."""
+    if subproblem._outlier is None:
+        return weight, share
+    return jnp.where(subproblem._outlier, old, weight), jnp.where(subproblem._outlier, 0, share)
+
+
 def mix(old: jax.Array, new: Any, share: jax.Array) -> jax.Array:
     """`(1 − share) old + share new`, in the working precision of `old`."""
     old = trees.widen(old)
@@ -144,7 +153,8 @@ def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
         updates: Any, state: MomentumState, params: Tree = None, *, value: Any = None, **_: Any
     ) -> tuple[Subproblem, MomentumState]:
         subproblem = Subproblem.of(updates, value)
-        weight, share = advance(jnp.maximum(state.weight, 0), beta)
+        old = jnp.maximum(state.weight, 0)
+        weight, share = unless_outlier(subproblem, old, *advance(old, beta))
         averaged = _averaged(subproblem, state.slope, weight, share)
         slope, factor = averaged.slope, state.gap_scale
         if subproblem.gap_scale is not None:

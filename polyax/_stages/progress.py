@@ -54,15 +54,52 @@ def _objective(subproblem: Subproblem, path: Path, loss: jax.Array) -> jax.Array
     return loss + reductions.total(terms, loss.dtype, subproblem.loss)
 
 
-def _norm(subproblem: Subproblem, path: Path, dtype: Any) -> jax.Array:
+def _norm(subproblem: Subproblem, path: Path, rate: jax.Array) -> jax.Array:
     """N. The share of d keeps a step short while momentum carries a stale or a steady gradient."""
 
     def squares(leaf: Leaf) -> jax.Array:
         return jnp.add(*reductions.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
 
-    parts = [None if leaf.frozen else leaf.scale * squares(leaf) for leaf in path.leaves]
-    norm = reductions.total(parts, dtype, subproblem.loss)
+    parts: list[Any] = [None if leaf.frozen else leaf.scale * squares(leaf) for leaf in path.leaves]
+    if held := [i for _, chosen in path.regularized() for i in chosen]:
+        # A gradient that a regularizer holds back brings no progress, so only the rest may count.
+        # A trial step shows it, at a rate that the rounding of the parameters cannot swallow.
+        sizes = {i: jnp.sum(jnp.abs(path.leaves[i].param)) for i in held}
+        rate = jnp.maximum(rate, 1e-4 * _mean(subproblem, path, sizes, rate.dtype))
+        moves = path.leaning(1.0, rate).moves(rate)
+        for i, leaf in ((i, path.leaves[i]) for i in held):
+            pull = moves[i] / trees.cast_like(rate, moves[i])
+            free = jnp.sum(pull**2 / leaf.precondition(jnp.ones_like(pull)))
+            parts[i] = jnp.minimum(parts[i], 2 * numerics.divide(free, leaf.scale))
+    norm = reductions.total(parts, rate.dtype, subproblem.loss)
     return norm if subproblem.gap_scale is None else norm / subproblem.gap_scale
+
+
+def _mean(subproblem: Subproblem, path: Path, sums: dict[int, jax.Array], dtype: Any) -> jax.Array:
+    """The mean over the entries of some leaves, from each one's sum."""
+    counts = {
+        i: 0 * jax.lax.stop_gradient(part) + path.leaves[i].param.size for i, part in sums.items()
+    }
+    total, count = (
+        reductions.total(map(parts.get, range(len(path.leaves))), dtype, subproblem.loss)
+        for parts in (sums, counts)
+    )
+    return numerics.divide(total, count)
+
+
+def _limit_the_metric(subproblem: Subproblem, path: Path, dtype: Any) -> None:
+    """Where no gradient has come yet, D⁻¹ is huge, and a penalty would erase the entry at once."""
+    held = [i for _, chosen in path.regularized() for i in chosen]
+    metrics = {i: leaf.inverse_metric for i, leaf in enumerate(path.leaves)}
+    if not held or any(inverse is None for inverse in metrics.values()):
+        return
+    typical = _mean(
+        subproblem, path, {i: jnp.sum(1 / path.leaves[i].precondition(1.0)) for i in metrics}, dtype
+    )
+    limit = jnp.where(typical > 1e-17, numerics.divide(1e3, typical), 1)
+    for i, leaf in ((i, path.leaves[i]) for i in held):
+        inverse = jnp.minimum(leaf.precondition(1.0), trees.cast_like(limit, leaf.param))
+        path.leaves[i] = leaf._replace(inverse_metric=inverse)
 
 
 def _averaged(answer: Tree, path: Path, moves: Tree, steps: jax.Array) -> Tree:
@@ -112,6 +149,10 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         >>> print(x @ x < 1e-2)
         True
     """
+    if isinstance(num_steps, float):
+        raise ValueError(
+            f"`num_steps` must be an integer, but got {num_steps}. There is no learning rate."
+        )
     horizon = None if num_steps is None else checks.count_in("num_steps", num_steps)
     schedule = checks.schedule_in("scale", scale, checks.NONNEGATIVE)
 
@@ -138,12 +179,15 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         dtype = state.step_size.dtype
         loss = jnp.asarray(checks.required("value", subproblem.loss, "The progress step"), dtype)
         path = Path(subproblem, params, 0.0)
-        loss, norm = _objective(subproblem, path, loss), _norm(subproblem, path, dtype)
+        _limit_the_metric(subproblem, path, dtype)
+        loss, norm = _objective(subproblem, path, loss), _norm(subproblem, path, state.record.rate)
 
         left: Any = None if horizon is None else horizon - state.steps
         going: Any = True if left is None else left > 0
         if not checks.is_traced(going) and not going:
             warnings.warn(_FINISHED.format(horizon), stacklevel=2)
+
+        going = going if subproblem._outlier is None else going & ~subproblem._outlier
 
         def boldness(age: jax.Array) -> Any:
             if left is None:
@@ -159,6 +203,7 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         )
         record = trees.select(going, record, state.record)
         step_size = trees.cast_like(schedule(state.steps), loss) * record.safe_rate(norm)
+        step_size = jnp.where(going, step_size, 0)
         if left is not None:
             step_size *= jnp.maximum(left, 0).astype(dtype) / jnp.asarray(horizon, dtype)
         step_size = numerics.nan_unless(jnp.isfinite(loss + norm), step_size)

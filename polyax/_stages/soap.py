@@ -14,7 +14,7 @@ import optax
 
 from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.averaging import advance, mix
+from polyax._stages.averaging import advance, mix, unless_outlier
 from polyax._stages.preconditioning import decode, encode
 from polyax._stages.regularization import Mask
 from polyax._stages.rotation import RotatedMetric, Rotation, matrix_shape, placed_like, product
@@ -213,7 +213,7 @@ def precondition_by_soap(
         old = jax.tree.leaves(state.inverse_roots)
         gradients = list(map(trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
         _check_whole(places, gradients, subproblem.loss)
-        weight, share = advance(state.weight, b2)
+        weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, b2))
         weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
 
         stacks: Any = state.stacks

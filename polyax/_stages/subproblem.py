@@ -38,7 +38,7 @@ class Leaf(NamedTuple):
     def frozen(self) -> bool:
         return checks.is_known_zero(self.scale)
 
-    def precondition(self, array: jax.Array) -> jax.Array:
+    def precondition(self, array: Any) -> jax.Array:
         """Multiplies by the diagonal of D⁻¹, in the basis in which it has one."""
         return array if self.inverse_metric is None else array * self.inverse_metric
 
@@ -122,6 +122,7 @@ class Subproblem(metaclass=_Explained):
     regularizers: tuple[tuple[Regularizer, Tree], ...] = ()
     gap_scale: jax.Array | None = None
     _clipped_steps: Any = None  # see `averaging.AverageModelState`
+    _outlier: Any = None  # see `outliers`
     _products: Any = None  # see `products.remember`
 
     @classmethod

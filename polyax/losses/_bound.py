@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from polyax.losses._base import Kinked, Loss, Root, entropy_term
+from polyax.losses._base import Kinked, Loss, entropy_term
 from polyax.losses._classification import CrossEntropy
 from polyax.losses._regression import Poisson, Squared
 
@@ -74,8 +74,15 @@ class RowLosses:
             return Curvature(self.weights * shares, np.sqrt(self.weights) * shares)
         return Curvature(self.weights * self.loss._curvature(np, outputs, self._encoded))
 
-    def root(self, outputs: np.ndarray) -> Root:
-        return self.loss._root(np, outputs, self._encoded, self.weights)
+    def firm_curvature(self, outputs: np.ndarray) -> Curvature:
+        """The same with a trace of it on the straight parts of the Huber and squared hinge losses.
+
+        Without it the Hessian may be singular, and hide a direction in which the loss still falls.
+        """
+        curvature = self.curvature(outputs)
+        if self.recedes:
+            return curvature
+        return Curvature(np.maximum(curvature.own, 1e-9 * self.loss.smoothness * self.weights))
 
     def slope_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of a kinked loss, below and above its kink."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close, assert_same_bits, first_step, regression, squared_error, train
@@ -188,7 +189,42 @@ def test_the_progress_step_follows_any_preconditioner(metric):
     assert misfit(x, FIRST, slice(None), 0.0) < NOISE.var()
 
 
-def test_leaves_without_a_gradient_wait_and_then_train():
+@pytest.mark.parametrize("place", [1, 5, 30])
+def test_an_early_outlier_does_not_stall_a_short_run(place):
+    start, (rows, targets) = regression(steps=100, rows=16, columns=8)
+    factors = np.where(np.arange(100) == place, 1e3, 1.0)
+    points, _ = train(
+        polyax.auto(100), start, (rows, targets, factors), lambda x, b: b[2] * squared_error(x, b)
+    )
+    assert squared_error(points[-1], (rows.reshape(-1, 8), targets.ravel())) < 1.3 * 0.3**2
+
+
+def test_noise_alone_is_no_reason_to_start_again():
+    def restarts(losses):
+        return train(
+            polyax.progress_step(),
+            jnp.ones(1),
+            losses,
+            lambda x, f: f + (x - jax.lax.stop_gradient(x))[0],
+        )[1]["restarts"][-1]
+
+    assert not jax.vmap(restarts)(np.random.default_rng(0).standard_normal((20, 3000))).any()
+
+
+def test_gradients_that_a_constraint_holds_back_do_not_chill_the_rest():
+    rng = np.random.default_rng(0)
+    rows = np.float32(rng.standard_normal((200, 50)) * np.logspace(-2, 0, 50))
+    targets = np.float32(rows @ (3 * rng.standard_normal(50)))
+    tx = polyax.auto(1000, regularizer=regularizers.nonnegative())
+    points, _ = train(
+        tx, jnp.zeros(50), np.arange(1000), lambda x, _: squared_error(x, (rows, targets))
+    )
+    best = scipy.optimize.nnls(rows, targets)[1] ** 2 / 200
+    assert squared_error(points[-1], (rows, targets)) < 1.001 * best
+
+
+@pytest.mark.parametrize("regularizer", [None, regularizers.l1(1e-6)])
+def test_leaves_without_a_gradient_wait_and_then_train(regularizer):
     """One factor is zero at first, as in LoRA, and the last rows of a table are never used."""
     start = {"down": SECOND / 3, "up": jnp.zeros((3, 3)), "table": jnp.ones((6, 3))}
     target = SECOND @ FIRST[:3] / 2
@@ -196,10 +232,10 @@ def test_leaves_without_a_gradient_wait_and_then_train():
     def loss(p, t, rows):
         return misfit(p["down"] @ p["up"], target, rows) + (t > 300) * jnp.mean(p["table"][:4] ** 2)
 
-    found, _ = jax.jit(lambda: fit(KINDS["soap"], start, loss))()
+    found, _ = jax.jit(lambda: fit(polyax.auto(STEPS, regularizer=regularizer), start, loss))()
     assert misfit(found["down"] @ found["up"], target, slice(None), 0.0) < 0.3 * NOISE.var()
     assert np.abs(found["table"][:4]).max() < 0.05
-    assert_same_bits(found["table"][4:], start["table"][4:])
+    assert regularizer or (found["table"][4:] == 1).all()
 
 
 @pytest.mark.parametrize("steps", [STEPS, None])

@@ -14,6 +14,7 @@ import scipy.sparse
 from convex import LOSSES, targets_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn import datasets
 from support import assert_close, sample
 
 import polyax
@@ -281,3 +282,57 @@ def test_problems_and_solutions_print_as_one_line_and_pickle():
     solution = pickle.loads(pickle.dumps(solve(problem)))
     assert repr(solution).startswith('Solution("auto" converged in')
     assert f"{np.count_nonzero(solution.params)} of 8 parameters" in repr(solution)
+
+
+YEARS = np.linspace(1990, 2020, 100)
+
+
+@pytest.mark.parametrize("mu", [0.01, 0.1])
+def test_the_straight_parts_of_hubers_loss_hide_no_valley(mu):
+    raw, centred = (
+        solve(
+            linear_problem(
+                t[:, None] ** np.arange(1, 5), np.sin(YEARS / 5), losses.huber(mu), intercept=True
+            )
+        )
+        for t in (YEARS, YEARS - 2005)
+    )
+    assert_close(raw.objective / centred.objective, 1.0, 1e-4)
+
+
+@pytest.mark.parametrize("regularizer", [r.total_variation(0.0), r.l2(0.0), r.group_lasso(0.0)])
+def test_a_strength_of_zero_is_no_penalty(regularizer):
+    model = YEARS[:, None] ** np.arange(1, 5), np.sin(YEARS / 5), losses.squared()
+    assert_close(
+        solve(linear_problem(*model, regularizer, intercept=True)).objective / 0.000786, 1.0, 1e-3
+    )
+
+
+def test_an_optimum_of_zero_under_a_penalty_converges():
+    features, _ = sample()
+    assert solve(
+        linear_problem(
+            features, np.full(61, 3.0), losses.poisson(), r.squared_l2(1e-4), intercept=True
+        )
+    ).converged
+    ridge = r.squared_l2(np.r_[0.0, np.ones(7)])
+    assert_close(
+        solve(linear_problem(features, 3 * features[:, 0], losses.squared(), ridge)).params,
+        3 * np.eye(8)[0],
+    )
+
+
+@pytest.mark.parametrize("regularizer", [r.l1(1e-9), r.squared_l2(1e-12)])
+def test_separable_classes_under_a_weak_penalty_have_an_optimum(regularizer):
+    features, labels = datasets.load_iris(return_X_y=True)
+    found = solve(
+        linear_problem(features, labels == 0, losses.logistic(), regularizer, intercept=True)
+    )
+    assert found.gap < 1e-6 * found.objective
+
+
+def test_a_support_vector_machine_on_unscaled_columns():
+    problem = linear_problem(
+        *datasets.load_breast_cancer(return_X_y=True), losses.hinge(), r.l1(1e-4), intercept=True
+    )
+    assert solve(problem).converged

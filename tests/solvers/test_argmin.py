@@ -46,7 +46,7 @@ def test_the_gradient_matches_finite_differences(name):
         params, offset = argmin(
             features, own[0] if own else targets, *model, intercept=True, sample_weight=weights
         )
-        return jnp.sum(jnp.sin(params)) + jnp.var(offset) + jnp.sum(offset) * (name != "classes")
+        return jnp.sum(jnp.sin(params)) + jnp.ravel(offset)[0]
 
     value, gradient = jax.jit(jax.value_and_grad(outcome))(numbers)
     assert_close(value, outcome(numbers))

@@ -32,6 +32,8 @@ def run(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
 
 def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
     losses, rate, idle, least = problem.losses, 1.0, 0, math.inf
+    lowest = now.objective
+    reach = 10.0  # how much longer the steps of x are than those of θ
     below, above = losses.slope_range()
     while idle < _PATIENCE:
         # The interval has the length 1, and Huber's slopes have one of 2.
@@ -45,7 +47,7 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
 
         with np.errstate(all="ignore"):
             start = problem.evaluate(now.point, now.outputs, slopes_at(now.outputs))
-            restriction = Restriction(problem, slice(None), 10 * rate * problem.steps)
+            restriction = Restriction(problem, slice(None), reach * rate * problem.steps)
             model = huber(width / 2), now.point, now.outputs, targets, losses.weights / 2
             step = MatrixStep(problem.products, restriction, *model)
             tolerance = 1e-3 * min(start.residual, least) * math.sqrt(rate)
@@ -54,9 +56,13 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
             )
             outputs = problem.products.forward(point)
             trial = problem.evaluate(point, outputs, slopes_at(outputs) if solved else now.slopes)
-        moved = np.sum(losses.weights * (trial.slopes - now.slopes) ** 2) * width
-        error = trial.residual + math.sqrt(problem.processes.total(moved))
-        idle, least = (0, error) if solved and error < 0.99 * least else (idle + 1, least)
+        squares = np.sum(losses.weights * (trial.slopes - now.slopes) ** 2)
+        moved = math.sqrt(problem.processes.total(squares) * width)
+        gained = trial.objective < (1 - 1e-9) * lowest or trial.residual + moved < 0.99 * least
+        least, lowest = min(least, trial.residual + moved), min(lowest, trial.objective)
+        idle = 0 if gained else idle + 1
+        if rate == _LARGEST_RATE or not solved:  # x may have a long valley left to cross
+            reach = min(3 * reach, 1e7) if solved else max(reach / 10, 10.0)
         rate = min(rate * (0.5 if not solved else 3 if effort < 30 else 1.3), _LARGEST_RATE)
         yield (now := trial)
-    return "No step lowers the residual: `tol` is too small for float64."
+    return "No step gains any more. Centre and scale the columns, or raise `tol`."

@@ -46,16 +46,13 @@ def _step(problem: LinearObjective, now: Evaluation) -> np.ndarray:
     assert problem.entrywise is not None
     products, ridge = problem.products, problem.entrywise.l2
     losses = problem.losses.majorant(now.outputs)
-    curvature, target = losses.curvature(now.outputs), -(now.gradient + ridge * now.point)
-    # The Huber and hinge losses have flat parts, which would leave the Hessian singular.
-    flat = products.processes.total(np.count_nonzero(curvature.own == 0))
-    damping = ridge + (1e-10 / problem.steps if flat else 0.0)
+    curvature, target = losses.firm_curvature(now.outputs), -(now.gradient + ridge * now.point)
     size = now.point.size
     if newton_system.is_direct(products, size) and (
         not problem.sparse or problem.rows * size**2 <= _CHEAP
     ):
         direction = newton_system.solve(
-            products, curvature, damping, target, np.ones(target.shape, bool)
+            products, curvature, ridge, target, np.ones(target.shape, bool)
         )
     else:
         damping = ridge + 1e-10 / problem.steps

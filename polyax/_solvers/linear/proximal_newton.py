@@ -226,7 +226,7 @@ class _Method:
         if not isinstance(self._hessian, DenseHessian):
             self._hessian = None if drift > 1e-4 else self._hessian
         elif drift > 0.05 or ratio > 0.45:
-            self._rows_an_entry *= 2 if drift <= 0.05 else 1
+            self._rows_an_entry *= 2 if drift <= 0.05 and not self._exact else 1
             self._hessian = None
         else:
             self._hessian.learn(move, change)
