@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 import polyax
 from benchmarks import baselines, data, race, report
@@ -63,6 +64,12 @@ def correction(features: Any, labels: np.ndarray, mu: float) -> list[str]:
     return row
 
 
+def identity(size: int = 100_000) -> tuple[Any, np.ndarray]:
+    """Zhou, 2022, Table 4.1: the identity matrix with random labels. No two rows share a column."""
+    labels = np.random.default_rng(0).choice([-1.0, 1.0], size)
+    return scipy.sparse.identity(size, format="csr"), labels
+
+
 def moving_target(folder: Any) -> list[list[str]]:
     """Gower, Defazio and Rabbat, Table 1: the objective on mushrooms-l2 after 50 epochs."""
     features, labels = data.libsvm("mushrooms", folder)
@@ -84,7 +91,8 @@ def moving_target(folder: Any) -> list[list[str]]:
 
 
 def main() -> None:
-    parser, parts = data.parser(__doc__), ["moving_target", "correction", "acceleration"]
+    parser = data.parser(__doc__)
+    parts = ["moving_target", "identity", "correction", "acceleration"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     folder = arguments.data_dir
@@ -96,6 +104,9 @@ def main() -> None:
             ),
             flush=True,
         )
+    if "identity" in arguments.parts:
+        header = ["μ on the identity", "with the correction", "without"]
+        print(report.table(header, [[1e-7, *correction(*identity(), 1e-7)]]), flush=True)
     if "correction" in arguments.parts:
         news = data.unit_rows("news20", folder)
         rows = [[mu, *correction(*news, mu)] for mu in (1e-6, 1e-7, 1e-8, 1e-9)]

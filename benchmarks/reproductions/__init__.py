@@ -1,4 +1,4 @@
-"""Experiments of Schaipp, *Topics in Stochastic Optimization*, 2024. Each saves a figure."""
+"""Experiments of the papers, by default Schaipp, *Topics in Stochastic Optimization*, 2024."""
 
 import argparse
 import pathlib
