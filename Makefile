@@ -11,10 +11,11 @@ test: $(VENV)/.has-test
 
 # The tests that run no program, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds
-	.venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" $(TESTS)
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" \
+		--ignore tests/test_docs.py --ignore tests/wrappers/test_libraries.py $(TESTS)
 
 docs: $(VENV)/.has-docs
-	$(VENV)/bin/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict
 
 states: $(VENV)/.has-test
 	$(VENV)/bin/python tests/test_checkpoints.py

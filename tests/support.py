@@ -17,6 +17,7 @@ import optax
 import polyax
 
 ROOT = pathlib.Path(__file__).parent.parent
+QUICK_TO_COMPILE = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}  # see `conftest`
 
 
 def regression(steps=40, rows=4, columns=5, seed=0):

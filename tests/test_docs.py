@@ -18,8 +18,12 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(compile(code, page, "exec"), namespace)
-        else:  # `.ci/run` runs these two
-            assert re.findall(r"^\w+ \w+", code, re.MULTILINE) == ["make demo", "make test"]
+        else:  # `.ci/run` runs these
+            assert re.findall(r"^\w+ \w+", code, re.MULTILINE) == [
+                "make demo",
+                "make test",
+                "make docs",
+            ]
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (path or page.name)
         assert target.exists(), path

@@ -124,8 +124,8 @@ _HOW_TO_PASS = {
         "`update(grads, state, params, value=loss)`. If the caller cannot pass it, as a library's "
         "own loop, Linen's `TrainState`, `optax.lookahead` and `optax.contrib.sam` cannot, wrap "
         "the optimizer in `polyax.with_loss(optimizer, loss_fn)`. If that loop also draws the "
-        "batches, use `polyax.soap`, which needs no loss. In place of `optax.MultiSteps`, "
-        "use `polyax.accumulate`"
+        "batches, use `polyax.soap`, which needs no loss. Use "
+        "`polyax.accumulate` in place of `optax.MultiSteps`"
     ),
     "index": "the number of this example or fixed batch. Call `update(..., index=i)`",
     "grad_fn": (

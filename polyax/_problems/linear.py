@@ -236,6 +236,8 @@ class LinearObjective(Objective):
         params, intercept = np.zeros(self._shape), np.zeros(self._shape[1:])
         if self.intercept:
             point, intercept = point[:-1], self._constant * point[-1] - self._means @ point[:-1]
+        if self.losses.coupled:  # a shift of all the classes' scores alike changes nothing
+            intercept = intercept - intercept.mean()
         params[self._columns], intercept = point + 0.0, intercept + self._level
         return params, intercept if intercept.ndim else float(intercept)
 

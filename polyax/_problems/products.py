@@ -80,8 +80,13 @@ class Products:
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return self.processes.total(matrices.gram(self.matrix, np.sqrt(weights)))
 
-    def hessian(self, curvature: Curvature, columns: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The Hessian of the losses in the entries `point[columns, outputs]`."""
+    def hessian(
+        self, curvature: Curvature, columns: np.ndarray, outputs: np.ndarray, rough: bool = False
+    ) -> np.ndarray:
+        """The Hessian of the losses in the entries `point[columns, outputs]`.
+
+        If it may be `rough`, the term that couples the classes is summed in float32, twice as fast.
+        """
         own = curvature.own.reshape(self.matrix.shape[0], -1)
         if own.shape[1] == 1 and np.array_equal(columns, np.arange(self.width)):
             return self.gram(own[:, 0])
@@ -91,7 +96,10 @@ class Products:
             part = matrices.take(self.matrix, slice(None), columns[places])
             hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))
         if curvature.shared is not None:
+            dtype = np.float32 if rough else np.float64
+            shared = curvature.shared.astype(dtype, copy=False)
             for rows, block in matrices.dense_blocks(self.matrix, max(columns.size, self.width)):
-                block = block.take(columns, axis=1) * curvature.shared[rows].take(outputs, axis=1)
+                block = block.astype(dtype, copy=False).take(columns, axis=1)
+                block *= shared[rows].take(outputs, axis=1)
                 hessian -= block.T @ block
         return self.processes.total(hessian)

@@ -177,13 +177,11 @@ def _argmin_jvp(intercept: bool, primals: tuple[_Inputs], tangents: tuple[_Input
     target = jacobian(push - hessian(push))
     rest = jax.lax.custom_linear_solve(system, target, _solve_symmetric, symmetric=True)
     # A mask of zeros in J must not hide that the solve has failed.
-    change = (push + jacobian(rest)) * (1 + 0 * params.sum())
+    moved, shifted = unpack((push + jacobian(rest)) * (1 + 0 * params.sum()))
     if isinstance(inputs.loss, CrossEntropy):  # `solve` keeps free scores centred over the classes
-        free = jnp.arange(len(change))[:, None] >= (
-            0 if inputs.regularizer is None else len(params)
-        )
-        change -= jnp.where(free, change.mean(axis=1, keepdims=True), 0)
-    return (params, offset), unpack(change)
+        shifted -= shifted.mean()
+        moved -= moved.mean(axis=1, keepdims=True) if inputs.regularizer is None else 0
+    return (params, offset), (moved, shifted)
 
 
 def argmin(

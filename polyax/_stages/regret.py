@@ -19,7 +19,7 @@ from polyax._base import numerics, trees
 
 FIRST_RATE = 1e-5
 _FASTEST_GROWTH = 3.0
-_EAGER_STEPS = 10.0  # after these, the rate takes a tenth of the run so far to rise
+_EAGER_STEPS = 10  # after these, the rate takes a tenth of the run so far to rise
 _RECENT = 8.0  # the present level is the mean of about the last eighth of the run
 _NOISE = 10.0  # standard errors of regret that noise may hide
 _SURPRISE = 30.0  # σ/√n by which the level must top the mean for a restart; noise reaches 10

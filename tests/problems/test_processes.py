@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, on_two_processes, sample
+from support import QUICK_TO_COMPILE, assert_close, on_two_processes, sample
 
 import polyax
 from polyax import linear_problem, losses, solve
@@ -77,7 +77,7 @@ def main(address, rank):
 @pytest.mark.program
 def test_two_processes_match_one():
     printed = on_two_processes(
-        lambda address, rank: [__file__, address, rank], JAX_NUM_CPU_DEVICES="2"
+        lambda address, rank: [__file__, address, rank], JAX_NUM_CPU_DEVICES="2", **QUICK_TO_COMPILE
     )
     assert all("matched" in lines for lines in printed)
 

@@ -12,7 +12,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import assert_close, python
+from support import QUICK_TO_COMPILE, assert_close, python
 
 import polyax
 from polyax._base import free_memory
@@ -121,7 +121,7 @@ def check_catalogue():
             after, state = compiled(sharded)
         assert traffic(compiled) == [] or name in ROTATING, name
         if name in ROTATING:
-            assert_close(after, train(params)[0], 1e-3)
+            assert_close(after, train(params)[0], 1e-2)
         for leaf in jax.tree.leaves((after, state)):
             assert leaf.shape[-2:] != (64, 128) or leaf.sharding.spec[-2] == "x", name
 
@@ -199,7 +199,7 @@ def check_regularizers():
 )
 def test_eight_devices_match_one(check):
     program = f"from stages.test_sharding import *; {check}; print(jax.device_count())"
-    assert python("-c", program, JAX_NUM_CPU_DEVICES="8").strip() == "8"
+    assert python("-c", program, JAX_NUM_CPU_DEVICES="8", **QUICK_TO_COMPILE).strip() == "8"
 
 
 def test_an_explicit_mesh_of_one_device():

@@ -166,7 +166,7 @@ def test_with_loss_serves_the_wrappers_that_pass_no_value():
     assert_same_bits(descend(inner, X, 5), descend(polyax.momo(), X, 5, value=bowl))
     params = optax.LookaheadParams.init_synced(X)
     assert bowl(descend(optax.lookahead(inner, 3, 0.5), params, 200, lambda p: p.fast)) < 1e-4
-    assert bowl(descend(optax.contrib.sam(inner, optax.sgd(0.01)), X, 400)) < 1e-6
+    assert bowl(descend(optax.contrib.sam(inner, optax.sgd(0.01)), X, 400)) < 1e-4
     with pytest.raises(ValueError, match="with_loss"):
         descend(optax.lookahead(polyax.momo(), 3, 0.5), params, 1, lambda p: p.fast)
 

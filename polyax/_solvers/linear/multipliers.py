@@ -61,8 +61,11 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
         gained = trial.objective < (1 - 1e-9) * lowest or trial.residual + moved < 0.99 * least
         least, lowest = min(least, trial.residual + moved), min(lowest, trial.objective)
         idle = 0 if gained else idle + 1
-        if rate == _LARGEST_RATE or not solved:  # x may have a long valley left to cross
-            reach = min(3 * reach, 1e7) if solved else max(reach / 10, 10.0)
-        rate = min(rate * (0.5 if not solved else 3 if effort < 30 else 1.3), _LARGEST_RATE)
+        if not solved or idle > 1:  # long steps magnify rounding, which is what is left at the end
+            rate, reach = rate / 2, max(reach / 10, 10.0)
+        elif rate < _LARGEST_RATE:
+            rate = min(rate * (3 if effort < 30 else 1.3), _LARGEST_RATE)
+        elif trial.residual > 10 * moved:  # x has a long valley left to cross
+            reach = min(3 * reach, 1e7)
         yield (now := trial)
     return "No step gains any more. Centre and scale the columns, or raise `tol`."

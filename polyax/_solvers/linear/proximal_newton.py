@@ -26,7 +26,7 @@ from polyax._solvers.linear.working_set import WorkingSet
 from polyax._solvers.options import Options
 
 _FEWEST_ENTRIES = 100
-_LARGEST_GRAM = 4000
+_LARGEST_GRAM = 8000
 _STAGE = 0.3  # the factor from one strength to the next
 _ROWS_AN_ENTRY, _FEWEST_ROWS = 12, 3000  # in a sample
 _LARGE = 2**23  # entries, above which a pass over a dense matrix is what an epoch costs
@@ -35,8 +35,6 @@ _PATIENCE = 4
 
 
 def suits(problem: LinearObjective) -> bool:
-    if problem.processes.count > 1 and problem.origin.size > 100 * _LARGEST_GRAM:
-        return False
     return isinstance(problem.penalty, Entrywise | RowGroups)
 
 
@@ -241,7 +239,7 @@ class _Method:
         count = self._rows_an_entry * max(size / self._outputs**0.5, _FEWEST_ROWS / _ROWS_AN_ENTRY)
         self._exact = (
             not self._tall
-            or 3 * count > problem.rows
+            or count * (3 if self._outputs == 1 else 1) > problem.rows
             or (part is not problem.products and problem.losses.is_quadratic)
         )
         rows: Any = slice(None)
@@ -265,7 +263,14 @@ class _Method:
         dense = size <= _LARGEST_GRAM and (
             not problem.sparse or problem.rows * size**2 <= 1000 * max(matrix.nnz, 1e5)
         )
+        if problem.processes.count > 1 and size > 2 * _LARGEST_GRAM:
+            raise MemoryError(
+                f"The working set has {size:,} entries, whose Hessian is too large to send between "
+                'processes. Use the method "snspp", or a stronger penalty.'
+            )
         if dense or problem.processes.count > 1:
-            gram = Products(matrix, problem.processes).hessian(curvature, slots, self._classes)
+            gram = Products(matrix, problem.processes).hessian(
+                curvature, slots, self._classes, not self._exact
+            )
             return DenseHessian(gram, runs, floor)
         return SparseHessian(matrix, slots, self._classes, curvature, runs, floor)
