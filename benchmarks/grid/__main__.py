@@ -1,8 +1,10 @@
 """Whole calls of `solve` at its default settings, against the fastest peer.
 
 A peer starts at its default tolerance, which is tightened until its objective is within 2e-4 of
-Polyax's, or on a path within 1e-6 at every strength. Only that last fit is timed. It is stopped
-once it has taken `--patience` times as long as Polyax, or longer than another peer.
+Polyax's. The lasso's path is judged twice, at every strength: by a duality gap of 1e-6, which is
+what Polyax proves, and by an objective within 1e-6, which asks less of the peer. Only the last fit
+is timed. It is stopped once it has taken `--patience` times as long as Polyax, or longer than
+another peer. Everyone has made a call before, so that nothing is imported or compiled.
 """
 
 import json
@@ -38,6 +40,8 @@ def load(shape: str, folder: pathlib.Path) -> tuple[Any, dict[str, np.ndarray], 
     else:
         features, signs = data.unit_rows("news20", folder)
         scores, classes, size = signs, data.libsvm("news20", folder)[1].astype(int) - 1, 3
+        used = np.flatnonzero(features.getnnz(axis=0))  # skglm fails on an empty group
+        features = features[:, used[: used.size - used.size % size]]
     return features, dict(zip(MODELS, (scores, signs, classes, scores), strict=True)), size
 
 
@@ -52,9 +56,9 @@ def problem(features: Any, targets: np.ndarray, model: str, size: int, strength:
 
 
 def timed(call: Any) -> tuple[float, Any]:
-    """The better of two calls, or one that is long."""
+    """The better of two calls, the first of which may compile, or one that is long."""
     times = []
-    while len(times) < 2 and sum(times) < peers.LONG:
+    while len(times) < 2 and sum(times) < 4 * peers.LONG:
         began, result = time.perf_counter(), call()
         times.append(time.perf_counter() - began)
     return min(times), result
@@ -89,13 +93,15 @@ def race(shape: str, arguments: Any, folder: pathlib.Path) -> list[dict[str, Any
     cells = []
     for model in arguments.models:
         shares: dict[str, Any] = {f"/{d}": [1 / d] for d in arguments.divisors}
-        if model in arguments.paths:
+        if model == "lasso" and not arguments.no_paths:
             shares["path"] = np.geomspace(1, _SMALLEST[shape], 100)
         for label, share in shares.items():
             cells.append(cell := ours(features, targets[model], model, size, share))
-            cell |= {"name": f"{shape} {model} {label}", "peer": None}
+            cell |= {"name": f"{shape} {model} {label}", "peer": None, "by_gap": False}
             cell["limit"] = min(arguments.patience * cell["ours"], arguments.longest)
             print(f"{cell['name']}: {cell['ours']:.2f} s", file=sys.stderr, flush=True)
+            if label == "path":
+                cells.append(cell | {"name": f"{cell['name']}, equal gaps", "by_gap": True})
     np.savez(folder / "targets.npz", **targets)
     if scipy.sparse.issparse(features):
         scipy.sparse.save_npz(path := folder / "features.npz", features, compressed=False)
@@ -108,6 +114,7 @@ def race(shape: str, arguments: Any, folder: pathlib.Path) -> list[dict[str, Any
             command, input=json.dumps(cells), stdout=subprocess.PIPE, text=True, check=True
         )
         for cell, seconds in zip(cells, json.loads(printed.stdout.splitlines()[-1]), strict=True):
+            print(f"{cell['name']}, {peer}: {seconds}", file=sys.stderr, flush=True)
             if seconds is not None and seconds < cell["limit"]:
                 cell |= {"peer": peer, "limit": seconds}
     return cells
@@ -118,7 +125,7 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=SHAPES)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     parser.add_argument("--divisors", nargs="*", type=int, default=DIVISORS, help="of λ_max")
-    parser.add_argument("--paths", nargs="*", choices=MODELS, default=["lasso"])
+    parser.add_argument("--no-paths", action="store_true")
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--adelie", default=sys.executable, help="a Python that has adelie")
     parser.add_argument("--patience", type=float, default=4.0)

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+PATH_GAP = 1e-6  # what `solve_path` proves at its default tolerance
 LONG = 1.0  # seconds: a call that takes less is repeated
 
 
@@ -32,6 +33,14 @@ def objective(
     else:
         losses = np.logaddexp(0, -y * z) if model == "logistic" else (z - y) ** 2
     return float(losses.mean() + strength * _norms(x, model, size).sum())
+
+
+def duality_gap(features: Any, y: np.ndarray, strength: float, x: Any) -> float:
+    """That of the lasso, over its objective."""
+    slopes = 2 * (features @ x - y)
+    slopes /= max(np.abs(slopes @ features).max() / len(y) / strength, 1)
+    primal = objective(features, y, "lasso", 1, strength, x)
+    return float((primal + np.mean(slopes * y + slopes**2 / 4)) / primal)
 
 
 def largest_strength(features: Any, y: np.ndarray, model: str, size: int) -> float:
@@ -130,20 +139,25 @@ def _fit(peer: Any, features: Any, y: np.ndarray, cell: Any, tighter: float, pip
         pipe.send(None)
     reached = found is not None and len(found) == len(strengths)
     for x, strength, goal in zip(found if reached else [], strengths, cell["goals"], strict=False):
-        reached = reached and objective(*model, strength, x) <= goal
+        if cell["by_gap"]:
+            reached = reached and duality_gap(features, y, strength, x) <= PATH_GAP
+        else:
+            reached = reached and objective(*model, strength, x) <= goal
     pipe.send((min(times), reached, found is None))
 
 
 def seconds(peer: Any, features: Any, y: np.ndarray, cell: Any) -> float | None:
     """Each fit runs in a child process, which can be stopped."""
     context = multiprocessing.get_context("fork")
-    for tighter in 10.0 ** np.arange(8):
+    for tighter in 10.0 ** np.arange(0, 16, 1 + cell["by_gap"]):
         mine, theirs = context.Pipe()
         child = context.Process(target=_fit, args=(peer, features, y, cell, tighter, theirs))
         child.start()
         message, wait = None, cell["limit"] + 0.2
         while message is None and mine.poll(wait):
             message, wait = mine.recv(), 30  # only the first fit is held to the limit
+        if child.exitcode:
+            raise RuntimeError(f"The peer failed on {cell['name']}, which is not the same as slow.")
         child.kill()
         child.join()
         if message is None or message[2] or message[1]:
@@ -156,7 +170,9 @@ def main(name: str, features_file: str, targets_file: str) -> None:
     features = (scipy.sparse.load_npz if features_file.endswith("npz") else np.load)(features_file)
     targets, cells, peer = dict(np.load(targets_file)), json.load(sys.stdin), PEERS[name]
     for model, size in {(cell["model"], cell["size"]) for cell in cells}:  # imports and compiles
-        part = features[::40, : 40 * size], targets[model][::40], model, size
+        if model == "multinomial":
+            continue
+        part = features[:, : 10 * size].copy(), targets[model], model, size
         peer(*part, np.array([largest_strength(*part) / 5]), 1.0)
     print(json.dumps([seconds(peer, features, targets[cell["model"]], cell) for cell in cells]))
 

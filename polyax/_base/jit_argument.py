@@ -1,5 +1,6 @@
 """Objects that pass through `jax.jit` and `jax.vmap` as arguments."""
 
+import reprlib
 from typing import Any, ClassVar
 
 import jax
@@ -26,5 +27,8 @@ class JitArgument:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        settings = ", ".join(
+            f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
+            for name, value in vars(self).items()
+        )
         return f"{type(self).__name__}({settings})"

@@ -143,17 +143,26 @@ class LinearObjective(Objective):
     @contextlib.contextmanager
     def on_threads(self, count: int) -> Iterator[Self]:
         """The problem whose passes over the matrix are shared among threads."""
+        if self.products.workers is not None:  # a path shares them, and what they have copied
+            yield self
+            return
         other = copy.copy(self)
         with Workers(count) as workers:
             other.products = Products(self.matrix, self.processes, workers)
             yield other
 
     def compressed(self) -> Self:
-        """A tall least-squares problem as one with few rows and the same objective, where safe.
+        """The problem in the form that suits many solves.
 
-        The rows become the Cholesky factor of the Gram matrix of the features and the targets.
+        The rows of tall least squares become the Cholesky factor of the Gram matrix of the features
+        and the targets, where that is safe. A wide matrix is copied so that its columns are whole.
         """
         width = self.matrix.shape[1]
+        if not self.sparse and width > self.rows:
+            other = copy.copy(self)
+            other.matrix = np.asfortranarray(self.matrix)
+            other.products = Products(other.matrix, self.processes)
+            return other
         if not self.losses.is_quadratic or 4 * width > self.rows or width > 3000 or self.sparse:
             return self
         targets = self.losses.targets.reshape(self.weights.size, -1)

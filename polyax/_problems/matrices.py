@@ -87,6 +87,13 @@ def squared(matrix: Matrix) -> Matrix:
     return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def stored_squares(matrix: Matrix) -> np.ndarray:
+    """The sum of the squares in each column of a CSC matrix."""
+    sums, filled = np.zeros(matrix.shape[1]), np.diff(matrix.indptr) > 0
+    sums[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[:-1][filled])
+    return sums
+
+
 def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
     """`Σᵢ weightsᵢ Aᵢⱼ²` for each column."""
     if scipy.sparse.issparse(matrix):

@@ -6,6 +6,7 @@ any other regularizer. An intercept is the last row of a point, and is never pen
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -84,7 +85,7 @@ class Entrywise(Penalty):
     def fields(self) -> tuple[Any, ...]:
         return self.l1, self.l2, self.lower, self.upper
 
-    @property
+    @functools.cached_property
     def boxed(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
@@ -96,11 +97,14 @@ class Entrywise(Penalty):
         return Entrywise(*(field[places] if np.ndim(field) else field for field in self.fields))
 
     def value(self, point: np.ndarray) -> float:
+        sizes = abs(point)
         if self.boxed and np.any(
-            abs(point - np.clip(point, self.lower, self.upper)) > 4e-15 * abs(point)
+            abs(point - np.clip(point, self.lower, self.upper)) > 4e-15 * sizes
         ):
             return math.inf
-        return float(np.sum((self.l1 + self.l2 / 2 * abs(point)) * abs(point)))
+        return float(
+            np.sum((self.l1 + self.l2 / 2 * sizes if np.any(self.l2) else self.l1) * sizes)
+        )
 
     def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
         shrunk = _soft(point, steps * self.l1) if np.any(self.l1) else point
@@ -119,6 +123,8 @@ class Entrywise(Penalty):
         return squares
 
     def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        if np.all(np.add(self.l1, self.l2)):
+            return np.zeros(point.shape, bool)
         rises = (self.upper == math.inf) & ((pull > 0) | (point > self.lower))
         falls = (self.lower == -math.inf) & ((pull < 0) | (point < self.upper))
         return (np.add(self.l1, self.l2) == 0) & (rises | falls)
@@ -129,6 +135,8 @@ class Entrywise(Penalty):
         )
 
     def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+        if not (self.boxed or np.any(self.l2)) and np.all(self.l1):  # a norm
+            return [((1 - 1e-15) / max(np.max(abs(pull) / self.l1), 1 - 1e-15), 0.0)]
         unbounded = np.where(pull > 0, self.upper == math.inf, self.lower == -math.inf)
         inside = (1 - 1e-15) / max(_largest_ratio(unbounded * abs(pull), self.l1), 1 - 1e-15)
 

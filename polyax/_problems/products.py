@@ -21,7 +21,7 @@ class Products:
     def __init__(
         self, matrix: Matrix, processes: Processes, workers: Workers | None = None
     ) -> None:
-        self.matrix, self.processes, self._workers = matrix, processes, workers
+        self.matrix, self.processes, self.workers = matrix, processes, workers
         self.sparse, self.width = scipy.sparse.issparse(matrix), matrix.shape[1]
         self._cuts: list[slice] = []
         if workers and workers.count > 1 and matrices.stored(matrix) > _WORTH_A_THREAD:
@@ -37,8 +37,8 @@ class Products:
         return self.matrix.tocsc()
 
     def _map(self, function: Any) -> list[Any]:
-        assert self._workers is not None
-        return self._workers.map(
+        assert self.workers is not None
+        return self.workers.map(
             lambda cut: function(matrices.view(self.matrix, cut), cut), self._cuts
         )
 
@@ -50,9 +50,10 @@ class Products:
     def backward(self, duals: np.ndarray) -> np.ndarray:
         if self.sparse and self._cuts:
             return functools.reduce(np.add, self._map(lambda part, cut: part.T @ duals[cut]))
-        return self.processes.total(
-            self.matrix.T @ duals if self.sparse else (duals.T @ self.matrix).T
-        )
+        if self.sparse:  # a copy by columns, where there is one, reads instead of scattering
+            matrix = vars(self).get("_by_columns", self.matrix) if duals.ndim == 1 else self.matrix
+            return self.processes.total(matrix.T @ duals)
+        return self.processes.total((duals.T @ self.matrix).T)
 
     def row_dot(self, left: np.ndarray, right: np.ndarray) -> Any:
         return self.processes.total(matrices.dot(left, right))

@@ -1,5 +1,6 @@
 """One problem at many strengths of its regularizer."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -94,8 +95,10 @@ def solve_path(
     count = checks.whole_number("count", count)
     solver = Solver(whole, method, tol, max_epochs, None, None, 0, threads)
     found: dict[int, Solution] = {}
-    with arithmetic(whole, solver.name):
-        base = whole.compressed() if solver.name == "auto" else whole
+    with arithmetic(whole, solver.name), contextlib.ExitStack() as stack:
+        base = whole
+        if solver.name == "auto":
+            base = stack.enter_context(whole.compressed().on_threads(threads))
         origin = base.evaluate(base.origin)
         now = origin if origin.objective < math.inf else base.evaluate(base.project(base.origin))
         if strengths is None:

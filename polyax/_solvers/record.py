@@ -28,11 +28,14 @@ class Record:
         self._origin, self._began = origin, began
         self._rows: list[tuple[float, float, float]] = []
         self._certified: tuple[Evaluation, Certificate] | None = None
+        self._measured: tuple[Evaluation, float] | None = None
         self.best: Evaluation
 
     def _relative(self, now: Evaluation) -> float:
-        reference = self._problem.reference(self._origin, now)
-        return now.residual / reference if reference else np.sign(now.residual)
+        if self._measured is None or self._measured[0] is not now:
+            reference = self._problem.reference(self._origin, now)
+            self._measured = now, now.residual / reference if reference else np.sign(now.residual)
+        return self._measured[1]
 
     def _certificate(self, now: Evaluation) -> Certificate:
         if self._certified is None or self._certified[0] is not now:

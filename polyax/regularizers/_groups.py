@@ -103,8 +103,9 @@ def _is_label(label: Any) -> bool:
 
 def _number_labels(groups: Sequence[Any]) -> tuple[int, ...]:
     """Renames the labels 0, 1, ... in their sorted order."""
-    labels = np.asarray(groups, dtype=object)
-    if labels.ndim != 1 or not labels.size or not all(map(_is_label, labels)):
+    typed = isinstance(groups, np.ndarray) and groups.dtype != object
+    labels = np.asarray(groups, dtype=None if typed else object)
+    if labels.ndim != 1 or not labels.size or not (typed or all(map(_is_label, labels))):
         raise ValueError(
             "`groups` must give one label for each slice, such as [0, 0, 1, 1, 1] for the groups "
             f"{{0, 1}} and {{2, 3, 4}}, but got {groups!r}."

@@ -35,25 +35,15 @@ def _dot(left: Any, right: Any) -> float:
     return total
 
 
-@_replaces(plain._column_slope)
-def _column_slope(model: Any, entry: int) -> float:
-    starts, rows, values, columns, outputs, _, shared, image, coupling = model
-    total, k, j = 0.0, outputs[entry], columns[entry]
-    if coupling.size:
-        for i in range(starts[j], starts[j + 1]):
-            total += values[i] * (image[k, rows[i]] - shared[k, rows[i]] * coupling[rows[i]])
-    else:
-        for i in range(starts[j], starts[j + 1]):
-            total += values[i] * image[k, rows[i]]
+@_replaces(plain._gather)
+def _gather(image: Any, rows: Any, values: Any, first: int, last: int) -> float:
+    total = 0.0
+    for i in range(first, last):
+        total += values[i] * image[rows[i]]
     return total
 
 
-@_replaces(plain._add_column)
-def _add_column(model: Any, entry: int, move: float) -> None:
-    starts, rows, values, columns, outputs, own, shared, image, coupling = model
-    k, j = outputs[entry], columns[entry]
-    for i in range(starts[j], starts[j + 1]):
-        image[k, rows[i]] += move * values[i] * own[k, rows[i]]
-    if coupling.size:
-        for i in range(starts[j], starts[j + 1]):
-            coupling[rows[i]] += move * values[i] * shared[k, rows[i]]
+@_replaces(plain._scatter)
+def _scatter(image: Any, rows: Any, values: Any, first: int, last: int, factor: float) -> None:
+    for i in range(first, last):
+        image[rows[i]] += factor * values[i]

@@ -3,8 +3,9 @@
 The same source runs compiled by Numba and as plain Python, so both give the same answers. Only the
 operations on a whole row or column differ: a loop for Numba, and a call to NumPy without it.
 
-The entries of a block are adjacent. `blocks` holds where each starts, its group strength, and the
-bound on its curvature. `settings` has the rows l1, l2, lower and upper.
+The entries of a block are adjacent. `blocks` holds where each starts, its group strength, and a
+diagonal that lies above the Hessian within each block. `settings` has the rows l1, l2, lower and
+upper.
 """
 
 import functools
@@ -16,6 +17,8 @@ import numpy as np
 
 from polyax._base import extras
 
+_ROOT_STEPS = 50
+
 
 def _add_row(target: Any, factor: float, row: Any) -> None:
     target += factor * row
@@ -25,46 +28,46 @@ def _dot(left: Any, right: Any) -> float:
     return left @ right
 
 
-def _column_slope(model: Any, entry: int) -> float:
-    starts, rows, values, columns, outputs, _, shared, image, coupling = model
-    span, k = slice(starts[columns[entry]], starts[columns[entry] + 1]), outputs[entry]
-    own = image[k][rows[span]]
-    return values[span] @ (
-        own - shared[k][rows[span]] * coupling[rows[span]] if coupling.size else own
-    )
+def _gather(image: Any, rows: Any, values: Any, first: int, last: int) -> float:
+    return values[first:last] @ image[rows[first:last]]
 
 
-def _add_column(model: Any, entry: int, move: float) -> None:
-    starts, rows, values, columns, outputs, own, shared, image, coupling = model
-    span, k = slice(starts[columns[entry]], starts[columns[entry] + 1]), outputs[entry]
-    image[k][rows[span]] += move * values[span] * own[k][rows[span]]
-    if coupling.size:
-        coupling[rows[span]] += move * values[span] * shared[k][rows[span]]
+def _scatter(image: Any, rows: Any, values: Any, first: int, last: int, factor: float) -> None:
+    image[rows[first:last]] += factor * values[first:last]
 
 
 def _step_block(
     point: Any, slopes: Any, first: int, count: int, block: Any, settings: Any
 ) -> float:
     """Takes a proximal step on one block, and leaves the moves in `slopes`."""
-    strength, bound = block
-    squares = 0.0
+    strength, bounds = block
+    squares, largest = 0.0, 0.0
     for i in range(count):
         e = first + i
-        ahead = bound * point[e] - slopes[i]
-        ahead = math.copysign(max(abs(ahead) - settings[0, e], 0.0), ahead) / (
-            bound + settings[1, e]
-        )
-        slopes[i] = min(max(ahead, settings[2, e]), settings[3, e])
-        squares += slopes[i] ** 2
-    kept, moved = 1.0, 0.0
+        ahead = bounds[e] * point[e] - slopes[i]
+        slopes[i] = math.copysign(max(abs(ahead) - settings[0, e], 0.0), ahead)
+        squares, largest = squares + slopes[i] ** 2, max(largest, bounds[e])
+    # The group's term acts as a ridge of strength / r, where r is the norm that the block ends at.
+    ridge, moved = 0.0, 0.0
     if strength > 0:
-        kept = (
-            1 - strength / bound / math.sqrt(squares) if squares * bound**2 > strength**2 else 0.0
-        )
+        norm = (math.sqrt(squares) - strength) / largest  # at most r, and Newton's steps stay so
+        for _ in range(_ROOT_STEPS if norm > 0 and count > 1 else 0):
+            total, slope = 0.0, 0.0
+            for i in range(count):
+                share = 1 / (bounds[first + i] * norm + strength)
+                total += (slopes[i] * share) ** 2
+                slope += (slopes[i] * share) ** 2 * bounds[first + i] * share
+            rise = total * (math.sqrt(total) - 1) / slope
+            norm += rise
+            if rise <= 1e-8 * norm:  # what is left is of the order of its square
+                break
+        ridge = strength / norm if norm > 0 else math.inf
     for i in range(count):
-        new = kept * slopes[i]
-        slopes[i], point[first + i] = new - point[first + i], new
-        moved += bound * slopes[i] ** 2
+        e = first + i
+        new = slopes[i] / (bounds[e] + settings[1, e] + ridge)
+        new = min(max(new, settings[2, e]), settings[3, e])
+        slopes[i], point[e] = new - point[e], new
+        moved += bounds[e] * slopes[i] ** 2
     return moved
 
 
@@ -78,7 +81,7 @@ def gram_sweep(
         first, count = starts[b], starts[b + 1] - starts[b]
         for i in range(count):
             slopes[i] = gradient[first + i]
-        total += _step_block(point, slopes, first, count, (strengths[b], bounds[b]), settings)
+        total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)
         for i in range(count):
             if slopes[i] != 0:
                 _add_row(gradient, slopes[i], hessian[first + i])
@@ -88,17 +91,24 @@ def gram_sweep(
 def column_sweep(
     model: Any, gradient: Any, point: Any, blocks: Any, settings: Any, order: Any
 ) -> float:
-    """The same for a Hessian that is known by its sparse columns. `gradient` is the start's."""
+    """The same for a Hessian BᵀB − CᵀC, by their sparse columns. `gradient` is the start's."""
     starts, strengths, bounds = blocks
+    ends, rows, values, image, shared_rows, shared_values, coupling = model
     slopes, total = np.empty(point.size), 0.0
     for b in order:
         first, count = starts[b], starts[b + 1] - starts[b]
         for i in range(count):
-            slopes[i] = gradient[first + i] + _column_slope(model, first + i)
-        total += _step_block(point, slopes, first, count, (strengths[b], bounds[b]), settings)
+            low, high = ends[first + i], ends[first + i + 1]
+            slopes[i] = gradient[first + i] + _gather(image, rows, values, low, high)
+            if coupling.size:
+                slopes[i] -= _gather(coupling, shared_rows, shared_values, low, high)
+        total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)
         for i in range(count):
             if slopes[i] != 0:
-                _add_column(model, first + i, slopes[i])
+                low, high = ends[first + i], ends[first + i + 1]
+                _scatter(image, rows, values, low, high, slopes[i])
+                if coupling.size:
+                    _scatter(coupling, shared_rows, shared_values, low, high, slopes[i])
     return total
 
 
@@ -112,20 +122,34 @@ def factor_sweep(
         first, count = starts[b], starts[b + 1] - starts[b]
         for i in range(count):
             slopes[i] = gradient[first + i] + _dot(columns[first + i], image)
-        total += _step_block(point, slopes, first, count, (strengths[b], bounds[b]), settings)
+        total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)
         for i in range(count):
             if slopes[i] != 0:
                 _add_row(image, slopes[i], columns[first + i])
     return total
 
 
-def sweep(function: Callable[..., float], entries: int) -> Callable[..., float]:
+def column_overlaps(model: Any, starts: Any, factors: Any) -> np.ndarray:
+    """The product of the diagonal blocks of BᵀB with `factors`."""
+    ends, rows, values, image, _, _, _ = model
+    sums = np.empty(factors.size)
+    for b in range(starts.size - 1):
+        for e in range(starts[b], starts[b + 1]):
+            _scatter(image, rows, values, ends[e], ends[e + 1], factors[e])
+        for e in range(starts[b], starts[b + 1]):
+            sums[e] = _gather(image, rows, values, ends[e], ends[e + 1])
+        for e in range(starts[b], starts[b + 1]):
+            _scatter(image, rows, values, ends[e], ends[e + 1], -factors[e])
+    return sums
+
+
+def sweep(function: Callable[..., Any], entries: int) -> Callable[..., Any]:
     """A few entries are swept in less time than it takes to load Numba."""
-    return _compiled(function) if entries > 48 and extras.has_numba() else function
+    return _compiled(function) if entries > 24 and extras.has_numba() else function
 
 
 @functools.cache
-def _compiled(function: Callable[..., float]) -> Callable[..., float]:
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     from polyax._solvers.linear import compiled_sweeps
 
     return compiled_sweeps.compiled(function)

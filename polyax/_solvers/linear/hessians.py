@@ -8,16 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from polyax._implicit.newton import conjugate_gradients
 from polyax._problems import matrices
 from polyax._solvers.linear import coordinate_descent
+from polyax._solvers.linear.shrinking_system import ShrinkingSystem
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax.losses._bound import Curvature
-
-_DAMPING = 1e-13  # of the diagonal, which keeps a singular system solvable
 
 
 class Bending:
@@ -44,12 +42,18 @@ class Hessian(abc.ABC):
     """The quadratic model.
 
     Attributes:
-        bounds: For each run, a bound on the curvature within it.
+        bounds: A diagonal that lies above the Hessian within each run.
         patience: How many slow sweeps cost about as much as a Newton step.
+        newton_steps: How many of those to take in a row, while each meets an edge.
+        costs: The work of a visit to each run, where that differs.
+        crawled: Whether sweeps have been too slow, which a dense matrix mends.
     """
 
     bounds: np.ndarray
     patience: int
+    crawled = False
+    newton_steps = 2
+    costs: np.ndarray | None = None
 
     @abc.abstractmethod
     def start(self, gradient: np.ndarray) -> None:
@@ -75,15 +79,19 @@ class Hessian(abc.ABC):
 class DenseHessian(Hessian):
     def __init__(self, matrix: np.ndarray, runs: WorkingSet, floor: np.ndarray) -> None:
         self.matrix, self._runs, self.patience = matrix, runs, 4 + len(matrix) // 20
+        self.newton_steps = 2 if runs.grouped else 60
         matrix[np.diag_indices_from(matrix)] += floor
         self._measure()
 
     def _measure(self) -> None:
         self.bounds = np.diag(self.matrix).copy()
+        self._system: ShrinkingSystem | None = None
         if self._runs.places.size > self._runs.strengths.size:  # Gershgorin's bound
-            rows, columns = _pairs_within(self._runs.spread(np.arange(self._runs.strengths.size)))
-            sums = np.bincount(rows, abs(self.matrix[rows, columns]))
-            self.bounds = np.maximum.reduceat(sums, self._runs.starts[:-1])
+            rows, columns = _pairs_within(self._runs.labels)
+            lengths = np.sqrt(abs(self.bounds))
+            self.bounds = lengths * np.bincount(
+                rows, abs(self.matrix[rows, columns]) / lengths[columns]
+            )
 
     def learn(self, move: np.ndarray, change: np.ndarray) -> None:
         """The update of BFGS, from the `change` that a move made to the true gradient."""
@@ -111,31 +119,25 @@ class DenseHessian(Hessian):
     def solve(
         self, free: np.ndarray, bending: Bending, target: np.ndarray, tolerance: float
     ) -> np.ndarray:
-        places, direction = np.flatnonzero(free), np.zeros(free.size)
-        system = self.matrix.take(places, axis=0).take(places, axis=1)
-        if bending.vector is not None:
-            rows, columns = _pairs_within(
-                self._runs.spread(np.arange(self._runs.strengths.size))[places]
-            )
-            system[rows, columns] -= bending.vector[places[rows]] * bending.vector[places[columns]]
-        diagonal = np.diag(system) + bending.diagonal[places]
-        for damping in (_DAMPING, 1e-9, 1e-5):
-            np.fill_diagonal(system, (1 + damping) * diagonal)
-            try:
-                factor = np.linalg.cholesky(system)
-            except np.linalg.LinAlgError:
-                continue
-            direction[places] = scipy.linalg.cho_solve(
-                (factor.T, False), target[places], check_finite=False
-            )
-            break
-        return direction
+        if bending.vector is not None or not (self._system and self._system.covers(free)):
+            places = np.flatnonzero(free)
+            system = self.matrix.take(places, axis=0).take(places, axis=1)
+            if bending.vector is not None:
+                rows, columns = _pairs_within(self._runs.labels[places])
+                vector = bending.vector[places]
+                system[rows, columns] -= vector[rows] * vector[columns]
+            system[np.diag_indices_from(system)] += bending.diagonal[places]
+            self._system = ShrinkingSystem(system, free)
+        return self._system.solve(free, target)
 
 
 class SparseHessian(Hessian):
-    """It keeps what the moves so far have done to the rows' slopes, one row for each output."""
+    """`BᵀB − CᵀC`, for sparse B and C with one column an entry.
 
-    patience = 6
+    B has a row for each row and output of the data. C couples a row's classes, and is else empty.
+    """
+
+    patience = 50
 
     def __init__(
         self,
@@ -146,78 +148,76 @@ class SparseHessian(Hessian):
         runs: WorkingSet,
         floor: np.ndarray,
     ) -> None:
-        matrix, rows = scipy.sparse.csc_array(matrix), matrix.shape[0]
-        self._own = np.ascontiguousarray(curvature.own.reshape(rows, -1).T)
-        self._shared = (
-            np.zeros((0, 0))
-            if curvature.shared is None
-            else np.ascontiguousarray(curvature.shared.T)
-        )
-        indices = matrix.indptr.astype(np.uint64), matrices.unsigned(matrix.indices)
-        self._fixed = *indices, matrix.data, columns, outputs, self._own, self._shared
-        # The columns of each output's entries, on a block diagonal.
-        spread = (
-            matrix if len(self._own) == 1 and (np.diff(columns) == 1).all() else matrix[:, columns]
-        )
-        offsets = np.repeat(outputs * rows, np.diff(spread.indptr)) if len(self._own) > 1 else 0
-        arrays = spread.data, spread.indices + offsets, spread.indptr
-        self._spread = scipy.sparse.csc_array(arrays, (self._own.size, columns.size))
-        self._floor = floor
-        self._diagonal = matrices.squared(self._spread).T @ curvature.diagonal.T.ravel() + floor
-        self.bounds = self._diagonal
-        if runs.places.size > runs.strengths.size:
-            self.bounds = self._group_bounds(runs)
+        matrix, count = scipy.sparse.csc_array(matrix), matrix.shape[0]
+        if not np.array_equal(columns, np.arange(matrix.shape[1])):
+            matrix = matrix[:, columns]
+        starts, rows, sizes = matrix.indptr, matrix.indices, np.diff(matrix.indptr)
+        roots = np.sqrt(curvature.own.T.ravel())
+        places = rows if roots.size == count else rows + np.repeat(outputs * count, sizes)
+        values = [matrix.data * roots.take(places)]
+        if curvature.shared is not None:
+            values.append(matrix.data * curvature.shared.T.ravel().take(places))
+        self._factors = [
+            scipy.sparse.csc_array((entries, indices, starts), (height, sizes.size))
+            for entries, indices, height in zip(
+                values, (places, rows), (roots.size, count), strict=False
+            )
+        ]
+        self._starts = starts.astype(np.uint64)
+        squares = [matrices.stored_squares(factor) for factor in self._factors]
+        self._diagonal = np.maximum(squares[0] - sum(squares[1:]), 0) + floor
+        self.bounds, self.costs = self._diagonal, runs.pool(sizes + 20.0)
+        if runs.places.size > runs.strengths.size:  # Gershgorin's bound on BᵀB, which lies above
+            lengths = np.sqrt(squares[0] + floor)
+            model = self._model([abs(self._factors[0])], [np.zeros(roots.size)])
+            overlaps = coordinate_descent.sweep(coordinate_descent.column_overlaps, lengths.size)
+            self.bounds = lengths * np.maximum(overlaps(model, runs.starts, 1 / lengths), lengths)
 
-    def _group_bounds(self, runs: WorkingSet) -> np.ndarray:
-        """Gershgorin's bound on `diag(own)`, which lies above the Hessian."""
-        sizes, count = abs(self._spread), runs.strengths.size
-        arrays = np.ones(runs.places.size), np.arange(runs.places.size), runs.starts
-        members = scipy.sparse.csc_array(arrays, (runs.places.size, count))
-        totals = (sizes @ members)[:, runs.spread(np.arange(count))]
-        sums = sizes.multiply(totals).T @ self._own.ravel()
-        return np.maximum.reduceat(sums + self._floor, runs.starts[:-1])
+    def _model(self, factors: list[Any], images: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        """What the sweeps read: where the columns start, then rows, values and image of B and C."""
+        (rows, values, image), *rest = (
+            (matrices.unsigned(factor.indices), factor.data, image)
+            for factor, image in zip(factors, images, strict=True)
+        )
+        empty = rows[:0], values[:0], image[:0]
+        return self._starts, rows, values, image, *(rest[0] if rest else empty)
 
     def start(self, gradient: np.ndarray) -> None:
-        self._first, self._image = gradient, np.zeros(self._own.shape)
-        self._coupling = np.zeros(self._shared.shape[1])
+        self._first = gradient
+        self._images = [np.zeros(factor.shape[0]) for factor in self._factors]
+        self._arrays = self._model(self._factors, self._images)
 
-    def _effects(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        change = change.reshape(self._own.shape)
-        return self._own * change, np.einsum(
-            "ki,ki->i", self._shared, change
-        ) if self._coupling.size else self._coupling
-
-    def _slopes(self, image: np.ndarray, coupling: np.ndarray) -> np.ndarray:
-        return (image - self._shared * coupling if coupling.size else image).ravel()
+    @staticmethod
+    def _slopes(factors: list[Any], images: list[np.ndarray]) -> np.ndarray:
+        own, *shared = (image @ factor for factor, image in zip(factors, images, strict=True))
+        return own - sum(shared)
 
     def gradient(self) -> np.ndarray:
-        return self._first + self._spread.T @ self._slopes(self._image, self._coupling)
+        return self._first + self._slopes(self._factors, self._images)
 
     def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
         sweep = coordinate_descent.sweep(coordinate_descent.column_sweep, point.size)
-        return sweep(
-            (*self._fixed, self._image, self._coupling), self._first, point, blocks, settings, order
-        )
+        return sweep(self._arrays, self._first, point, blocks, settings, order)
 
     def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:
-        change = self._spread @ move
-        image, coupling = self._effects(change)
+        changes = [factor @ move for factor in self._factors]
+        own, *shared = (matrices.dot(change, change) for change in changes)
 
         def make() -> None:
-            self._image += image
-            self._coupling += coupling
+            for image, change in zip(self._images, changes, strict=True):
+                image += change
 
-        return matrices.dot(change, self._slopes(image, coupling)), make
+        return own - sum(shared), make
 
     def solve(
         self, free: np.ndarray, bending: Bending, target: np.ndarray, tolerance: float
     ) -> np.ndarray:
-        part, direction = self._spread[:, np.flatnonzero(free)], np.zeros(free.size)
-        transposed, diagonal = part.T, (self._diagonal + bending.diagonal)[free]
+        parts = [factor[:, np.flatnonzero(free)] for factor in self._factors]
+        direction, diagonal = np.zeros(free.size), (self._diagonal + bending.diagonal)[free]
 
         def times(vector: np.ndarray) -> np.ndarray:
             direction[free] = vector
-            image = transposed @ self._slopes(*self._effects(part @ vector))
+            image = self._slopes(parts, [part @ vector for part in parts])
             return image + bending.times(direction)[free] + 1e-9 * diagonal * vector
 
         direction[free] = conjugate_gradients(
@@ -238,15 +238,14 @@ class WideHessian(Hessian):
     does not bend along the group itself, and those directions make a second small system.
     """
 
-    patience = 4
+    patience = 50
 
     def __init__(
         self, matrix: np.ndarray, curvature: Curvature, runs: WorkingSet, floor: np.ndarray
     ) -> None:
         self._columns, self._runs = np.ascontiguousarray(matrix.T) * np.sqrt(curvature.own), runs
         self._diagonal = np.einsum("ij,ij->i", self._columns, self._columns) + floor
-        lengths = np.sqrt(self._diagonal)
-        self.bounds = np.maximum.reduceat(lengths, runs.starts[:-1]) * runs.pool(lengths)
+        self.bounds = self._diagonal * runs.spread(np.diff(runs.starts))
 
     def start(self, gradient: np.ndarray) -> None:
         self._first, self._image = gradient, np.zeros(self._columns.shape[1])
@@ -276,7 +275,7 @@ class WideHessian(Hessian):
             bending.vector[free] * roots,
             target[free] * roots,
         )
-        labels = self._runs.spread(np.arange(self._runs.strengths.size))[free]
+        labels = self._runs.labels[free]
         numbers = np.unique(labels, return_inverse=True)[1]
         along = scipy.sparse.csr_array((units, (numbers, np.arange(units.size))))
         # In the scaled entries, the system is I + CCᵀ − UᵀU, with rows of U of length 1 or 0.

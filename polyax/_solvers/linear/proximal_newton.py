@@ -27,7 +27,9 @@ from polyax._solvers.options import Options
 
 _FEWEST_ENTRIES = 100
 _LARGEST_GRAM = 8000
-_STAGE = 0.3  # the factor from one strength to the next
+# From one strength to the next. Least squares fills the support up to the number of rows, where an
+# entry can come in only for another, so there it pays to stay near the path.
+_STAGE, _STAGE_OF_LEAST_SQUARES = 0.4, 0.65
 _ROWS_AN_ENTRY, _FEWEST_ROWS = 12, 3000  # in a sample
 _LARGE = 2**23  # entries, above which a pass over a dense matrix is what an epoch costs
 _STEPS = 30
@@ -48,8 +50,9 @@ def run(
         if problem.rows < now.point.size and not problem.sparse
         else 1.0
     )
+    stage = _STAGE_OF_LEAST_SQUARES if problem.losses.is_quadratic else _STAGE
     while idle < _PATIENCE:
-        factor = max(_STAGE * factor, 1.0) if factor < np.inf else 1.0
+        factor = max(stage * factor, 1.0) if factor < np.inf else 1.0
         with np.errstate(all="ignore"):
             now = method.epoch(now, factor)
         gained = now.beats(best, problem.dtype)
@@ -75,6 +78,7 @@ class _Method:
         self._part = problem.products
         self._hessian: Hessian | None = None
         self._exact = False
+        self._caution, self._crawled = 0.0, False
         self._row_sizes: Any = None
 
     def epoch(self, now: Evaluation, factor: float) -> Evaluation:
@@ -98,7 +102,7 @@ class _Method:
             now.gradient.ravel()[runs.places],
         )
         residual = first = self._residual(penalty, runs, point, gradient)
-        goal = max(0.1 * min(outside, first), min(0.1 * self._options.accuracy, 0.01 * first))
+        goal = max(0.1 * min(outside, first), min(0.4 * self._options.accuracy, 0.05 * first))
         goal = max(goal, 0.05 * first) if factor > 1 else goal
         for _ in range(_STEPS):
             ahead, outputs = self._step(runs, point, outputs, gradient, goal / residual)
@@ -141,6 +145,8 @@ class _Method:
         size = min(int(1.1 * wanted.sum()) + 10, most, scores.size)
         units = np.zeros(scores.size, bool)
         units[np.argpartition(-scores, size - 1)[:size]] = True
+        if not (self._tall or self._units.size) and wanted.sum() < min(size, 1.1 * count):
+            return units, 0.0  # so few come in that they seldom draw others after them
         return units, float(np.linalg.norm(scores[wanted & ~used]))
 
     def _take(self, columns: np.ndarray, now: Evaluation) -> None:
@@ -173,9 +179,7 @@ class _Method:
     ) -> float:
         steps = self._problem.steps.ravel()[runs.places]
         if isinstance(penalty, RowGroups):
-            penalty = RowGroups(
-                runs.entrywise.l1, runs.strengths, runs.spread(np.arange(runs.strengths.size))
-            )
+            penalty = RowGroups(runs.entrywise.l1, runs.strengths, runs.labels)
         else:
             penalty = runs.entrywise
         move = point - penalty.prox(point - steps * gradient, steps)
@@ -196,6 +200,7 @@ class _Method:
         dense = isinstance(self._hessian, DenseHessian)
         forcing = wanted / 2 if losses.is_quadratic and self._exact else 0.003 if dense else 0.1
         ahead = quadratic.minimize(self._hessian, runs, point, gradient, max(forcing, 1e-6))
+        self._crawled |= self._hessian.crawled
         move = ahead - point
         change, value = self._forward(move), total(losses.value(outputs))
         promised = matrices.dot(gradient, move) + runs.change(point, ahead)
@@ -207,8 +212,16 @@ class _Method:
             if gained <= 0.01 * length * promised + 1e-14 * value or (
                 losses.is_quadratic and self._exact
             ):
+                self._heed(length)
                 return trial, outputs + length * change
         return point, outputs
+
+    def _heed(self, length: float) -> None:
+        """Adds curvature after a step that had to be shortened, as Levenberg's method does."""
+        if length < 1:
+            self._caution = min(max(4 * self._caution, 0.02), 1.0)
+        else:
+            self._caution = self._caution / 3 if self._caution > 3e-3 else 0.0
 
     def _review(
         self, move: np.ndarray, change: np.ndarray, ratio: float, outputs: np.ndarray
@@ -232,6 +245,10 @@ class _Method:
     def _build(self, runs: WorkingSet, outputs: np.ndarray) -> Hessian:
         problem, size = self._problem, runs.places.size
         curvature = problem.losses.majorant(outputs).curvature(outputs)
+        if problem.losses.recedes and self._caution:
+            # A row on a straight part of its loss has a slope and no curvature, and would fly off.
+            least = self._caution * problem.losses.weights * abs(problem.losses.slopes(outputs))
+            curvature = curvature._replace(own=curvature.own + least)
         floor = (1e-14 if problem.losses.is_quadratic else 1e-10) / problem.steps.ravel()[
             runs.places
         ]
@@ -260,8 +277,9 @@ class _Method:
         narrow = not problem.sparse and problem.processes.count == 1 and self._outputs == 1
         if narrow and runs.grouped and 1.5 * len(matrix) < size and len(matrix) <= _LARGEST_GRAM:
             return WideHessian(matrix, curvature, runs, floor)
+        affordable = 1000 * max(matrices.stored(matrix), 1e5) if self._crawled else 1e6
         dense = size <= _LARGEST_GRAM and (
-            not problem.sparse or problem.rows * size**2 <= 1000 * max(matrix.nnz, 1e5)
+            not problem.sparse or problem.rows * size**2 <= affordable
         )
         if problem.processes.count > 1 and size > 2 * _LARGEST_GRAM:
             raise MemoryError(

@@ -5,6 +5,8 @@ correlated. Newton's method on the other entries does not mind correlation, and 
 set. So the two take turns.
 """
 
+from typing import Any
+
 import numpy as np
 
 from polyax._problems import matrices
@@ -12,8 +14,8 @@ from polyax._solvers.linear.hessians import Bending, Hessian
 from polyax._solvers.linear.working_set import WorkingSet
 
 _ROUNDS = 60
-_NEWTON_STEPS = 2
 _ROUNDING = 1e-31  # of the squared length of the point
+_MOST_VISITS = 1e4
 
 
 def minimize(
@@ -24,24 +26,59 @@ def minimize(
     settings = np.array(
         [np.broadcast_to(field, point.shape) for field in runs.entrywise.fields], float
     )
-    everything = np.arange(runs.strengths.size)
+    everything, rng = np.arange(runs.strengths.size), np.random.default_rng(0)
+
+    def sweep(order: np.ndarray) -> tuple[float, Any]:
+        """The squared length of the moves, and each run's part if the visits depend on that."""
+        before = point.copy()
+        moved = hessian.sweep(point, blocks, settings, order)
+        if hessian.costs is None:
+            return moved, 0.0
+        return moved, runs.pool(hessian.bounds * (point - before) ** 2)
+
     hessian.start(gradient)
-    moved = hessian.sweep(point, blocks, settings, everything)
-    enough = max(forcing**2 * moved, _ROUNDING * np.sum(runs.spread(hessian.bounds) * point**2))
+    moved, unrest = sweep(everything)
+    enough = max(forcing**2 * moved, _ROUNDING * np.sum(hessian.bounds * point**2))
     for _ in range(_ROUNDS):
-        in_use = np.flatnonzero(runs.pool(abs(point)))
-        for sweeps in range(3 * hessian.patience):
-            last, moved = moved, hessian.sweep(point, blocks, settings, in_use)
-            hopeless = moved * min(moved / (last or 1), 1) ** (2 * hessian.patience) > enough
-            if moved <= enough or (sweeps >= hessian.patience and hopeless):
-                break
+        history = [moved]
+        while history[-1] > enough and not _crawls(history, enough, hessian.patience):
+            in_use = np.flatnonzero(runs.pool(abs(point)))
+            moved, parts = sweep(_visits(in_use, unrest, hessian.costs, rng))
+            unrest = 0.7 * min(moved / history[-1], 1) * unrest + parts
+            history.append(moved)
         if moved > enough:
-            for _ in range(_NEWTON_STEPS):
+            hessian.crawled = True
+            for _ in range(hessian.newton_steps):
                 if not _newton_step(hessian, runs, point, max((enough / moved) ** 0.5 / 2, 1e-3)):
                     break
-        if (moved := hessian.sweep(point, blocks, settings, everything)) <= enough:
+        moved, unrest = sweep(everything)
+        if not moved > enough:
             break
     return point
+
+
+def _crawls(history: list[float], enough: float, patience: int) -> bool:
+    """Whether sweeps at their recent pace would take longer than Newton's method."""
+    if len(history) <= patience // 2 + 1:
+        return False
+    count = len(history) // 2
+    pace = min(history[-1] / history[-1 - count], 1) ** (1 / count)
+    return len(history) > 3 * patience or history[-1] * pace ** (2 * patience) > enough
+
+
+def _visits(
+    in_use: np.ndarray, unrest: Any, costs: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """The order of a sweep, half of whose work goes to the runs that move most for their cost.
+
+    In text, the columns that are nearly collinear are those of rare words, which are cheap.
+    """
+    if costs is None or not 0 < unrest[in_use].sum() < np.inf:
+        return in_use
+    costs = costs[in_use]
+    shares = (unrest[in_use] / unrest[in_use].max() / costs) ** 0.75
+    counts = (1 + np.minimum(shares * costs.sum() / (shares @ costs), _MOST_VISITS)) / 2
+    return rng.permutation(np.repeat(in_use, (counts + rng.random(counts.size)).astype(int)))
 
 
 def _newton_step(hessian: Hessian, runs: WorkingSet, point: np.ndarray, tolerance: float) -> bool:

@@ -29,6 +29,11 @@ class WorkingSet:
     def grouped(self) -> bool:
         return bool(self.strengths.any())
 
+    @property
+    def labels(self) -> np.ndarray:
+        """The number of each entry's run."""
+        return self.spread(np.arange(self.strengths.size))
+
     def pool(self, terms: np.ndarray) -> np.ndarray:
         return (
             terms if terms.size == self.strengths.size else np.add.reduceat(terms, self.starts[:-1])
