@@ -129,7 +129,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=peers.PEERS, default=list(peers.PEERS))
     parser.add_argument("--adelie", default=sys.executable, help="a Python that has adelie")
     parser.add_argument("--patience", type=float, default=4.0)
-    parser.add_argument("--longest", type=float, default=30.0, help="seconds for a peer's fit")
+    parser.add_argument("--longest", type=float, default=120.0, help="seconds for a peer's fit")
     arguments = parser.parse_args()
     print(report.machine())
     cells = []

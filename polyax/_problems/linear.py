@@ -226,7 +226,13 @@ class LinearObjective(Objective):
 
     def certify(self, now: Evaluation) -> Certificate:
         with np.errstate(all="ignore"):
-            return duality.certify(self.products, self.losses, self.penalty, now, self.intercept)
+            found = duality.certify(self.products, self.losses, self.penalty, now, self.intercept)
+        if found.proven or not np.isfinite(found.excess):
+            return found
+        # Where huge coefficients cancel, the objective is known no better than this.
+        size = math.sqrt(abs(now.objective))
+        rounding = size * min(_EPS * self.norm(now.point), 1e-4 * size)
+        return found._replace(excess=max(found.excess - rounding, 0.0))
 
     def gradient_norm_for(self, residual: float) -> float:
         return residual / float(np.max(self.steps)) ** 0.5
@@ -255,6 +261,11 @@ class LinearObjective(Objective):
         return layout(
             self.matrix, self.losses.loss, self.losses.targets, self.weights, rows, weights
         )
+
+    def row_sizes(self) -> np.ndarray:
+        """The squares of the rows' lengths, in the metric of `steps`."""
+        steps = np.broadcast_to(self.steps, self.origin.shape).reshape(len(self.origin), -1)
+        return matrices.row_squares(self.matrix, steps[:, 0])
 
     def row_smoothness(self) -> np.ndarray:
         return self.stiffness * matrices.row_squares(self.matrix)

@@ -51,7 +51,8 @@ class Products:
         if self.sparse and self._cuts:
             return functools.reduce(np.add, self._map(lambda part, cut: part.T @ duals[cut]))
         if self.sparse:  # a copy by columns, where there is one, reads instead of scattering
-            matrix = vars(self).get("_by_columns", self.matrix) if duals.ndim == 1 else self.matrix
+            copied = "_by_columns" in vars(self) and duals.ndim == 1
+            matrix = self._by_columns if copied else self.matrix
             return self.processes.total(matrix.T @ duals)
         return self.processes.total((duals.T @ self.matrix).T)
 
@@ -81,13 +82,8 @@ class Products:
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return self.processes.total(matrices.gram(self.matrix, np.sqrt(weights)))
 
-    def hessian(
-        self, curvature: Curvature, columns: np.ndarray, outputs: np.ndarray, rough: bool = False
-    ) -> np.ndarray:
-        """The Hessian of the losses in the entries `point[columns, outputs]`.
-
-        If it may be `rough`, the term that couples the classes is summed in float32, twice as fast.
-        """
+    def hessian(self, curvature: Curvature, columns: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The Hessian of the losses in the entries `point[columns, outputs]`."""
         own = curvature.own.reshape(self.matrix.shape[0], -1)
         if own.shape[1] == 1 and np.array_equal(columns, np.arange(self.width)):
             return self.gram(own[:, 0])
@@ -97,10 +93,8 @@ class Products:
             part = matrices.take(self.matrix, slice(None), columns[places])
             hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))
         if curvature.shared is not None:
-            dtype = np.float32 if rough else np.float64
-            shared = curvature.shared.astype(dtype, copy=False)
             for rows, block in matrices.dense_blocks(self.matrix, max(columns.size, self.width)):
-                block = block.astype(dtype, copy=False).take(columns, axis=1)
-                block *= shared[rows].take(outputs, axis=1)
+                block = block.take(columns, axis=1)
+                block *= curvature.shared[rows].take(outputs, axis=1)
                 hessian -= block.T @ block
         return self.processes.total(hessian)

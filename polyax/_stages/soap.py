@@ -209,7 +209,7 @@ def precondition_by_soap(
         trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
         if params is not None:
             trees.check_same_shapes(subproblem.gradient, params)
-        places, _ = arrange(subproblem.gradient if params is None else params)
+        places = arrange(subproblem.gradient if params is None else params)[0]
         old = jax.tree.leaves(state.inverse_roots)
         gradients = list(map(trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
         _check_whole(places, gradients, subproblem.loss)

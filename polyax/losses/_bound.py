@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from polyax.losses._base import Kinked, Loss, entropy_term
-from polyax.losses._classification import CrossEntropy
+from polyax.losses._classification import CrossEntropy, Logistic
 from polyax.losses._regression import Poisson, Squared
 
 
@@ -73,6 +73,15 @@ class RowLosses:
             shares = self.slopes(outputs) + self._encoded
             return Curvature(self.weights * shares, np.sqrt(self.weights) * shares)
         return Curvature(self.weights * self.loss._curvature(np, outputs, self._encoded))
+
+    def blurred_curvature(self, outputs: np.ndarray, swings: Any) -> Curvature:
+        """Roughly its mean around `outputs`, where `swings` are the squares of the rows' moves.
+
+        A row that a classifier is sure of has no curvature, and lets a Newton step throw it far.
+        """
+        if self.coupled or isinstance(self.loss, Logistic):
+            outputs = outputs / np.sqrt(1 + 0.05 * swings)
+        return self.curvature(outputs)
 
     def firm_curvature(self, outputs: np.ndarray) -> Curvature:
         """The same with a trace of it on the straight parts of the Huber and squared hinge losses.

@@ -145,9 +145,10 @@ def test_tiny_penalties_on_wide_data(method):
     )
 
 
+@pytest.mark.parametrize("rows", [100, 101, 102, 150])
 @pytest.mark.parametrize("degree", [4, 5])
-def test_powers_of_years(degree):
-    years = np.linspace(1990, 2020, 100)
+def test_powers_of_years(degree, rows):
+    years = np.linspace(1990, 2020, rows)
     features, wave = years[:, None] ** np.arange(1, degree + 1), np.sin(years / 5)
     found = solve(linear_problem(features, wave, losses.squared(), intercept=True))
     best = np.mean((np.polynomial.Polynomial.fit(years, wave, degree)(years) - wave) ** 2)

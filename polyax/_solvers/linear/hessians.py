@@ -78,8 +78,8 @@ class Hessian(abc.ABC):
 
 class DenseHessian(Hessian):
     def __init__(self, matrix: np.ndarray, runs: WorkingSet, floor: np.ndarray) -> None:
-        self.matrix, self._runs, self.patience = matrix, runs, 4 + len(matrix) // 20
-        self.newton_steps = 2 if runs.grouped else 60
+        self.matrix, self._runs, self.patience = matrix, runs, 4 + min(len(matrix) // 20, 40)
+        self.newton_steps = 2 if runs.grouped or len(matrix) > 1500 else 60
         matrix[np.diag_indices_from(matrix)] += floor
         self._measure()
 

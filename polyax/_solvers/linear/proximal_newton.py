@@ -22,6 +22,7 @@ from polyax._problems.problem import Evaluation
 from polyax._problems.products import Products
 from polyax._solvers.linear import quadratic, working_set
 from polyax._solvers.linear.hessians import DenseHessian, Hessian, SparseHessian, WideHessian
+from polyax._solvers.linear.sampling import Sampler
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax._solvers.options import Options
 
@@ -77,9 +78,9 @@ class _Method:
         self._columns = np.zeros(0, int)
         self._part = problem.products
         self._hessian: Hessian | None = None
-        self._exact = False
-        self._caution, self._crawled = 0.0, False
-        self._row_sizes: Any = None
+        self._exact, self._crawled = False, False
+        self._swings: Any = 0.0  # the square of how far recent steps tried to move each row
+        self._sampler: Sampler | None = None
 
     def epoch(self, now: Evaluation, factor: float) -> Evaluation:
         problem = self._problem
@@ -198,7 +199,13 @@ class _Method:
         if self._hessian is None:
             self._hessian, self._built_at = self._build(runs, outputs), outputs
         dense = isinstance(self._hessian, DenseHessian)
-        forcing = wanted / 2 if losses.is_quadratic and self._exact else 0.003 if dense else 0.1
+        forcing = (
+            wanted / 2
+            if losses.is_quadratic and self._exact
+            else (0.003 if self._exact else 0.02)
+            if dense
+            else 0.1
+        )
         ahead = quadratic.minimize(self._hessian, runs, point, gradient, max(forcing, 1e-6))
         self._crawled |= self._hessian.crawled
         move = ahead - point
@@ -212,16 +219,10 @@ class _Method:
             if gained <= 0.01 * length * promised + 1e-14 * value or (
                 losses.is_quadratic and self._exact
             ):
-                self._heed(length)
+                swings = (change**2).max(axis=1, keepdims=True) if losses.coupled else change**2
+                self._swings = np.clip(swings, 0.1 * self._swings, 1e4)
                 return trial, outputs + length * change
         return point, outputs
-
-    def _heed(self, length: float) -> None:
-        """Adds curvature after a step that had to be shortened, as Levenberg's method does."""
-        if length < 1:
-            self._caution = min(max(4 * self._caution, 0.02), 1.0)
-        else:
-            self._caution = self._caution / 3 if self._caution > 3e-3 else 0.0
 
     def _review(
         self, move: np.ndarray, change: np.ndarray, ratio: float, outputs: np.ndarray
@@ -235,7 +236,7 @@ class _Method:
                 self._problem.products.row_dot(*[outputs - self._built_at] * 2) / self._problem.rows
             )
         if not isinstance(self._hessian, DenseHessian):
-            self._hessian = None if drift > 1e-4 else self._hessian
+            self._hessian = None if drift > 1e-4 or ratio > 0.45 else self._hessian
         elif drift > 0.05 or ratio > 0.45:
             self._rows_an_entry *= 2 if drift <= 0.05 and not self._exact else 1
             self._hessian = None
@@ -244,11 +245,7 @@ class _Method:
 
     def _build(self, runs: WorkingSet, outputs: np.ndarray) -> Hessian:
         problem, size = self._problem, runs.places.size
-        curvature = problem.losses.majorant(outputs).curvature(outputs)
-        if problem.losses.recedes and self._caution:
-            # A row on a straight part of its loss has a slope and no curvature, and would fly off.
-            least = self._caution * problem.losses.weights * abs(problem.losses.slopes(outputs))
-            curvature = curvature._replace(own=curvature.own + least)
+        curvature = problem.losses.majorant(outputs).blurred_curvature(outputs, self._swings)
         floor = (1e-14 if problem.losses.is_quadratic else 1e-10) / problem.steps.ravel()[
             runs.places
         ]
@@ -256,23 +253,16 @@ class _Method:
         count = self._rows_an_entry * max(size / self._outputs**0.5, _FEWEST_ROWS / _ROWS_AN_ENTRY)
         self._exact = (
             not self._tall
-            or count * (3 if self._outputs == 1 else 1) > problem.rows
+            or size > _LARGEST_GRAM
+            or count * (3 if self._outputs == 1 else 0.1) > problem.rows
             or (part is not problem.products and problem.losses.is_quadratic)
         )
-        rows: Any = slice(None)
         if not self._exact:
-            if self._row_sizes is None:
-                self._row_sizes = matrices.row_squares(
-                    problem.matrix, problem.steps.reshape(len(problem.steps), -1)[:, 0]
-                )
-            demand = curvature.diagonal.reshape(len(outputs), -1).sum(axis=1) * self._row_sizes
-            chances = np.minimum(count * demand / problem.processes.total(demand.sum()), 1)
-            chances = np.where(np.isfinite(chances), chances, 1)
-            rows = np.flatnonzero(self._options.rng.random(chances.size) < chances)
-            curvature = curvature.of_rows(rows, 1 / chances[rows])
-            floor = floor * 1e6
+            self._sampler = self._sampler or Sampler(problem, self._options.rng)
+            gram = self._sampler.hessian(part.matrix, curvature, self._slots, self._classes, count)
+            return DenseHessian(gram, runs, 1e6 * floor)
         matrix = matrices.take(
-            part.matrix, rows, slice(None) if columns.size == part.width else columns
+            part.matrix, slice(None), slice(None) if columns.size == part.width else columns
         )
         narrow = not problem.sparse and problem.processes.count == 1 and self._outputs == 1
         if narrow and runs.grouped and 1.5 * len(matrix) < size and len(matrix) <= _LARGEST_GRAM:
@@ -287,8 +277,6 @@ class _Method:
                 'processes. Use the method "snspp", or a stronger penalty.'
             )
         if dense or problem.processes.count > 1:
-            gram = Products(matrix, problem.processes).hessian(
-                curvature, slots, self._classes, not self._exact
-            )
+            gram = Products(matrix, problem.processes).hessian(curvature, slots, self._classes)
             return DenseHessian(gram, runs, floor)
         return SparseHessian(matrix, slots, self._classes, curvature, runs, floor)

@@ -6,12 +6,14 @@ published method. Without one, it tunes itself:
 * Steps are measured in the problem's metric, so the columns' units do not matter.
 * An epoch that goes uphill is undone. That, or a slow one, enlarges the batch, up to all the rows,
   where the method is the deterministic proximal point method and cannot fail.
+* Rows are drawn by their importance, or a few long ones would force large batches.
 * The step size grows for as long as Newton's method finds the steps easy.
 * Under an ℓ1 penalty, an epoch moves only a working set of columns.
 * Student's loss is replaced by a weighted square above it. The published term that makes it convex
   would hold a step to the size of ν, however far the targets are.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -91,16 +93,28 @@ def _epoch(
 
 
 def _draw(
-    problem: LinearObjective, size: int, count: int, options: Options
+    problem: LinearObjective, size: int, count: int, options: Options, importance: Any = 1.0
 ) -> list[tuple[Any, Any]]:
-    """Batches of rows drawn by their weight, as if each row stood there that many times."""
+    """Batches of rows, drawn by their weight times their `importance`, and weighted to make up."""
     if size >= problem.rows:
         return [(slice(None), problem.weights)] * count
     share = problem.weights.sum()  # of this process
     own = max(round(size * share), 1)
-    draws = options.rng.choice(problem.weights.size, (count, own), p=problem.weights / share)
+    chances = problem.weights * importance
+    chances /= chances.sum()
+    draws = options.rng.choice(chances.size, (count, own), p=chances)
     batches = (np.unique(rows, return_counts=True) for rows in draws)
-    return [(rows, share * repeats / own) for rows, repeats in batches]
+    return [
+        (rows, problem.weights[rows] / chances[rows] * repeats / own) for rows, repeats in batches
+    ]
+
+
+def _importance(problem: LinearObjective, now: Evaluation, sizes: np.ndarray) -> np.ndarray:
+    """A row adds noise by its length and its curvature, which a step may change."""
+    curvature = problem.losses.majorant(now.outputs).curvature(now.outputs).diagonal
+    curvature = curvature.reshape(sizes.size, -1).sum(axis=1) / problem.weights
+    demand = sizes * (curvature + 0.3 * curvature.mean())
+    return 0.1 + demand / demand.mean() if 0 < demand.mean() < np.inf else np.ones(sizes.size)
 
 
 def _published(rate: float, problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
@@ -156,13 +170,19 @@ def _self_tuning(
 ) -> Epochs:
     total, rate, idle = problem.rows, schedule.rate, 0
     size = options.batch_size or schedule.batch_size
+    sizes = functools.cache(problem.row_sizes)
     while idle < _PATIENCE:
         columns = _working_set(problem, now)
         width = len(now.point[columns])
         if options.batch_size is None and (4 * size > total or 4 * width > total):
             size = total
         rate = min(rate, _largest_rate(problem, now))
-        batches = _draw(problem, size, 1 if size >= total else schedule.period, options)
+        if size >= total:
+            batches = _draw(problem, size, 1, options)
+        else:
+            batches = _draw(
+                problem, size, schedule.period, options, _importance(problem, now, sizes())
+            )
         tolerance = 0.1 * now.residual * math.sqrt(rate)
         trial, effort = _epoch(problem, now, columns, rate * problem.steps, tolerance, batches)
 
