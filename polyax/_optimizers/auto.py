@@ -67,7 +67,8 @@ def auto(
             return rotates
         return jax.tree.map(lambda marked: not marked, trees.static_mask("mask", mask, params))
 
-    sides: dict[str, Any] = {
+    rotation: dict[str, Any] = {
+        "basis_decay": 0.95,
         "max_size": 1024 if max_size is None else max_size,
         "max_long_side": 200,
         "mask": rotated,
@@ -76,7 +77,7 @@ def auto(
     return optax.chain(
         clip_model(max_norm),
         mark_outliers(),
-        precondition_by_soap(0.995, eps=0.0, relative_eps=0.2, forget_first=True, **sides),
+        precondition_by_soap(0.995, eps=0.0, relative_eps=0.05, forget_first=True, **rotation),
         momentum(0.85, forget_first=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),

@@ -106,6 +106,7 @@ def precondition_by_soap(
     eps: Scalar = 1e-8,
     *,
     period: int = 10,
+    basis_decay: Scalar | None = None,
     max_size: int = 1024,
     max_long_side: int | None = None,
     relative_eps: Scalar = 0.0,
@@ -132,6 +133,7 @@ def precondition_by_soap(
         b2: The decay of V and of the two averages, in [0, 1).
         eps: The smallest eigenvalue of D. With 0, the step ignores the scale of the loss.
         period: The steps between two power steps, each of which is one QR factorization.
+        basis_decay: A lower decay for the two averages alone, so that the bases follow sooner.
         max_size: A side that is longer, such as the vocabulary of an embedding, is not rotated.
         max_long_side: A lower limit of that kind for the longer side of a matrix, which costs the
             most and gains the least.
@@ -158,6 +160,8 @@ def precondition_by_soap(
     b2 = checks.scalar_in("b2", b2, checks.FRACTION)
     eps = checks.scalar_in("eps", eps, checks.NONNEGATIVE)
     relative_eps = checks.scalar_in("relative_eps", relative_eps, checks.NONNEGATIVE)
+    if basis_decay is not None:
+        basis_decay = checks.scalar_in("basis_decay", basis_decay, checks.FRACTION)
     forget_first = checks.flag("forget_first", forget_first)
     period = checks.count_in("period", period)
     short = long = checks.whole_number("max_size", max_size, minimum=0)
@@ -224,10 +228,13 @@ def precondition_by_soap(
                 lambda: _refreshed(state.stacks),
                 lambda: {k: state.stacks[k].bases for k in grams},
             )
-            stacks = {}
+            stacks, newest = {}, share
+            if basis_decay is not None:  # the share is 0 for a batch that is sat out
+                least = trees.cast_like(1 - basis_decay, share)
+                newest = jnp.where(share > 0, jnp.maximum(share, least), share)
             for k, parts in grams.items():
                 batch = jnp.concatenate([trees.cast_like(part, weight) for part in parts])
-                stacks[k] = Stack(mix(state.stacks[k].grams, batch, share), bases[k])
+                stacks[k] = Stack(mix(state.stacks[k].grams, batch, newest), bases[k])
 
         roots, metrics = [], []
         for place, gradient, root in zip(places, gradients, old, strict=True):

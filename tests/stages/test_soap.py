@@ -66,6 +66,15 @@ def test_soap_follows_the_paper_but_for_its_stated_departures(max_size, sides):
     assert_close(moves(polyax.soap(0.1, max_size=max_size), gradients), expected, 1e-7)
 
 
+@pytest.mark.parametrize(("decay", "follows"), [(None, False), (0.8, True)])
+def test_bases_with_a_decay_of_their_own_follow_a_turn_of_the_gradients(decay, follows):
+    turn = np.array([[1.0, 1.0], [-1.0, 1.0]]) / 2**0.5
+    gradients = np.float32([np.diag([3.0, 1.0])] * 200 + [turn @ np.diag([3.0, 1.0])] * 40)
+    tx = polyax.precondition_by_soap(0.995, period=1, basis_decay=decay)
+    state, _ = jax.lax.scan(lambda s, g: (tx.update(g, s)[1], 0), tx.init(gradients[0]), gradients)
+    assert np.allclose(abs(turn.T @ state.stacks["2"].bases[0]), np.eye(2), atol=0.01) == follows
+
+
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("value", [-3.0, 1.0, 500.0])
 def test_momo_soap_solves_its_subproblem(value):
