@@ -47,6 +47,8 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
 
     adamw = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
     outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
+    if arguments.redo:
+        adamw.retime(outcome.best)
     outcome.seconds["AdamW"] = adamw.seconds()
     for name, (make, setting) in entries.UNTUNED.items():
         runs = runs_of(name, make)

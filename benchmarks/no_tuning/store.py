@@ -5,6 +5,7 @@ import json
 import math
 import pathlib
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -55,6 +56,12 @@ class Runs:
     def seconds(self) -> float:
         """The time of a whole run."""
         return self._stored()[self._timing][0]
+
+    def retime(self, trial: Trial) -> None:
+        """Takes the time anew, since a ratio of times from two sittings would mean little."""
+        self._trainer()(trial[:2], 0, 0)
+        times = timeit.repeat(lambda: self._trainer()(trial[:2], 0), number=1, repeat=2)
+        report.save(self._path, self._stored() | {self._timing: [round(min(times), 4)]})
 
     def forget(self) -> None:
         kept = {k: v for k, v in self._stored().items() if k.rsplit(" ", 3)[0] != self._entry}

@@ -12,7 +12,7 @@ from polyax._problems.processes import Processes
 from polyax._problems.workers import Workers
 from polyax.losses._bound import Curvature
 
-_WORTH_A_THREAD = 2**18  # entries
+_WORTH_A_THREAD = 2**22  # entries
 
 
 class Products:
