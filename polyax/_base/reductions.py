@@ -103,20 +103,29 @@ def split_axes(leaves: Sequence[Any], loss: jax.Array | None) -> list[tuple[Any,
     return [tuple(sorted(axes, key=str)) for axes in found]
 
 
+def _add_up(scalars: list[jax.Array]) -> jax.Array:
+    """The last of the running sums, which XLA computes once.
+
+    It would copy a chain of additions, or a plain sum, into the kernel of each leaf that uses the
+    result. The time to compile would then grow with the square of the number of leaves.
+    """
+    return jnp.cumsum(jnp.stack(scalars))[-1] if len(scalars) > 2 else sum(scalars[1:], scalars[0])
+
+
 def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array:
     """Adds one scalar, or None, for each leaf, and the other devices' shares of a split leaf."""
-    by_axes: dict[tuple[Any, ...], jax.Array] = {}
+    by_axes: dict[tuple[Any, ...], list[jax.Array]] = {}
     for part, axes in zip(parts := list(parts), split_axes(parts, loss), strict=True):
         if part is not None:
-            part = part.astype(dtype)
-            by_axes[axes] = by_axes[axes] + part if axes in by_axes else part
-    shares = (jax.lax.psum(share, axes) if axes else share for axes, share in by_axes.items())
+            by_axes.setdefault(axes, []).append(part.astype(dtype))
+    owns = {axes: _add_up(scalars) for axes, scalars in by_axes.items()}
+    shares = (jax.lax.psum(own, axes) if axes else own for axes, own in owns.items())
     return sum(shares, jnp.zeros((), dtype))
 
 
 def anywhere(flags: Iterable[jax.Array], loss: jax.Array | None) -> jax.Array:
     """Whether any entry of any of the arrays is true, on any device that shares the loss."""
-    count = sum((jnp.any(array).astype(jnp.int32) for array in flags), jnp.zeros((), jnp.int32))
+    count = _add_up([jnp.zeros((), jnp.int32), *(jnp.any(f).astype(jnp.int32) for f in flags)])
     axes = (varying_axes(count) - varying_axes(loss)).union(*(axes for axes, _ in _DECLARED.get()))
     return (jax.lax.psum(count, tuple(sorted(axes, key=str))) if axes else count) > 0
 

@@ -30,6 +30,16 @@ def one_step(name, platform):
     )
 
 
+@pytest.mark.parametrize("tx", [polyax.momo(), polyax.skip_nonfinite(polyax.sps(1.0))])
+def test_the_program_grows_in_proportion_to_the_leaves(tx):
+    def lines(count):
+        x = [jnp.ones(3)] * count
+        program = jax.jit(tx.update).lower(x, tx.init(x), x, value=1.0).compile()
+        return program.as_text().count("\n")
+
+    assert lines(40) < 4.4 * lines(10)
+
+
 def test_the_emulation_does_round():
     with rounded_products():
         assert np.abs(jnp.matmul(FEATURES.T, TARGETS) - FEATURES.T @ TARGETS).max() > 1e-3
