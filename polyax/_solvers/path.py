@@ -34,8 +34,9 @@ def _zeroing_strength(
     strength = problem.penalty.gauge(-now.gradient)
     if not 0 < strength < math.inf:
         raise ValueError(
-            "There is no least strength at which this regularizer zeroes every coefficient, as "
-            "with a ridge, a constraint or constant targets. Pass `strengths`."
+            "There is no least strength at which this regularizer zeroes every coefficient. Either "
+            "none does, as with a ridge or a constraint alone, or zero is the solution at every "
+            "strength, as with constant targets. Pass `strengths`."
         )
     return strength * (1 + 1e-7), now
 

@@ -84,7 +84,9 @@ class Record:
             if done == limit:
                 return (
                     f"It ran out of epochs. Raise `max_epochs` ({limit}) or `tol`. If columns or "
-                    'parameters differ in scale, even them out, or use "auto" on a linear problem.'
+                    "parameters differ in scale, even them out"
+                    + ', or use "auto" on a linear problem' * (self._name != "auto")
+                    + "."
                 )
             try:
                 self.add(next(epochs))

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close
 
-from polyax import linear_problem, losses
+from polyax import linear_problem, losses, regularizers, solve
 from polyax._problems.penalty import Entrywise
 from polyax._problems.problem import objective_of
 from polyax._solvers.linear import quadratic
@@ -47,7 +47,7 @@ def test_groups_of_uneven_columns_reach_cvxpys_point(form, seed):
     runs = WorkingSet(np.arange(9), starts, np.array([0.2, 0.5, 3.0]), Entrywise(0.05))
     hessian = {
         "dense": lambda: DenseHessian(gram.copy(), runs, floor),
-        "wide": lambda: WideHessian(columns, Curvature(own), runs, floor),
+        "wide": lambda: WideHessian(columns.T, Curvature(own), runs, floor),
         "sparse": lambda: SparseHessian(
             scipy.sparse.csc_array(columns),
             np.arange(9),
@@ -91,3 +91,23 @@ def test_a_sampled_softmax_hessian_is_unbiased(classes):
     estimates = [sampler.hessian(*arguments, 100) for _ in range(100)]
     assert abs(scales * (estimates[0] - exact)).max() > 0.05
     assert abs(scales * (np.mean(estimates, axis=0) - exact)).max() < 0.1
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_interleaved_groups_take_as_few_epochs_as_sorted_ones(layout):
+    rng = np.random.default_rng(0)
+    features, labels = (
+        rng.normal(size=(30, 90)) + 3 * rng.normal(size=(30, 1)),
+        rng.random(30) > 0.5,
+    )
+    groups = np.arange(90) % 18
+
+    def fit(order, **options):
+        penalty = regularizers.group_lasso(0.003, groups[order])
+        matrix = layout(features[:, order])
+        return solve(linear_problem(matrix, labels, losses.logistic(), penalty), **options)
+
+    order = np.argsort(groups)
+    expected = fit(order)
+    found = fit(slice(None), max_epochs=expected.epochs + 2)
+    assert_close(found.params[order], expected.params, 1e-4)

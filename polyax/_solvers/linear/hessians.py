@@ -241,9 +241,10 @@ class WideHessian(Hessian):
     patience = 50
 
     def __init__(
-        self, matrix: np.ndarray, curvature: Curvature, runs: WorkingSet, floor: np.ndarray
+        self, columns: np.ndarray, curvature: Curvature, runs: WorkingSet, floor: np.ndarray
     ) -> None:
-        self._columns, self._runs = np.ascontiguousarray(matrix.T) * np.sqrt(curvature.own), runs
+        """`columns` has one row for each entry of the working set, in its order."""
+        self._columns, self._runs = np.ascontiguousarray(columns) * np.sqrt(curvature.own), runs
         self._diagonal = np.einsum("ij,ij->i", self._columns, self._columns) + floor
         self.bounds = self._diagonal * runs.spread(np.diff(runs.starts))
 

@@ -266,7 +266,7 @@ class _Method:
         )
         narrow = not problem.sparse and problem.processes.count == 1 and self._outputs == 1
         if narrow and runs.grouped and 1.5 * len(matrix) < size and len(matrix) <= _LARGEST_GRAM:
-            return WideHessian(matrix, curvature, runs, floor)
+            return WideHessian(matrix.T[slots], curvature, runs, floor)
         affordable = 1000 * max(matrices.stored(matrix), 1e5) if self._crawled else 1e6
         dense = size <= _LARGEST_GRAM and (
             not problem.sparse or problem.rows * size**2 <= affordable
