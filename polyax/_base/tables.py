@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from polyax._base import checks, free_memory, numerics, trees
+from polyax._base import checks, free_memory, numerics, trees, versions
 from polyax._base.aliases import Tree
 
 _ADVICE = "Use fewer and larger batches, or a method without a table, such as `svrg`."
@@ -72,6 +72,7 @@ class Slot:
     def write(self, table: Tree, entry: Tree) -> Tree:
         def write(column: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
             new = jnp.where(self.valid, trees.cast_like(new, column), old)
+            column = versions.on_mesh_of(new, column)
             return jax.lax.dynamic_update_index_in_dim(column, new, self._index, 0)
 
         return jax.tree.map(write, table, entry, self._old)

@@ -14,3 +14,11 @@ def varying_axes(array: Any) -> frozenset[Any]:
         return frozenset()
     kind: Any = jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def on_mesh_of(other: Any, array: Any) -> Any:
+    """`array`, replicated on the explicit mesh of `other` if it is on none. Old JAX insists."""
+    mesh = jax.typeof(other).sharding.mesh
+    if jax.sharding.AxisType.Explicit in mesh.axis_types and jax.typeof(array).sharding.mesh.empty:
+        return jax.sharding.reshard(array, jax.sharding.NamedSharding(mesh, jax.P()))
+    return array

@@ -21,11 +21,11 @@ def test_the_lasso_path_is_scikit_learns(shape, capsys):
     problem = linear_problem(features, targets, losses.squared(), r.l1(2.0))
     path = solve_path(problem, count=20, progress=True)
     strengths = [solution.strength for solution in path]
+    largest = abs(targets @ features).max() / len(targets)
     alphas, expected, _ = linear_model.lasso_path(
         features,
         targets,
-        alphas=20,
-        eps=1e-3 if shape[0] > shape[1] else 1e-2,
+        alphas=largest * np.geomspace(1, 1e-3 if shape[0] > shape[1] else 1e-2, 20),
         tol=1e-13,
         max_iter=10**5,
     )
