@@ -1,17 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Two workers fill two cores, on which the threads of BLAS would only wait for each other.
+ONE_THREAD = OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-oldest docs notebooks states lint
+.PHONY: demo test test-programs test-oldest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo
 
 test: $(VENV)/.has-test
-	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" $(TESTS)
+
+# The demo, the examples and the notebooks, each run as a whole.
+test-programs: $(VENV)/.has-test
+	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m program $(TESTS)
 
 # The tests that run no program, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds
-	.venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" \
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" \
 		--ignore tests/test_docs.py --ignore tests/wrappers/test_libraries.py $(TESTS)
 
 docs: $(VENV)/.has-docs
