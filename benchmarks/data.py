@@ -1,6 +1,7 @@
 """The public data sets that the benchmarks read. `docs/benchmarks.md` says where to get them."""
 
 import argparse
+import csv
 import gzip
 import pathlib
 import sys
@@ -34,6 +35,13 @@ def fashion_mnist(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
 
     images = read("train-images-idx3-ubyte.gz", 16).reshape(-1, 784)
     return images, read("train-labels-idx1-ubyte.gz", 8).astype(np.int32)
+
+
+def banking(folder: pathlib.Path) -> tuple[list[str], np.ndarray]:
+    """The questions of BANKING77's training set in a random order, and their intents as numbers."""
+    with find("banking77_train.csv", folder).open(newline="", encoding="utf-8") as file:
+        rows = np.random.default_rng(0).permutation(list(csv.reader(file))[1:])
+    return rows[:, 0].tolist(), np.unique(rows[:, 1], return_inverse=True)[1]
 
 
 def sensors(folder: pathlib.Path) -> np.ndarray:

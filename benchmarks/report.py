@@ -1,6 +1,7 @@
 """Printing and saving what a benchmark measured."""
 
 import json
+import math
 import os
 import pathlib
 import platform
@@ -25,6 +26,15 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """A Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def rounded(number: float) -> float | None:
+    """What JSON can hold of a result."""
+    return float(f"{number:.7g}") if math.isfinite(number) else None
+
+
+def load(path: pathlib.Path) -> dict[str, Any]:
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def save(path: pathlib.Path, results: dict[str, Any]) -> None:

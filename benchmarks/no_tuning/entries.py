@@ -17,7 +17,7 @@ LINEAR, COSINE = 0.0, 1.0
 
 def schedule(setting: Any, steps: Any) -> optax.Schedule:
     def rate(count: Any) -> Any:
-        warm_up = steps // 20
+        warm_up = jnp.maximum(steps // 20, 1)
         done = jnp.maximum(count - warm_up, 0) / (steps - warm_up)
         decay = jnp.where(setting[1] == COSINE, (1 + jnp.cos(jnp.pi * done)) / 2, 1 - done)
         return setting[0] * jnp.minimum((count + 1) / warm_up, 1) * decay

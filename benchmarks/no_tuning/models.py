@@ -20,12 +20,14 @@ class MLP(nn.Module):
         return nn.Dense(self.widths[-1])(x)
 
 
-def _convolve(x: jax.Array, kernel: jax.Array, strides: Any, padding: Any, **_: Any) -> jax.Array:
+def convolve(x: jax.Array, kernel: jax.Array, strides: Any, padding: Any, **_: Any) -> jax.Array:
     """A product with the patches. Inside a loop, XLA's own convolution is slow on a CPU."""
     side, stride, size = len(kernel), strides[0], x.shape[1]
     if side == stride:
         patches = x.reshape(len(x), size // side, side, size // side, -1).swapaxes(2, 3)
         return patches.reshape(*patches.shape[:3], -1) @ kernel.reshape(-1, kernel.shape[-1])
+    if size == 1:  # all the rest of the window sees padding
+        return x @ kernel[side // 2, side // 2]
     x = jnp.pad(x, [(0, 0), (side // 2,) * 2, (side // 2,) * 2, (0, 0)])
     shifts = [x[:, i : i + size : stride, j : j + size : stride] for i, j in np.ndindex(side, side)]
     return jnp.concatenate(shifts, axis=-1) @ kernel.reshape(-1, kernel.shape[-1])
@@ -41,9 +43,9 @@ class ResNet(nn.Module):
     @nn.compact
     def __call__(self, images: jax.Array, train: bool) -> jax.Array:
         def layer(x: jax.Array, width: int, side: int, stride: int = 1) -> jax.Array:
-            x = nn.Conv(
-                width, (side, side), stride, use_bias=False, conv_general_dilated=_convolve
-            )(x)
+            x = nn.Conv(width, (side, side), stride, use_bias=False, conv_general_dilated=convolve)(
+                x
+            )
             return nn.BatchNorm(use_running_average=not train, momentum=0.0)(x)
 
         x = nn.relu(layer(images.reshape(-1, 28, 28, 1), 16, 4, 4))

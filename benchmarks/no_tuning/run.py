@@ -4,7 +4,6 @@ A run that is stopped goes on from its files. Pass an empty `--output` to start 
 for one entry.
 """
 
-import math
 import multiprocessing
 import os
 import pathlib
@@ -18,26 +17,31 @@ from benchmarks import data, report
 from benchmarks.no_tuning import entries, summary
 from benchmarks.no_tuning.store import Runs
 from benchmarks.no_tuning.summary import Outcome
-from benchmarks.no_tuning.tuning import rate_at, tune
-from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING
+from benchmarks.no_tuning.tuning import SEEDS, place_of, rate_at, tune, tune_adamw
+from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
 
-SEEDS = 3
 _COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
+_PRETRAINED = {"auto": 1, "auto, Adam's metric": SEEDS}  # the entries there, and their seeds
+
+
+def _adamw(workload: str, arguments: Any) -> Runs:
+    return Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments, watched=True)
 
 
 def _baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
-    """Tuned AdamW, and on the tuning half its results at the rates that might suit all."""
-    workload, arguments = job
-    runs = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
-    best = tune(runs, (entries.LINEAR, entries.COSINE), 1.0, SEEDS)
-    half = tune(runs, best[1:2], 0.5, SEEDS, round(2 * math.log10(best[0])))
+    """Tuned AdamW, and on the small tuning workloads its results at rates that might suit all."""
+    name, arguments = job
+    runs = _adamw(name, arguments)
+    best, half = tune_adamw(WORKLOADS[name], runs)
     metrics = [runs(trial, SEEDS) for trial in (best, half, (*best[:2], 0.0))]
-    common = [] if workload in HELD_OUT else [runs(trial, SEEDS) for trial in _COMMON_RATES]
+    chooses = name not in HELD_OUT and not WORKLOADS[name].usual_rate
+    common = [runs(trial, SEEDS) for trial in _COMMON_RATES if chooses]
     return Outcome(best, *metrics, {}, {}), common
 
 
 def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
     workload, outcome, common, arguments = job
+    adamw, large = _adamw(workload, arguments), WORKLOADS[workload].usual_rate
 
     def runs_of(name: str, make: Any) -> Runs:
         runs = Runs(workload, name, make, arguments)
@@ -45,18 +49,20 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
             runs.forget()
         return runs
 
-    adamw = Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
-    outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
-    if arguments.redo:
+    if arguments.redo and not large:
         adamw.retime(outcome.best)
     outcome.seconds["AdamW"] = adamw.seconds()
-    for name, (make, setting) in entries.UNTUNED.items():
+    for name, seeds in (_PRETRAINED if large else dict.fromkeys(entries.UNTUNED, SEEDS)).items():
+        make, setting = entries.UNTUNED[name]
         runs = runs_of(name, make)
-        outcome.metrics[name] = runs((*setting, 1.0), SEEDS)
+        outcome.metrics[name] = runs((*setting, 1.0), seeds)
         if name.startswith("auto"):
             outcome.seconds[name] = runs.seconds()
+    if large:
+        return outcome
+    outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
     for name in ("Muon", "soap"):
-        runs, start = runs_of(name, entries.TUNED[name]), round(2 * math.log10(outcome.best[0]))
+        runs, start = runs_of(name, entries.TUNED[name]), place_of(outcome.best[0])
         best = tune(runs, outcome.best[1:2], 1.0, 1, start, reach=1)  # by one seed: they are slow
         outcome.metrics[f"tuned {name}"] = runs(best, SEEDS)
     return outcome
@@ -67,7 +73,7 @@ def _take_a_core(cores: Any) -> None:
         os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[cores.get()]})
 
 
-def _in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -> list[Any]:
+def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -> list[Any]:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads would fight over a worker's one core
     context = multiprocessing.get_context("spawn")
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else workers
@@ -99,13 +105,13 @@ def main() -> None:
         halves["held-out"] = HELD_OUT
     names = [name for half in halves.values() for name in half]
 
-    baselines = _in_parallel(_baseline, [(name, arguments) for name in names], arguments.workers)
+    baselines = in_parallel(_baseline, [(name, arguments) for name in names], arguments.workers)
     scores = [[outcome.score(m) for m in metrics] for outcome, metrics in baselines if metrics]
     common = _COMMON_RATES[np.median(scores, axis=0).argmin()]
     jobs = [
         (name, found[0], common, arguments) for name, found in zip(names, baselines, strict=True)
     ]
-    outcomes = dict(zip(names, _in_parallel(_rivals, jobs, arguments.workers), strict=True))
+    outcomes = dict(zip(names, in_parallel(_rivals, jobs, arguments.workers), strict=True))
 
     print(f"{report.machine()}\nThe one rate of AdamW is {common[0]:g}.\n")
     grouped = {title: {name: outcomes[name] for name in half} for title, half in halves.items()}

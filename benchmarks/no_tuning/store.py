@@ -1,11 +1,8 @@
 """Results on disk, so that the benchmark goes on where it stopped."""
 
 import functools
-import json
-import math
 import pathlib
 import time
-import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -17,41 +14,71 @@ from benchmarks.no_tuning.workloads import WORKLOADS
 
 # A peak learning rate, the shape of its decay, and the share of the workload's steps.
 Trial = tuple[float, float, float]
+_KEPT = "best checkpoint of "
+
+
+def path_of(workload: str, folder: pathlib.Path) -> pathlib.Path:
+    return folder / f"{workload.replace(' ', '_')}.json"
 
 
 @functools.lru_cache(1)
-def _setup(workload: str, folder: pathlib.Path) -> Setup:
+def setup_of(workload: str, folder: pathlib.Path) -> Setup:
     return WORKLOADS[workload].load(folder)
 
 
 class Runs:
-    """The runs of one optimizer on one workload. Metrics are signed so that lower is better."""
+    """The runs of one optimizer on one workload. Metrics are signed so that lower is better.
 
-    def __init__(self, workload: str, entry: str, make: Callable[..., Any], arguments: Any) -> None:
-        self._workload, self._entry = WORKLOADS[workload], entry
-        self._path = arguments.output / f"{workload.replace(' ', '_')}.json"
+    Times are those of the processor, since a worker has one core to itself. If the runs are
+    `watched`, they also keep their best checkpoint.
+    """
+
+    def __init__(
+        self,
+        workload: str,
+        entry: str,
+        make: Callable[..., Any],
+        arguments: Any,
+        watched: bool = False,
+    ) -> None:
+        self._workload, self._entry, self._watched = WORKLOADS[workload], entry, watched
+        self._path = path_of(workload, arguments.output)
         self._timing = f"{entry} seconds 0 0"
         self._trainer = functools.cache(
-            lambda: Trainer(self._workload, _setup(workload, arguments.data_dir), make)
+            lambda: Trainer(
+                self._workload, setup_of(workload, arguments.data_dir), make, time.process_time
+            )
         )
 
     def _stored(self) -> dict[str, list[Any]]:
-        return json.loads(self._path.read_text()) if self._path.exists() else {}
+        return report.load(self._path)
+
+    def _column(self, prefix: str, trial: Trial, seeds: int) -> np.ndarray:
+        key = " ".join([self._entry, *(f"{x:.3g}" for x in trial)])
+        for seed in range(len(self._stored().get(prefix + key, [])), seeds):
+            steps = round(trial[2] * self._workload.steps)
+            found = self._trainer()(trial[:2], seed, steps, self._watched and steps > 0)
+            stored = self._stored()
+            stored.setdefault(key, [])[seed : seed + 1] = [
+                report.rounded(self._workload.sign * found.final)
+            ]
+            if self._watched and steps:
+                kept = found.validation, found.test, found.seconds + found.validation_seconds
+                stored.setdefault(_KEPT + key, [])[seed : seed + 1] = [[*map(report.rounded, kept)]]
+            if trial[2] == 1:
+                stored[self._timing] = [
+                    min([round(found.seconds, 4), *stored.get(self._timing, ())])
+                ]
+            report.save(self._path, dict(sorted(stored.items())))
+        return np.array(self._stored()[prefix + key][:seeds], float)
 
     def __call__(self, trial: Trial, seeds: int) -> np.ndarray:
-        """One metric a seed, and infinity for a run that diverged."""
-        key, stored = " ".join([self._entry, *(f"{x:.3g}" for x in trial)]), self._stored()
-        metrics = stored.setdefault(key, [])
-        for seed in range(len(metrics), seeds):
-            began = time.perf_counter()
-            metric, _ = self._trainer()(trial[:2], seed, round(trial[2] * self._workload.steps))
-            metrics.append(float(f"{metric:.7g}") if math.isfinite(metric) else None)
-            if trial[2] == 1:  # the shortest of these times has no compilation in it
-                seconds = round(time.perf_counter() - began, 4)
-                stored[self._timing] = [min([seconds, *stored.get(self._timing, ())])]
-            report.save(self._path, dict(sorted(stored.items())))
-        signed = self._workload.sign * np.array(metrics[:seeds], float)
-        return np.where(np.isnan(signed), np.inf, signed)
+        """One final metric a seed, and infinity for a run that diverged."""
+        return np.nan_to_num(self._workload.sign * self._column("", trial, seeds), nan=np.inf)
+
+    def kept(self, trial: Trial, seeds: int) -> np.ndarray:
+        """For each seed, the best checkpoint's validation and test scores, and the seconds."""
+        return np.nan_to_num(self._column(_KEPT, trial, seeds), nan=np.inf)
 
     def seconds(self) -> float:
         """The time of a whole run."""
@@ -59,9 +86,8 @@ class Runs:
 
     def retime(self, trial: Trial) -> None:
         """Takes the time anew, since a ratio of times from two sittings would mean little."""
-        self._trainer()(trial[:2], 0, 0)
-        times = timeit.repeat(lambda: self._trainer()(trial[:2], 0), number=1, repeat=2)
-        report.save(self._path, self._stored() | {self._timing: [round(min(times), 4)]})
+        seconds = min(self._trainer()(trial[:2], 0).seconds for _ in range(2))
+        report.save(self._path, self._stored() | {self._timing: [round(seconds, 4)]})
 
     def forget(self) -> None:
         kept = {k: v for k, v in self._stored().items() if k.rsplit(" ", 3)[0] != self._entry}

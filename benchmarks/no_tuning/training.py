@@ -1,7 +1,10 @@
 """What a workload is, and one training run on it."""
 
 import dataclasses
+import itertools
+import math
 import pathlib
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +25,8 @@ class Setup(NamedTuple):
         metric: Maps the parameters and `shared` to the figure by which a run is judged.
         training: Arrays with one row an example. Empty where the loss draws its own samples.
         shared: Whatever else the loss and the metric read, such as the validation set.
+        halves: Parts `shared` into one for choosing among runs and one for the test. It is None
+            where the objective itself is the goal, and runs are then chosen by their loss.
     """
 
     init: Callable[[jax.Array], Any]
@@ -29,14 +34,18 @@ class Setup(NamedTuple):
     metric: Callable[[Any, Any], jax.Array]
     training: tuple[Any, ...] = ()
     shared: Any = None
+    halves: Callable[[Any], tuple[Any, Any]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Workload:
+    """A pretrained model has a `usual_rate`, at which the search for AdamW's best one starts."""
+
     load: Callable[[pathlib.Path], Setup]
     steps: int
     batch_size: int
     metric: str
+    usual_rate: float | None = None
 
     @property
     def sign(self) -> int:
@@ -58,44 +67,98 @@ def answer(state: Any, params: Any) -> Any:
     return polyax.eval_params(state, params)
 
 
+class Judge:
+    """A workload's compiled metrics, signed so that lower is better."""
+
+    def __init__(self, workload: Workload, setup: Setup) -> None:
+        self.arrays = training, shared = jax.device_put((setup.training, setup.shared))
+        metric = jax.jit(lambda params, part: workload.sign * setup.metric(params, part))
+        self.final = self.test = lambda params: metric(params, shared)
+        if setup.halves is None:
+            loss = jax.jit(setup.loss)
+            self.validation = lambda params: loss(params, training, jax.random.key(0), shared)
+        else:
+            validation, test = setup.halves(shared)
+            self.validation = lambda params: metric(params, validation)
+            self.test = lambda params: metric(params, test)
+
+
+class Result(NamedTuple):
+    """What a run gave. Lower is better, and a run that diverged has infinity.
+
+    Attributes:
+        final: The metric of the last parameters, on all the held-out data.
+        seconds: The time of the steps.
+        history: The loss and the diagnostics of every step.
+        validation: The best of ten validation scores, if the run was watched.
+        test: The test score of the parameters that had it.
+        validation_seconds: The time of those ten.
+    """
+
+    final: float
+    seconds: float
+    history: dict[str, jax.Array]
+    validation: float = math.inf
+    test: float = math.inf
+    validation_seconds: float = 0.0
+
+
 class Trainer:
     """Runs of one optimizer on one workload, at any setting and length, from one compilation.
 
     `make(setting, steps)` is the optimizer; both arguments are traced.
     """
 
-    def __init__(self, workload: Workload, setup: Setup, make: Callable[[Any, Any], Any]) -> None:
-        self._workload, self._setup, self._make = workload, setup, make
-        self._arrays = jax.device_put((setup.training, setup.shared))
-        self._run = jax.jit(self._train)
+    def __init__(
+        self,
+        workload: Workload,
+        setup: Setup,
+        make: Callable[[Any, Any], Any],
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self._workload, self._setup, self._make, self._clock = workload, setup, make, clock
+        self._judge = Judge(workload, setup)
+        self._init = setup.init if workload.usual_rate else jax.jit(setup.init)
+        self._start = jax.jit(self._begin)
+        self._advance = jax.jit(self._train, donate_argnums=0)
 
-    def _train(self, setting: Any, steps: Any, key: Any, rows: Any, arrays: Any) -> Any:
-        (training, shared), setup = arrays, self._setup
-        tx = optax.with_extra_args_support(self._make(setting, steps))
+    def _begin(self, params: Any, how: Any) -> Any:
+        state = self._make(*how).init(params)
+        seen = polyax.diagnostics(state) | {"loss": jnp.zeros(())}
+        return params, state, {k: jnp.zeros(self._workload.steps, v.dtype) for k, v in seen.items()}
+
+    def _train(self, carry: Any, span: Any, how: Any, key: Any, rows: Any, arrays: Any) -> Any:
+        (training, shared), tx = arrays, optax.with_extra_args_support(self._make(*how))
 
         def step(count: jax.Array, carry: Any) -> Any:
             params, state, history = carry
             batch = tuple(array[rows[count]] for array in training)
             noise = jax.random.fold_in(key, count)
-            value, grads = jax.value_and_grad(setup.loss)(params, batch, noise, shared)
+            value, grads = jax.value_and_grad(self._setup.loss)(params, batch, noise, shared)
             updates, state = tx.update(grads, state, params, value=value)
             seen = polyax.diagnostics(state) | {"loss": value}
             history = {name: column.at[count].set(seen[name]) for name, column in history.items()}
             return optax.apply_updates(params, updates), state, history
 
-        params = setup.init(key)
-        state = tx.init(params)
-        seen = polyax.diagnostics(state) | {"loss": jnp.zeros(())}
-        history = {name: jnp.zeros(len(rows), value.dtype) for name, value in seen.items()}
-        params, state, history = jax.lax.fori_loop(0, steps, step, (params, state, history))
-        metric = setup.metric(answer(state, params), shared)
-        return jnp.where(
-            jnp.isfinite(history["loss"][steps - 1] + metric), metric, jnp.nan
-        ), history
+        return jax.lax.fori_loop(*span, step, carry)
 
-    def __call__(self, setting: Any, seed: int, steps: int | None = None) -> tuple[float, Any]:
-        """The metric, which is NaN if the run diverged, and the diagnostics of every step."""
+    def __call__(
+        self, setting: Any, seed: int, steps: int | None = None, watched: bool = False
+    ) -> Result:
         steps = self._workload.steps if steps is None else steps
-        rows, key = order(self._workload, self._setup, seed), jax.random.key(seed)
-        metric, history = self._run(np.float32(setting), steps, key, rows, self._arrays)
-        return float(metric), history
+        how, key, judge = (np.float32(setting), steps), jax.random.key(seed), self._judge
+        rest = how, key, jnp.asarray(order(self._workload, self._setup, seed)), judge.arrays
+        carry = jax.tree.map(jnp.copy, self._start(self._init(key), how))
+        carry = jax.block_until_ready(self._advance(carry, (0, 0), *rest))  # compiles
+        best, kept, seconds = math.inf, None, np.zeros(2)
+        for span in itertools.pairwise(steps * i // 10 for i in range(0, 11, 1 if watched else 10)):
+            times = [self._clock()]
+            carry = jax.block_until_ready(self._advance(carry, span, *rest))
+            times.append(self._clock())
+            params = answer(carry[1], carry[0])
+            if watched and (score := float(judge.validation(params))) < best:
+                best, kept = score, jax.tree.map(jnp.copy, params)
+            seconds += np.diff([*times, self._clock()])
+        final, test = judge.final(params), math.inf if kept is None else judge.test(kept)
+        final, test = (float(x) if math.isfinite(x) else math.inf for x in (final, test))
+        return Result(final, seconds[0], carry[2], best, test, seconds[1])

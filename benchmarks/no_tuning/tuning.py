@@ -1,9 +1,15 @@
 """The search for an optimizer's best learning rate, on a grid of half decades."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
-from benchmarks.no_tuning.store import Runs, Trial
+import numpy as np
 
+from benchmarks.no_tuning.entries import COSINE, LINEAR
+from benchmarks.no_tuning.store import Trial
+from benchmarks.no_tuning.training import Workload
+
+SEEDS = 3
 _LOWEST, _HIGHEST = -12, 8  # in half decades
 
 
@@ -11,8 +17,17 @@ def rate_at(place: int) -> float:
     return float(f"{10 ** (place / 2):.3g}")
 
 
+def place_of(rate: float) -> int:
+    return round(2 * math.log10(rate))
+
+
 def tune(
-    runs: Runs, shapes: Sequence[float], share: float, seeds: int, start: int = -4, reach: int = 2
+    runs: Callable[[Trial, int], np.ndarray],
+    shapes: Sequence[float],
+    share: float,
+    seeds: int,
+    start: int = -4,
+    reach: int = 2,
 ) -> Trial:
     """The trial with the best mean over the seeds.
 
@@ -33,3 +48,16 @@ def tune(
     rough = descend(start, shapes[0], reach, 1)
     finalists = [(rate_at(descend(rough, shape, 1, seeds)), shape, share) for shape in shapes]
     return min(finalists, key=lambda trial: runs(trial, seeds).mean())
+
+
+def tune_adamw(workload: Workload, runs: Callable[[Trial, int], np.ndarray]) -> tuple[Trial, Trial]:
+    """The best trial, and the best one of half the length.
+
+    A pretrained model is too slow for the whole search. It gets linear decay, and the rate that
+    is best on one seed.
+    """
+    if workload.usual_rate:
+        best = tune(runs, (LINEAR,), 1.0, 1, place_of(workload.usual_rate), reach=1)
+        return best, tune(runs, (LINEAR,), 0.5, 1, place_of(best[0]), reach=1)
+    best = tune(runs, (LINEAR, COSINE), 1.0, SEEDS)
+    return best, tune(runs, best[1:2], 0.5, SEEDS, place_of(best[0]))

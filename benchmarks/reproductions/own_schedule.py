@@ -18,7 +18,8 @@ def main() -> None:
     setup = workload.load(arguments.data_dir)
     methods = {"MoMo, rate 10": polyax.momo(10.0), "MoMo-Adam, rate 1": polyax.momo_adam(1.0)}
     for ax, (name, tx) in zip(axes, methods.items(), strict=True):
-        accuracy, history = training.Trainer(workload, setup, lambda *_, tx=tx: tx)(0.0, 0)
+        result = training.Trainer(workload, setup, lambda *_, tx=tx: tx)(0.0, 0)
+        accuracy, history = -result.final, result.history
         polyax.plot.step_sizes(history, ax=ax).set(title=name, xscale="symlog", xlim=(0, 6000))
         medians = (np.median(history["step_size"][start:stop]) for start, stop in WINDOWS)
         rows.append([name, *(f"{x:.2g}" for x in medians), f"{accuracy:.1f}"])

@@ -1,7 +1,20 @@
-"""The workloads, in two halves. The constants of `polyax.auto` are chosen on the first alone."""
+"""The workloads, in two sets. The constants of `auto` and `fit` are chosen on the first alone."""
 
 from benchmarks.no_tuning.training import Workload
-from benchmarks.no_tuning.workloads import images, probabilistic, science, tables, text
+from benchmarks.no_tuning.workloads import (
+    fine_tuning,
+    held_out,
+    images,
+    probabilistic,
+    science,
+    tables,
+    text,
+)
+
+
+def _pretrained(load: object, steps: int, batch_size: int, rate: float) -> Workload:
+    return Workload(load, steps, batch_size, "cross entropy", rate)
+
 
 TUNING = {
     "MLP": Workload(images.mlp, 1200, 64, "accuracy"),
@@ -17,8 +30,6 @@ TUNING = {
     "small embeddings": Workload(text.word_embeddings, 1000, 256, "cross entropy"),
     "next character": Workload(text.next_character, 10_000, 2, "cross entropy"),
     "policy gradient": Workload(science.pendulum, 300, 1, "return"),
-}
-HELD_OUT = {
     "ResNet": Workload(images.resnet, 600, 32, "accuracy"),
     "completion": Workload(tables.completion, 3500, 128, "RMSE"),
     "autoencoder": Workload(images.autoencoder, 1500, 32, "RMSE"),
@@ -32,6 +43,24 @@ HELD_OUT = {
     "linear regression": Workload(tables.linear_regression, 1000, 32, "RMSE"),
     "forecast": Workload(tables.forecast, 5000, 2, "absolute error"),
     "mixer": Workload(images.mixer, 1000, 16, "cross entropy"),
+    "ResNet-18": _pretrained(fine_tuning.resnet18, 150, 32, 3e-3),
+    "MiniLM": _pretrained(fine_tuning.minilm, 100, 16, 3e-4),
+    "DistilGPT-2": _pretrained(fine_tuning.gpt, 50, 4, 3e-4),
+    "DistilGPT-2 by LoRA": _pretrained(fine_tuning.gpt_lora, 60, 4, 1e-2),
+}
+HELD_OUT = {
+    "convolutional": Workload(held_out.convolutional, 1000, 32, "cross entropy"),
+    "experts": Workload(held_out.experts, 2000, 32, "cross entropy"),
+    "half precision": Workload(held_out.half_precision, 1500, 64, "cross entropy"),
+    "contrastive": Workload(held_out.contrastive, 1000, 50, "cross entropy"),
+    "bag of words": Workload(held_out.bag_of_words, 1000, 32, "cross entropy"),
+    "mixture density": Workload(held_out.mixture_density, 2000, 64, "negative log-likelihood"),
+    "quantiles": Workload(held_out.quantiles, 800, 32, "pinball loss"),
+    "counts": Workload(held_out.counts, 2000, 32, "negative log-likelihood"),
+    "dynamics": Workload(held_out.dynamics, 1000, 32, "squared error"),
+    "two tasks": Workload(held_out.two_tasks, 2000, 32, "weighted loss"),
+    "DINOv2": _pretrained(fine_tuning.dino, 80, 16, 1e-4),
+    "E5": _pretrained(fine_tuning.e5, 80, 12, 3e-4),
 }
 QUICK = {"digits": Workload(images.digits, 150, 32, "cross entropy")}
 WORKLOADS = TUNING | HELD_OUT | QUICK

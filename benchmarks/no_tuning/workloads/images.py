@@ -67,6 +67,7 @@ def resnet(folder: Path) -> Setup:
         metric,
         training,
         (training[0][:1000], validation),
+        lambda shared: tuple((shared[0], half) for half in common.alternate_rows(shared[1])),
     )
 
 
@@ -131,4 +132,6 @@ def sine_fit(folder: Path) -> Setup:
     def psnr(outputs: jax.Array, targets: jax.Array) -> jax.Array:
         return 10 * jnp.log10(4 / common.squared_error(outputs, targets))
 
-    return supervised(models.Sines(), pixels, pixels, common.squared_error, psnr)
+    return supervised(models.Sines(), pixels, pixels, common.squared_error, psnr)._replace(
+        halves=None
+    )

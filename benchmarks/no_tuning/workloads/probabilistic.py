@@ -14,14 +14,14 @@ from benchmarks import data
 from benchmarks.no_tuning import models
 from benchmarks.no_tuning.training import Setup
 from benchmarks.no_tuning.workloads import images, tables
-from benchmarks.no_tuning.workloads.supervised import split
+from benchmarks.no_tuning.workloads.supervised import alternate_rows, split
 
 
 def _judged_by_its_loss(init: Any, loss: Any, training: Any, validation: Any) -> Setup:
     def metric(params: Any, held: Any) -> jax.Array:
         return loss(params, held, jax.random.key(0), None)
 
-    return Setup(init, loss, metric, training, validation)
+    return Setup(init, loss, metric, training, validation, alternate_rows)
 
 
 def density(folder: Path) -> Setup:
@@ -76,12 +76,12 @@ def variational(folder: Path) -> Setup:
         divergence = jnp.sum((mean**2 + spread**2 - 1) / 2 - posterior["log_spread"])
         return labels.size * misfit + divergence
 
-    def metric(posterior: Any, everything: Any) -> jax.Array:
-        keys = jax.random.split(jax.random.key(0), 256)
+    def metric(posterior: Any, shared: Any) -> jax.Array:
+        everything, keys = shared[0], jax.random.split(jax.random.key(shared[1]), 256)
         return jax.vmap(lambda key: loss(posterior, everything, key, None))(keys).mean()
 
     start = {"mean": jnp.zeros(112), "log_spread": jnp.full(112, np.float32(-2))}
-    return Setup(lambda key: start, loss, metric, rows, rows)
+    return Setup(lambda key: start, loss, metric, rows, (rows, 0), lambda s: ((s[0], 1), s))
 
 
 def flow_matching(folder: Path) -> Setup:

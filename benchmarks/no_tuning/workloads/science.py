@@ -63,7 +63,7 @@ def pendulum(folder: Path) -> Setup:
         advantages = to_come - to_come.mean(axis=1, keepdims=True)
         return jnp.mean(advantages * ((actions - torque(params, *states)) / spread) ** 2 / 2)
 
-    def metric(params: Any, _: Any) -> jax.Array:
-        return episodes(params, jax.random.key(0), 2000)[-1].sum(axis=0).mean()
+    def metric(params: Any, seed: Any) -> jax.Array:
+        return episodes(params, jax.random.key(seed), 2000)[-1].sum(axis=0).mean()
 
-    return Setup(lambda key: policy.init(key, jnp.zeros(3)), loss, metric)
+    return Setup(lambda key: policy.init(key, jnp.zeros(3)), loss, metric, (), 0, lambda _: (1, 0))

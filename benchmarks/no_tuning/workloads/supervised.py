@@ -42,6 +42,10 @@ def split(cut: int, *arrays: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[
     return tuple(array[:cut] for array in arrays), tuple(array[cut:] for array in arrays)
 
 
+def alternate_rows(held: Any) -> tuple[Any, Any]:
+    return jax.tree.map(lambda x: x[::2], held), jax.tree.map(lambda x: x[1::2], held)
+
+
 def supervised(
     model: nn.Module,
     training: Any,
@@ -56,4 +60,5 @@ def supervised(
         metric=lambda params, held: (metric or loss)(model.apply(params, held[0]), held[1]),
         training=training,
         shared=validation,
+        halves=alternate_rows,
     )

@@ -1,0 +1,167 @@
+"""Small workloads on which no constant of `auto` or of `fit` was chosen."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import stats
+
+from benchmarks import data
+from benchmarks.no_tuning import models
+from benchmarks.no_tuning.training import Setup
+from benchmarks.no_tuning.workloads import images, tables
+from benchmarks.no_tuning.workloads import supervised as common
+from benchmarks.no_tuning.workloads.supervised import split, supervised
+
+
+class _Convolutional(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = x.reshape(-1, 14, 14, 1)
+        for width in (12, 24):
+            x = nn.relu(nn.Conv(width, (3, 3), 2, conv_general_dilated=models.convolve)(x))
+        return models.MLP((32, 10))(x.reshape(len(x), -1))
+
+
+def convolutional(folder: Path) -> Setup:
+    """Two strided convolutions and two dense layers, with no normalization."""
+    return supervised(_Convolutional(), *split(56_000, *images.fashion(folder, 14)))
+
+
+class _Experts(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        outputs = jnp.stack([models.MLP((16, 10), nn.gelu)(x) for _ in range(4)], axis=-1)
+        return jnp.sum(outputs * nn.softmax(nn.Dense(4)(x))[:, None], axis=-1)
+
+
+def experts(folder: Path) -> Setup:
+    """A soft mixture of four small networks."""
+    return supervised(_Experts(), *split(56_000, *images.fashion(folder, 7)))
+
+
+def half_precision(folder: Path) -> Setup:
+    """A network whose parameters are stored in bfloat16."""
+    setup = supervised(models.MLP((64, 32, 10)), *split(56_000, *images.fashion(folder, 7)))
+    return setup._replace(init=lambda key: jax.tree.map(jnp.bfloat16, setup.init(key)))
+
+
+class _Towers(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        top, bottom = (models.MLP((48, 16))(half) for half in jnp.split(x, 2, axis=1))
+        top, bottom = (v / jnp.sqrt(jnp.sum(v**2, 1, keepdims=True) + 1e-6) for v in (top, bottom))
+        sharpness = jnp.exp(self.param("log_sharpness", nn.initializers.ones, ()))
+        top, bottom = (v.reshape(-1, min(len(v), 50), 16) for v in (top, bottom))
+        return sharpness * top @ bottom.mT
+
+
+def contrastive(folder: Path) -> Setup:
+    """Matches the upper halves of 50 images with their lower halves, at a learned temperature."""
+
+    def loss(logits: jax.Array, _: jax.Array) -> jax.Array:
+        return -jnp.diagonal(nn.log_softmax(logits), axis1=1, axis2=2).mean()
+
+    return supervised(_Towers(), *split(56_000, *images.fashion(folder, 14)), loss)
+
+
+class _Bag(nn.Module):
+    @nn.compact
+    def __call__(self, words: jax.Array) -> jax.Array:
+        return nn.Dense(77)(nn.Embed(1000, 24)(words).mean(axis=1, where=words[..., None] > 0))
+
+
+def bag_of_words(folder: Path) -> Setup:
+    """The intent of a question, from the mean of its words' embeddings."""
+    texts, labels = data.banking(folder)
+    rows = [[*re.findall(r"[a-z]+", text.lower()), *[""] * 20][:20] for text in texts]
+    _, words, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    ranks = np.minimum(np.argsort(np.argsort(-counts, kind="stable")), 999)
+    return supervised(_Bag(), *split(-2000, ranks[words].reshape(-1, 20), labels))
+
+
+def mixture_density(folder: Path) -> Setup:
+    """The next reading as a mixture of four Gaussians, from the last eight."""
+
+    def loss(outputs: jax.Array, targets: jax.Array) -> jax.Array:
+        logits, means, log_spreads = jnp.split(outputs, 3, axis=1)
+        densities = stats.norm.logpdf(targets[:, None], means, jnp.exp(log_spreads) + 1e-2)
+        return -nn.logsumexp(nn.log_softmax(logits) + densities, axis=1).mean()
+
+    rows = tables.series(folder, 9)
+    return supervised(
+        models.MLP((32, 32, 12), jnp.tanh), *split(-8000, rows[:, :8], rows[:, 8]), loss
+    )
+
+
+class _Memory(nn.Module):
+    @nn.compact
+    def __call__(self, readings: jax.Array) -> jax.Array:
+        return nn.Dense(3)(nn.RNN(nn.OptimizedLSTMCell(16))(readings[..., None])[:, -1])
+
+
+def quantiles(folder: Path) -> Setup:
+    """An LSTM gives three quantiles of the next reading."""
+
+    def pinball(outputs: jax.Array, targets: jax.Array) -> jax.Array:
+        errors = targets[:, None] - outputs
+        return jnp.mean(errors * (jnp.array([0.1, 0.5, 0.9]) - (errors < 0)))
+
+    rows = tables.series(folder, 11)
+    return supervised(_Memory(), *split(-6000, rows[:, :10], rows[:, 10]), pinball)
+
+
+def counts(folder: Path) -> Setup:
+    """Poisson regression by a network: how many pixels of an image's lower half are bright."""
+
+    def deviance(outputs: jax.Array, targets: jax.Array) -> jax.Array:
+        return jnp.mean(jnp.exp(outputs[:, 0]) - targets * outputs[:, 0])
+
+    top, bottom = np.split(images.fashion(folder, 14)[0], 2, axis=1)
+    parts = split(56_000, top, np.float32(np.sum(bottom > 0.4, axis=1)))
+    return supervised(models.MLP((32, 32, 1), nn.silu), *parts, deviance)
+
+
+class _Flow(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        field, points = models.MLP((32, 2), jnp.tanh), []
+        for _ in range(6):
+            points.append(x := x + 0.25 * field(x))
+        return jnp.stack(points, axis=1)
+
+
+def dynamics(folder: Path) -> Setup:
+    """A vector field, fitted through six of its own steps to noisy paths of Van der Pol's system."""
+    rng = np.random.default_rng(0)
+    points = [rng.uniform(-2, 2, (6000, 2))]
+    for _ in range(150):
+        place, speed = points[-1].T
+        points.append(points[-1] + 0.01 * np.c_[speed, (1 - place**2) * speed - place])
+    paths = np.stack(points[25::25], axis=1) + 0.05 * rng.standard_normal((6000, 6, 2))
+    return supervised(_Flow(), *split(4000, points[0], paths), common.squared_error)
+
+
+def two_tasks(folder: Path) -> Setup:
+    """One trunk with two heads. One batch in five trains the second, whose loss is far larger."""
+    network, (pixels, labels) = models.MLP((48, 32, 11)), images.fashion(folder, 7)
+
+    def losses(params: Any, batch: Any) -> tuple[jax.Array, jax.Array]:
+        outputs = network.apply(params, batch[0])
+        second = common.squared_error(outputs[:, 10], batch[2])
+        return common.cross_entropy(outputs[:, :10], batch[1]), second
+
+    def loss(params: Any, batch: Any, key: jax.Array, _: Any) -> jax.Array:
+        return jnp.where(jax.random.bernoulli(key, 0.8), *losses(params, batch))
+
+    return Setup(
+        lambda key: network.init(key, pixels[:1]),
+        loss,
+        lambda params, held: jnp.dot(jnp.array([0.8, 0.2]), jnp.stack(losses(params, held))),
+        *split(56_000, pixels, labels, 10 * pixels.max(axis=1)),
+        common.alternate_rows,
+    )
