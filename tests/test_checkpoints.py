@@ -2,8 +2,8 @@
 
 `tests/states/` holds each optimizer's parameters and state after three steps and after six. A file
 there is never rewritten: users have such checkpoints. `make states` adds the
-files of new optimizers. `tests/released/` holds pickles from the first release, which name the
-module of each class.
+files of new optimizers. `tests/released/` holds pickles from the first two releases, which name
+the module of each class.
 """
 
 import functools
@@ -19,7 +19,9 @@ import orbax.checkpoint as ocp
 import pytest
 from catalogue import OPTIMIZERS, advance, start
 from flax import serialization
-from support import ROOT, assert_close, assert_same_bits
+from support import ROOT, assert_close, assert_same_bits, regression, squared_error
+
+import polyax
 
 STATES = pathlib.Path(__file__).parent / "states"
 
@@ -53,7 +55,8 @@ def test_a_released_state_loads_whole_and_means_the_same(name, tmp_path):
 
     assert layout(serialization.msgpack_restore(stored)) == layout(serialization.to_state_dict(now))
     then = serialization.from_bytes(now, stored)
-    assert_close(resume(name, then["early"], range(3, 6))[0], then["late"][0], 1e-3)
+    if not name.startswith("auto"):  # whose rule may improve; see the test of its states below
+        assert_close(resume(name, then["early"], range(3, 6))[0], then["late"][0], 1e-3)
 
     reloaded = serialization.from_bytes(fresh(name), serialization.to_bytes(now["early"]))
     assert_same_bits(resume(name, reloaded, range(3, 6)), now["late"])
@@ -74,6 +77,26 @@ def test_a_state_that_the_first_release_pickled_goes_on(name):
     carry = jax.tree.map(jnp.asarray, unpickled("states")[name])
     assert jax.tree.structure(carry) == jax.tree.structure(fresh(name))
     assert_close(resume(name, carry, range(3, 6))[0], history(name)["late"][0], 1e-3)
+
+
+@pytest.mark.parametrize("options", [(300, "soap"), (300, "adam"), (None, "soap")], ids=str)
+def test_a_state_of_auto_from_format_2_trains_on(options):
+    """It was saved after 40 steps on a loss with an offset, which must not pass for anything else."""
+    tx = polyax.auto(options[0], preconditioner=options[1])
+    params, state = jax.tree.map(jnp.asarray, unpickled("auto")[options])
+    assert jax.tree.structure(state) == jax.tree.structure(tx.init(params))
+    batches = regression(steps=300, rows=16, columns=6)[1]
+
+    def step(carry, batch):
+        value, gradient = jax.value_and_grad(squared_error)(carry[0], batch)
+        updates, state = tx.update(gradient, carry[1], carry[0], value=1000 + value)
+        return (carry[0] + updates, state), polyax.diagnostics(state)
+
+    (params, after), seen = jax.lax.scan(step, (params, state), [part[40:] for part in batches])
+    assert 0.3 < seen["adaptive_step_size"][0] / polyax.diagnostics(state)["adaptive_step_size"] < 3
+    assert (seen["steps"][-1], seen["restarts"][-1]) == (300, 0)
+    everything = batches[0].reshape(-1, 6), batches[1].ravel()
+    assert squared_error(polyax.eval_params(after, params), everything) < 1.1 * 0.3**2
 
 
 def test_objects_that_the_first_release_pickled_work():

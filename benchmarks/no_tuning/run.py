@@ -116,6 +116,7 @@ def main() -> None:
     print(f"{report.machine()}\nThe one rate of AdamW is {common[0]:g}.\n")
     grouped = {title: {name: outcomes[name] for name in half} for title, half in halves.items()}
     for title, half in grouped.items():
-        print(f"The {title} half\n", summary.overview(half), summary.details(half), sep="\n")
+        print(f"The {title} workloads\n", summary.overview(half), summary.details(half), sep="\n")
+    print(summary.seeds(outcomes, "auto, Adam's metric"))
     if arguments.figure:
         summary.figure(grouped).savefig(arguments.figure, dpi=110)

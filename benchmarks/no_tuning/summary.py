@@ -43,8 +43,12 @@ class Outcome(NamedTuple):
 
 
 def _scores(half: dict[str, Outcome]) -> dict[str, np.ndarray]:
+    """For each entry, a score a workload, or NaN where it did not run."""
     names = sorted(next(iter(half.values())).metrics, key=lambda name: not name.startswith("auto"))
-    return {n: np.array([o.score(o.metrics[n]) for o in half.values()]) for n in names}
+    return {
+        n: np.array([o.score(o.metrics[n]) if n in o.metrics else np.nan for o in half.values()])
+        for n in names
+    }
 
 
 def overview(half: dict[str, Outcome]) -> str:
@@ -52,14 +56,24 @@ def overview(half: dict[str, Outcome]) -> str:
     rows = [
         [
             name,
-            np.sum(s <= LEVEL),
-            f"{np.median(s):.2f}",
-            f"{s.max():.3g}",
+            f"{np.sum(s <= LEVEL)} of {np.sum(~np.isnan(s))}",
+            f"{np.nanmedian(s):.2f}",
+            f"{np.nanmax(s):.3g}",
             np.sum(scores["auto"] < s),
         ]
         for name, s in scores.items()
     ]
-    return report.table([f"of {len(half)}", "level", "median", "worst", "`auto` is ahead"], rows)
+    return report.table(["", "level", "median", "worst", "`auto` is ahead"], rows)
+
+
+def seeds(outcomes: dict[str, Outcome], entry: str) -> str:
+    """The score of each seed, on the pretrained models."""
+    rows = (
+        [name, ", ".join(f"{outcome.score(metric):.2f}" for metric in outcome.metrics[entry])]
+        for name, outcome in outcomes.items()
+        if WORKLOADS[name].usual_rate
+    )
+    return report.table(["", f"{entry}, by seed"], rows)
 
 
 def details(half: dict[str, Outcome]) -> str:
@@ -85,7 +99,10 @@ def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
     from matplotlib import pyplot
 
     styles = {ONE_RATE: ("s", "0.6"), "Prodigy": ("^", "#5b8db8"), "auto": ("o", "#d1495b")}
-    figure = pyplot.figure(figsize=(5.2 * len(halves), 4.4), layout="constrained")
+    figure = pyplot.figure(
+        figsize=(5.2 * len(halves), 1.2 + 0.2 * max(map(len, halves.values()))),
+        layout="constrained",
+    )
     axes = figure.subplots(1, len(halves), squeeze=False)[0]
     for ax, (title, half) in zip(axes, halves.items(), strict=True):
         scores = _scores(half)
@@ -97,7 +114,7 @@ def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
             ax.plot(shown, np.array([*half])[order], marker, color=color, label=name, markersize=6)
         ax.set_xscale("symlog", linthresh=2, linscale=1.5)
         ax.set_xticks([-2, -1, 0, 1, 2, 10, 30], ["−2", "−1", "0", "1", "2", "10", "≥ 30"])
-        ax.set(title=f"The {title} half", xlim=(-3, 40))
+        ax.set(title=f"The {title} workloads", xlim=(-3, 40))
         ax.set_xlabel("behind tuned AdamW (1 is as bad as half the steps)")
         ax.grid(axis="y", alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)

@@ -29,3 +29,9 @@ def _sqrt_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 def nan_unless(sound: Any, value: Any) -> jax.Array:
     """`value`, or NaN where it is not sound. Outside `jit`, a bare NaN would trip `debug_nans`."""
     return jnp.where(sound, value, jnp.nan)
+
+
+def rounded(array: jax.Array, dtype: Any) -> jax.Array:
+    """`array` as it reads once stored in `dtype`. XLA may drop a plain pair of casts."""
+    info = jnp.finfo(dtype)
+    return jax.lax.reduce_precision(array, exponent_bits=info.nexp, mantissa_bits=info.nmant)

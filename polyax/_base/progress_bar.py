@@ -4,6 +4,10 @@ import sys
 from typing import Any, Self
 
 
+def is_watched() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 class ProgressBar:
     """A widget in a notebook and a line in a terminal. A log gets a line a minute, and the last."""
 
@@ -12,8 +16,7 @@ class ProgressBar:
         if enabled:
             from tqdm.auto import tqdm
 
-            watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-            pause = 0.1 if watched else 60.0
+            pause = 0.1 if is_watched() else 60.0
             self._bar = tqdm(desc=label, total=total, mininterval=pause, maxinterval=max(pause, 10))
 
     def __enter__(self) -> Self:

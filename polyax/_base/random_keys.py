@@ -13,11 +13,11 @@ from polyax._base import checks
 _GENERATOR = "threefry2x32"
 
 
-def start(seed: Any) -> jax.Array:
+def start(seed: Any, name: str = "seed") -> jax.Array:
     """The data of a key, from an integer or from a JAX key of either style."""
     if isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, jnp.number)):
         return jax.random.bits(seed, (2,), jnp.uint32)
-    seed = checks.count_in("seed", seed, minimum=0)
+    seed = checks.count_in(name, seed, minimum=0)
     return jax.random.key_data(jax.random.key(seed, impl=_GENERATOR))
 
 

@@ -103,13 +103,17 @@ def split_axes(leaves: Sequence[Any], loss: jax.Array | None) -> list[tuple[Any,
     return [tuple(sorted(axes, key=str)) for axes in found]
 
 
-def _add_up(scalars: list[jax.Array]) -> jax.Array:
+def last_sum(vector: jax.Array) -> jax.Array:
     """The last of the running sums, which XLA computes once.
 
     It would copy a chain of additions, or a plain sum, into the kernel of each leaf that uses the
     result. The time to compile would then grow with the square of the number of leaves.
     """
-    return jnp.cumsum(jnp.stack(scalars))[-1] if len(scalars) > 2 else sum(scalars[1:], scalars[0])
+    return jnp.cumsum(vector)[-1] if vector.size else jnp.zeros((), vector.dtype)
+
+
+def _add_up(scalars: list[jax.Array]) -> jax.Array:
+    return last_sum(jnp.stack(scalars)) if len(scalars) > 2 else sum(scalars[1:], scalars[0])
 
 
 def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array:
@@ -121,6 +125,15 @@ def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array
     owns = {axes: _add_up(scalars) for axes, scalars in by_axes.items()}
     shares = (jax.lax.psum(own, axes) if axes else own for axes, own in owns.items())
     return sum(shares, jnp.zeros((), dtype))
+
+
+def each(
+    parts: Sequence[jax.Array], leaves: Sequence[Any], dtype: Any, loss: jax.Array | None
+) -> jax.Array:
+    """One scalar for each of `leaves` as a vector, with the other devices' shares of a split one."""
+    shares = zip(parts, split_axes(leaves, loss), strict=True)
+    wholes = [(jax.lax.psum(part, axes) if axes else part).astype(dtype) for part, axes in shares]
+    return jnp.stack(wholes) if wholes else jnp.zeros(0, dtype)
 
 
 def anywhere(flags: Iterable[jax.Array], loss: jax.Array | None) -> jax.Array:

@@ -25,6 +25,7 @@ def auto(
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
+    block_size: int | None = None,
     max_size: int | None = None,
     stacked: Mask = False,
 ) -> Transformation:
@@ -34,8 +35,9 @@ def auto(
     rule is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
 
     `update` needs `params` and `value`, the loss without any penalty. The state is two copies of
-    the parameters, a third without `num_steps`, and two k × k matrices for each rotated side of
-    length k. The shorter side of a matrix is rotated up to `max_size`, and the longer up to 200.
+    the parameters, a third without `num_steps`, and two k × k matrices for each rotated side or
+    block of length k. With a `block_size`, both sides of every matrix are rotated. Without, the
+    shorter side is rotated up to `max_size`, and the longer up to 200.
 
     Args:
         num_steps: The length of the run, at whose end the rate reaches zero. Without it the run can
@@ -46,7 +48,9 @@ def auto(
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's metric.
-        max_size: No longer side of a matrix gets a square matrix. By default 1,024.
+        block_size: No basis is larger than this. A longer side is rotated in blocks. Pass one, such
+            as 128, for a model that is wider than a few hundred.
+        max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
 
     Example:
@@ -69,8 +73,9 @@ def auto(
 
     rotation: dict[str, Any] = {
         "basis_decay": 0.95,
-        "max_size": 1024 if max_size is None else max_size,
-        "max_long_side": 200,
+        "block_size": block_size,
+        "max_size": max_size,
+        "max_long_side": 200 if block_size is None else None,
         "mask": rotated,
         "stacked": stacked,
     }

@@ -19,7 +19,8 @@ def soap(
     weight_decay: ScalarOrSchedule = 0.0,
     *,
     period: int = 10,
-    max_size: int = 1024,
+    block_size: int | None = None,
+    max_size: int | None = None,
     stacked: Mask = False,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
@@ -31,7 +32,7 @@ def soap(
     d is the debiased average of the gradients, and D comes from `precondition_by_soap`, which says
     how its start differs from the paper's. The paper subtracts αλx where this divides by 1 + αλ.
     `update` needs no `value`, so this fits any loop that takes `optax.adamw`. The state is two
-    copies of the parameters, and two k × k matrices for each rotated side of length k.
+    copies of the parameters, and two k × k matrices for each rotated side or block of length k.
 
     Args:
         learning_rate: α, or a schedule for it.
@@ -40,7 +41,8 @@ def soap(
         eps: The smallest eigenvalue of D.
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
         period: The steps between two refreshes of the bases.
-        max_size: No longer side of a matrix is rotated.
+        block_size: No basis is larger than this. A longer side is rotated in blocks.
+        max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get a diagonal metric.
@@ -49,7 +51,9 @@ def soap(
         Vyas et al., *SOAP: Improving and Stabilizing Shampoo using Adam*, ICLR, 2025, Algorithm 3.
     """
     return optax.chain(
-        precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
+        precondition_by_soap(
+            b2, eps, period=period, block_size=block_size, max_size=max_size, stacked=stacked
+        ),
         momentum(checks.scalar_in("b1", b1, checks.FRACTION)),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
@@ -68,7 +72,8 @@ def momo_soap(
     *,
     gap_share: ScalarOrSchedule = 1.0,
     period: int = 10,
-    max_size: int = 1024,
+    block_size: int | None = None,
+    max_size: int | None = None,
     stacked: Mask = False,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
@@ -79,7 +84,9 @@ def momo_soap(
     The arguments are those of the two, and `update` needs `params` and `value`.
     """
     return optax.chain(
-        precondition_by_soap(b2, eps, period=period, max_size=max_size, stacked=stacked),
+        precondition_by_soap(
+            b2, eps, period=period, block_size=block_size, max_size=max_size, stacked=stacked
+        ),
         average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),

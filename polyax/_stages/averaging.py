@@ -1,14 +1,16 @@
 """Momentum as an average of linear models."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, reductions, trees
+from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.products import loss_unit, products, remember
+from polyax._stages.rotation import RotatedMetric
 from polyax._stages.subproblem import Subproblem, leaves
 
 
@@ -113,7 +115,7 @@ def average_model(
             new, anchor, _norm = found[i] = products(leaf, unit)
             carried.append(anchor - trees.cast_like(share, new) * new)
             if kept.dtype != leaf.slope.dtype:
-                anchor = jnp.sum(_rounded(leaf.slope, kept.dtype) * leaf.param)
+                anchor = jnp.sum(numerics.rounded(leaf.slope, kept.dtype) * leaf.param)
             anchors.append(anchor)
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
         newest = trees.cast_like(subproblem.value, share) * (1 if factor is None else factor)
@@ -140,7 +142,8 @@ class MomentumState(NamedTuple):
 def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
     """The debiased `average_model` without h, whose inner products take a pass over memory.
 
-    With `forget_first`, the first gradient serves its own step only.
+    With `forget_first`, the first gradient serves its own step only. The average of a leaf that is
+    rotated in blocks is stored in its basis, which saves a third of the products.
     """
 
     def init(params: Tree) -> MomentumState:
@@ -156,7 +159,10 @@ def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
         old = jnp.maximum(state.weight, 0)
         weight, share = unless_outlier(subproblem, old, *advance(old, beta))
         averaged = _averaged(subproblem, state.slope, weight, share)
-        slope, factor = averaged.slope, state.gap_scale
+        (averaged, slope), factor = (
+            _in_bases(averaged, subproblem, state.slope, share),
+            state.gap_scale,
+        )
         if subproblem.gap_scale is not None:
             factor = mix(factor, subproblem.gap_scale, share)
             averaged = averaged.replace(gap_scale=factor)
@@ -165,16 +171,37 @@ def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _in_bases(
+    averaged: Subproblem, batch: Subproblem, old: Tree, share: Any
+) -> tuple[Subproblem, Tree]:
+    """The subproblem and the averages to store, with those of the leaves in blocks taken anew."""
+    metrics, structure = jax.tree.leaves(batch.inverse_metric), trees.structure(old)
+    chosen = [
+        i for i, m in enumerate(metrics) if isinstance(m, RotatedMetric) and m.rotation.has_blocks
+    ]
+    if not chosen:
+        return averaged, averaged.slope
+    olds, news, stored = map(jax.tree.leaves, (old, batch.slope, averaged.slope))
+
+    def carried() -> list[jax.Array]:
+        return [metrics[i].rotation.since(metrics[i].earlier).forward(olds[i]) for i in chosen]
+
+    kept = control_flow.cond(
+        metrics[chosen[0]].refreshed, carried, lambda: [olds[i] for i in chosen]
+    )
+    slopes = list(stored)
+    for i, average in zip(chosen, kept, strict=True):
+        stored[i] = image = mix(average, metrics[i].turned(news[i]), share)
+        slopes[i] = metrics[i].rotation.backward(image)  # XLA drops it where nothing reads it
+        metrics[i] = dataclasses.replace(metrics[i], known=(*metrics[i].known, (slopes[i], image)))
+    changed = {"slope": structure.unflatten(slopes), "inverse_metric": structure.unflatten(metrics)}
+    return averaged.replace(**changed), structure.unflatten(stored)
+
+
 def _averaged(subproblem: Subproblem, old: Tree, weight: jax.Array, share: Any) -> Subproblem:
     """The subproblem whose slope has been mixed into an average."""
     if subproblem.slope_weight is not None:
         raise ValueError("This chain has `average_model` twice. Remove one.")
     trees.check_same_shapes(subproblem.slope, old, "the initial params")
     slope = jax.tree.map(lambda old, new: mix(old, new, share), old, subproblem.slope)
-    return subproblem.replace(slope=slope, slope_weight=weight)
-
-
-def _rounded(array: jax.Array, dtype: Any) -> jax.Array:
-    """`array` as it reads once stored in `dtype`. XLA may drop a plain pair of casts."""
-    info = jnp.finfo(dtype)
-    return jax.lax.reduce_precision(array, exponent_bits=info.nexp, mantissa_bits=info.nmant)
+    return subproblem.replace(slope=slope, slope_weight=weight, _newest_share=share)

@@ -8,16 +8,20 @@ import optax
 
 from polyax._base import trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._stages.averaging import advance, mix
 from polyax._stages.subproblem import Subproblem
 
-_OUT_OF_LINE = 30.0  # times the usual change of the loss
+_OUT_OF_LINE = 10.0  # times the peak
 
 
 class OutlierState(NamedTuple):
-    """The last loss that counted, its average change with that average's weight, and two flags.
+    """What the stage remembers of the losses.
 
-    The stage is `wary` unless this is the first batch, or the one after an outlier.
+    Attributes:
+        loss: The last loss that counted.
+        change: The peak, which is the largest change of the loss so far, and fades.
+        weight: The number of batches that counted.
+        started: Whether there has been a batch.
+        wary: Whether the last batch counted, so that the next one may be skipped.
     """
 
     loss: jax.Array
@@ -26,13 +30,19 @@ class OutlierState(NamedTuple):
     started: jax.Array
     wary: jax.Array
 
+    def diagnostics(self) -> dict[str, jax.Array]:
+        started, wary = jax.tree.leaves((self.started, self.wary))
+        return {"outlier": (started & ~wary).astype(jnp.int32)}
+
 
 def mark_outliers() -> Transformation:
-    """A stage that tells the later ones of `auto` to sit out a batch whose loss has leapt.
+    """A stage that tells the later ones of `auto` to skip a batch whose loss is far out of line.
 
-    Its gradient would shrink the steps for as long as the second moments remember it. The next
-    batch always counts, so a rise that lasts costs one step. Judging by the loss takes no pass over
-    the gradient.
+    Its gradient would shrink the steps for as long as the second moments remember it. A batch is
+    skipped if its loss rises by over ten times the peak. Each skip raises the peak tenfold, and the
+    peak fades ever more slowly as the run goes on. So a few corrupt batches are all skipped, while a
+    task that keeps coming back is soon trained, however rare it is. The batch after a skipped one
+    always counts, so a rise that lasts costs one step.
     """
 
     def init(params: Tree) -> OutlierState:
@@ -47,14 +57,20 @@ def mark_outliers() -> Transformation:
             return subproblem, state
         loss = trees.cast_like(subproblem.loss, state.loss)
         rise = loss - state.loss
-        outlier = state.wary & (state.change > 0) & (rise > _OUT_OF_LINE * state.change)
-        outlier |= state.wary & (state.weight == 0) & (rise > 0)  # nothing to judge by yet
-        weight, share = advance(state.weight, 0.9)
-        counts = state.started & ~outlier
-        change = jnp.where(counts, mix(state.change, jnp.abs(rise), share), state.change)
-        weight = jnp.where(counts, weight, state.weight)
+        outlier = state.wary & (rise > _OUT_OF_LINE * state.change)
+        # The first loss may be corrupt itself, so the fall from it says nothing.
+        seen = jnp.where(state.started & ~(state.wary & (state.weight == 1)), jnp.abs(rise), 0)
+        faded = state.change * (1 - 5 / jnp.maximum(state.weight, 500))
         state = OutlierState(
-            jnp.where(outlier, state.loss, loss), change, weight, state.started | ~outlier, ~outlier
+            loss=jnp.where(outlier, state.loss, loss),
+            change=jnp.where(
+                outlier,
+                jnp.maximum(_OUT_OF_LINE * state.change, 1e-4 * rise),
+                jnp.maximum(faded, seen),
+            ),
+            weight=jnp.where(outlier, state.weight, state.weight + 1),
+            started=jnp.ones_like(state.started),
+            wary=~outlier,
         )
         return subproblem.replace(_outlier=outlier), state
 

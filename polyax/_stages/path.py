@@ -38,12 +38,15 @@ class Path:
             for leaf, decay in zip(self.leaves, self.decays, strict=True)
         ]
 
-    def leaning(self, share: float, learning_rate: Scalar) -> Self:
-        """The path for another α, and for slopes that have a share of the newest gradient."""
+    def with_leaves(self, leaves: list[Leaf], learning_rate: Scalar = 0.0) -> Self:
         other = copy.copy(self)
-        other.leaves = [leaf.leaning(share) for leaf in self.leaves]
+        other.leaves = leaves
         other._set_rate(learning_rate)
         return other
+
+    def leaning(self, share: float, learning_rate: Scalar) -> Self:
+        """The path for another α, and for slopes that have a share of the newest gradient."""
+        return self.with_leaves([leaf.leaning(share) for leaf in self.leaves], learning_rate)
 
     def regularized(self) -> Iterator[tuple[Regularizer, list[int]]]:
         """Each regularizer that has leaves to move, with their numbers."""

@@ -1,27 +1,53 @@
 """The closing stage that needs neither a learning rate nor a lower bound."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, numerics, reductions, trees
+from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
-from polyax._stages import regret
+from polyax._stages import cap, floor, regret
 from polyax._stages.averaging import mix
 from polyax._stages.path import Path
 from polyax._stages.subproblem import Leaf, Subproblem
+from polyax._stages.survey import NEWEST, lengths, limit_the_metric, objective, survey
 from polyax.regularizers._base import Leafwise
 
 _BOLDNESS, _BOLDNESS_WITHOUT_HORIZON = 9.0, 2.0
-_NEWEST = 0.15  # Nesterov's share for a momentum of 0.85
+_MEASURING_PERIOD = 16  # for what takes a pass over the parameters of its own
 _AVERAGED = 12.0  # without a horizon, the answer is the mean of about the last twelfth of the run
 
 
+class _Events(NamedTuple):
+    """Small whole numbers that share one 32-bit integer, since the state's fields are fixed."""
+
+    restarts: Any
+    at_floor: Any
+    at_growth_limit: Any
+    capped: Any
+    measured: Any  # whether `capped` and the floor's unit are known, which in format 2 they are not
+    rounded_away: Any  # in hundredths
+
+    def packed(self) -> jax.Array:
+        fields = zip(self, _PLACES, _WIDTHS, strict=True)
+        return sum(jnp.minimum(jnp.int32(x), 2**width - 1) << place for x, place, width in fields)
+
+    @classmethod
+    def of(cls, packed: jax.Array) -> Self:
+        return cls(*(packed >> p & 2**w - 1 for p, w in zip(_PLACES, _WIDTHS, strict=True)))
+
+
+_PLACES, _WIDTHS = (0, 20, 21, 22, 23, 24), (20, 1, 1, 1, 1, 7)
+
+
 class ProgressStepState(NamedTuple):
-    """`steps_left` is None without a horizon, and `answer` is None with one."""
+    """`steps_left` is None without a horizon, and `answer` is None with one.
+
+    `restarts` holds all the `_Events`, with the count of restarts in its low bits.
+    """
 
     steps: jax.Array
     step_size: jax.Array
@@ -31,75 +57,37 @@ class ProgressStepState(NamedTuple):
     answer: Tree | None
 
     def diagnostics(self) -> dict[str, jax.Array]:
+        events = _Events.of(jax.tree.leaves(self.restarts)[0])
+        dtype = jax.tree.leaves(self.step_size)[0].dtype
         return {
             "steps": self.steps,
             "step_size": self.step_size,
             "adaptive_step_size": self.record.rate,
             "gap": self.record.gap,
-            "restarts": self.restarts,
+            "restarts": events.restarts,
+            "at_floor": events.at_floor,
+            "at_growth_limit": events.at_growth_limit,
+            "capped": events.capped,
+            "rounded_away": events.rounded_away.astype(dtype) / 100,
         } | ({} if self.steps_left is None else {"steps_left": self.steps_left})
 
     def eval_params(self, params: Tree) -> Tree:
         return params if self.answer is None else self.answer
 
 
-def _objective(subproblem: Subproblem, path: Path, loss: jax.Array) -> jax.Array:
-    """The loss plus the penalties, for whose sake a step may raise it."""
-    terms: list[Any] = [None] * len(path.leaves)
-    for regularizer, chosen in path.regularized():
-        parts = [[i] for i in chosen] if isinstance(regularizer, Leafwise) else [chosen]
-        for part in parts:
-            term = regularizer.value(path.as_tree({i: path.leaves[i].param for i in part}))
-            terms[part[0]] = jnp.where(term == jnp.inf, 0, term)  # a start outside a constraint
-    return loss + reductions.total(terms, loss.dtype, subproblem.loss)
-
-
-def _norm(subproblem: Subproblem, path: Path, rate: jax.Array) -> jax.Array:
-    """N. The share of d keeps a step short while momentum carries a stale or a steady gradient."""
-
-    def squares(leaf: Leaf) -> jax.Array:
-        return jnp.add(*reductions.sums(leaf.squares(leaf.gradient), leaf.squares(leaf.slope)))
-
-    parts: list[Any] = [None if leaf.frozen else leaf.scale * squares(leaf) for leaf in path.leaves]
-    if held := [i for _, chosen in path.regularized() for i in chosen]:
-        # A gradient that a regularizer holds back brings no progress, so only the rest may count.
-        # A trial step shows it, at a rate that the rounding of the parameters cannot swallow.
-        sizes = {i: jnp.sum(jnp.abs(path.leaves[i].param)) for i in held}
-        rate = jnp.maximum(rate, 1e-4 * _mean(subproblem, path, sizes, rate.dtype))
-        moves = path.leaning(1.0, rate).moves(rate)
-        for i, leaf in ((i, path.leaves[i]) for i in held):
-            pull = moves[i] / trees.cast_like(rate, moves[i])
-            free = jnp.sum(pull**2 / leaf.precondition(jnp.ones_like(pull)))
-            parts[i] = jnp.minimum(parts[i], 2 * numerics.divide(free, leaf.scale))
-    norm = reductions.total(parts, rate.dtype, subproblem.loss)
-    return norm if subproblem.gap_scale is None else norm / subproblem.gap_scale
-
-
-def _mean(subproblem: Subproblem, path: Path, sums: dict[int, jax.Array], dtype: Any) -> jax.Array:
-    """The mean over the entries of some leaves, from each one's sum."""
-    counts = {
-        i: 0 * jax.lax.stop_gradient(part) + path.leaves[i].param.size for i, part in sums.items()
-    }
-    total, count = (
-        reductions.total(map(parts.get, range(len(path.leaves))), dtype, subproblem.loss)
-        for parts in (sums, counts)
-    )
-    return numerics.divide(total, count)
-
-
-def _limit_the_metric(subproblem: Subproblem, path: Path, dtype: Any) -> None:
-    """Where no gradient has come yet, D⁻¹ is huge, and a penalty would erase the entry at once."""
-    held = [i for _, chosen in path.regularized() for i in chosen]
-    metrics = {i: leaf.inverse_metric for i, leaf in enumerate(path.leaves)}
-    if not held or any(inverse is None for inverse in metrics.values()):
-        return
-    typical = _mean(
-        subproblem, path, {i: jnp.sum(1 / path.leaves[i].precondition(1.0)) for i in metrics}, dtype
-    )
-    limit = jnp.where(typical > 1e-17, numerics.divide(1e3, typical), 1)
-    for i, leaf in ((i, path.leaves[i]) for i in held):
-        inverse = jnp.minimum(leaf.precondition(1.0), trees.cast_like(limit, leaf.param))
-        path.leaves[i] = leaf._replace(inverse_metric=inverse)
+def _rounded_away(subproblem: Subproblem, moves: Tree, params: Tree, dtype: Any) -> jax.Array:
+    """The share of all the moves that half-precision parameters are too coarse to take."""
+    pairs = list(zip(*map(jax.tree.leaves, (moves, params)), strict=True))
+    coarse = [jnp.finfo(move.dtype).bits < 32 for move, _ in pairs]
+    if not any(coarse):
+        return jnp.zeros((), dtype)
+    lost, whole = [], []
+    for (move, param), is_coarse in zip(pairs, coarse, strict=True):
+        length, start = jnp.abs(trees.widen(move)), trees.widen(param)
+        end = numerics.rounded(start + trees.widen(move), move.dtype)
+        lost.append(jnp.sum(jnp.where(end == start, length, 0)) if is_coarse else None)
+        whole.append(jnp.sum(length))
+    return numerics.divide(*(reductions.total(x, dtype, subproblem.loss) for x in (lost, whole)))
 
 
 def _averaged(answer: Tree, path: Path, moves: Tree, steps: jax.Array) -> Tree:
@@ -118,12 +106,15 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
     """The closing stage that takes a Polyak step, with a gap estimated from the run's progress.
 
         x⁺ = prox(x − s (1 − t/T) r D⁻¹(0.85 d + 0.15 g)),
-        r follows 9 √(t/T) (Q + 10σ/√t) / N
+        r follows 9 √(t/T) (Q + 6σ/√t) / N
 
     Q is how far the mean of all the losses so far lies above the mean of the recent ones, σ is
     their noise, and N = ⟨g, D⁻¹g⟩ + ⟨d, D⁻¹d⟩. The rate r starts at 1e-5, rises gradually and falls
     at once. An offset or a scale of the loss changes nothing. If the loss rises above its own
     past, as on new data, the estimate starts again. The rule is Polyax's own and empirical.
+
+    Two bounds hold it. After `average_model`, r has a floor, which rises while new gradients agree
+    with the momentum. And no parameter moves by more than a share of its own size, or of 1.
 
     Without `num_steps` there is no decay, the factor 9 √(t/T) is 2, and the answer is an average
     of the iterates: take it from `eval_params`. That adds a copy of the parameters to the state,
@@ -179,8 +170,10 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         dtype = state.step_size.dtype
         loss = jnp.asarray(checks.required("value", subproblem.loss, "The progress step"), dtype)
         path = Path(subproblem, params, 0.0)
-        _limit_the_metric(subproblem, path, dtype)
-        loss, norm = _objective(subproblem, path, loss), _norm(subproblem, path, state.record.rate)
+        limit_the_metric(subproblem, path, dtype)
+        loss, found = objective(subproblem, path, loss), survey(subproblem, path, state.record.rate)
+        norm = reductions.last_sum(found.norms)
+        norm = norm if subproblem.gap_scale is None else norm / subproblem.gap_scale
 
         left: Any = None if horizon is None else horizon - state.steps
         going: Any = True if left is None else left > 0
@@ -194,25 +187,52 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
                 return _BOLDNESS_WITHOUT_HORIZON
             return _BOLDNESS * jnp.sqrt(age / (age + jnp.maximum(left - 1, 0).astype(dtype)))
 
-        restart = state.record.outdated & going
-        record = trees.select(
-            restart, regret.Record.blank(dtype)._replace(loss=state.record.loss), state.record
+        restart, moved = state.record.outdated & going, state.step_size > 0
+        record = trees.select(restart, regret.Record.blank(dtype), state.record)
+        before = _Events.of(state.restarts)
+        leaning = path.leaning(NEWEST, 0.0)
+
+        def measure() -> tuple[jax.Array, jax.Array]:
+            # Only what is stored anyway enters a branch, or XLA would store it at every step.
+            pairs = zip(path.leaves, leaning.leaves, strict=True)
+            own = path.with_leaves([a if a.rotation is None else b for a, b in pairs])
+            factors = cap.factors(own, found, state.record.rate * factor, horizon)
+            sizes, moves, cuts = lengths(own, factors, dtype, subproblem.loss)
+            return floor.unit(found, sizes, moves), jnp.any(cuts > 0)
+
+        factor = trees.cast_like(schedule(state.steps), loss)
+        unit, capped = control_flow.cond(
+            (before.measured == 0) | (state.steps % _MEASURING_PERIOD == 0),
+            measure,
+            lambda: (state.record.loss, before.capped > 0),
         )
-        record = regret.observe(
-            record, loss, norm, boldness, steps=state.steps, moved=state.step_size > 0
+        # Agreement says nothing without momentum, nor while the parameters are held still.
+        informed = (factor > 0) & (subproblem._newest_share is not None)
+        least = jnp.where(informed, floor.floor(record.rate, found, unit), 0)
+        record, rate = regret.observe(
+            record, loss, norm, least, boldness, steps=state.steps, moved=moved
         )
-        record = trees.select(going, record, state.record)
-        step_size = trees.cast_like(schedule(state.steps), loss) * record.safe_rate(norm)
-        step_size = jnp.where(going, step_size, 0)
+        record = trees.select(going, record, state.record)._replace(loss=unit)
+        step_size = undecayed = jnp.where(going, factor * rate.value, 0)
         if left is not None:
-            step_size *= jnp.maximum(left, 0).astype(dtype) / jnp.asarray(horizon, dtype)
+            step_size = undecayed * jnp.maximum(left, 0).astype(dtype) / jnp.asarray(horizon, dtype)
         step_size = numerics.nan_unless(jnp.isfinite(loss + norm), step_size)
 
-        moves = path.leaning(_NEWEST, step_size).updates(step_size)
+        factors = cap.factors(leaning, found, undecayed, horizon)
+        shortened = list(map(Leaf.shortened, leaning.leaves, factors))
+        moves = path.with_leaves(shortened, step_size).updates(step_size)
+        events = _Events(
+            restarts=before.restarts + restart.astype(jnp.int32),
+            at_floor=rate.at_floor & going,
+            at_growth_limit=rate.at_growth_limit & going,
+            capped=capped,
+            measured=True,
+            rounded_away=jnp.round(100 * _rounded_away(subproblem, moves, params, dtype)),
+        )
         return moves, ProgressStepState(
             steps=optax.safe_increment(state.steps),
             step_size=step_size,
-            restarts=state.restarts + restart.astype(jnp.int32),
+            restarts=events.packed(),
             record=record,
             steps_left=None if left is None else left - 1,
             answer=_averaged(state.answer, path, moves, state.steps) if left is None else None,

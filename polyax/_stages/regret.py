@@ -21,10 +21,11 @@ FIRST_RATE = 1e-5
 _FASTEST_GROWTH = 3.0
 _EAGER_STEPS = 10  # after these, the rate takes a tenth of the run so far to rise
 _RECENT = 8.0  # the present level is the mean of about the last eighth of the run
-_NOISE = 10.0  # standard errors of regret that noise may hide
-_SURPRISE = 30.0  # σ/√n by which the level must top the mean for a restart; noise reaches 10
+_NOISE = 6.0  # standard errors of regret that noise may hide
+_SURPRISE = 20.0  # σ/√n by which the level must top the mean for a restart; noise reaches 7
 _FORGETTING = 0.75
 _WILD = 10.0  # times the average N
+_STEEP = 3.0  # times the average N, above which a batch shortens the floor
 _NORM_DECAY, _NOISE_DECAY = 0.97, 0.9
 
 
@@ -33,12 +34,12 @@ class Record(NamedTuple):
 
     Attributes:
         age: n, the steps that count.
-        loss: The last loss.
-        level: The lower of the last two losses, which no single bad batch can raise.
-        mean: The weighted mean of the levels, less `level`.
+        loss: The unit of the floor. The name is fixed by saved states.
+        level: The last loss.
+        mean: The weighted mean of the losses, less `level`.
         mass: The total weight of that mean.
-        recent: The mean of the recent levels, less `level`.
-        noise: σ, the average change of the level in a step.
+        recent: The mean of the recent losses, less `level`.
+        noise: σ, the average change of the loss in a step.
         norm: The average of N.
         gap: The estimate of the gap.
         rate: The step size, before any decay.
@@ -66,10 +67,13 @@ class Record(NamedTuple):
         rise = (self.recent - self.mean) * jnp.sqrt(trees.cast_like(self.age, self.mean))
         return (self.age > _EAGER_STEPS) & (rise > _SURPRISE * self.noise)
 
-    def safe_rate(self, norm: jax.Array) -> jax.Array:
-        """The rate, but no more than the Polyak step for this batch's N."""
-        polyak = numerics.divide(self.gap, norm)
-        return jnp.where(polyak > 0, jnp.minimum(self.rate, polyak), self.rate)
+
+class Rate(NamedTuple):
+    """The rate for one batch, and whether a bound holds it away from the Polyak step."""
+
+    value: jax.Array
+    at_floor: jax.Array
+    at_growth_limit: jax.Array
 
 
 def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> jax.Array:
@@ -79,33 +83,40 @@ def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> 
 
 
 def observe(
-    record: Record, loss: jax.Array, norm: jax.Array, boldness: Any, *, steps: Any, moved: Any
-) -> Record:
-    """The record after one more batch.
+    record: Record,
+    loss: jax.Array,
+    norm: jax.Array,
+    floor: jax.Array,
+    boldness: Any,
+    *,
+    steps: Any,
+    moved: Any,
+) -> tuple[Record, Rate]:
+    """The record after one more batch, and that batch's rate.
 
     Args:
         record: The record so far.
         loss: f.
         norm: N.
+        floor: The least rate.
         boldness: Maps the age to the factor from the regret to the gap.
         steps: How many steps came before this one.
         moved: Whether the last step size was above 0.
     """
-    level = jnp.where(steps > 0, jnp.minimum(loss, record.loss), loss)
-    # The count starts once the loss has answered a step, and never with the first loss, which has
-    # no neighbour to vouch for it. Until then, the rate feels its way up.
-    resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(level)
+    # The count starts once the loss has changed by more than rounding, and until then the rate
+    # doubles. The first loss is left out, since nothing could show that its batch was corrupt.
+    resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(loss)
     silent = (record.age == 1) & (jnp.abs(loss - record.level) <= resolution)
     fresh = (steps < 2) | (record.age == 0) | silent | (record.norm == 0)
     age = jnp.where(fresh, 1, record.age + (record.age < 2**30).astype(jnp.int32))
     n = trees.cast_like(age, loss)
 
-    change = jnp.where(fresh, 0, level - record.level)
+    change = jnp.where(fresh, 0, loss - record.level)
     noise = _average(record.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
-    # One wild gradient shortens its own step, in `safe_rate`, and must not chill the next thousand.
+    # One wild gradient shortens its own step, and must not lower the rate of the next thousand.
     wild = (age > _EAGER_STEPS) & (norm > _WILD * record.norm)
-    norm = jnp.where(wild, 2 * record.norm, norm)
-    average = _average(record.norm, norm, _NORM_DECAY, n)
+    tamed = jnp.where(wild, 2 * record.norm, norm)
+    average = _average(record.norm, tamed, _NORM_DECAY, n)
     # A loss counts for less where the gradients were large, so a steep start is soon forgotten.
     weight = jnp.maximum(average, 1e-30) ** -_FORGETTING
     mass = jnp.where(fresh, 0, record.mass) + weight
@@ -114,9 +125,17 @@ def observe(
     gap = boldness(n) * (jnp.maximum(mean - recent, 0) + _NOISE * noise / jnp.sqrt(n))
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
-    wanted = numerics.divide(gap, jnp.maximum(average, norm) * record.rate)
+    wanted = numerics.divide(gap, jnp.maximum(average, tamed) * record.rate)
     wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
     rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
     factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))
     rate = jnp.clip(record.rate * factor, 1e-30, 1e30)
-    return Record(age, loss, level, mean, mass, recent, noise, average, gap, rate)
+
+    polyak = numerics.divide(gap, norm)
+    own = jnp.where(polyak > 0, jnp.minimum(rate, polyak), rate)
+    least = floor * jnp.minimum(numerics.divide(_STEEP * average, norm, 1.0), 1)
+    record = Record(
+        age, record.loss, loss, mean, mass, recent, noise, average, gap, jnp.maximum(rate, floor)
+    )
+    held_back = (wanted > _FASTEST_GROWTH) | silent
+    return record, Rate(jnp.maximum(own, least), least > own, held_back & (least <= own))

@@ -33,40 +33,81 @@ def product(formula: str, *operands: jax.Array) -> jax.Array:
     return jnp.einsum(formula, *operands, precision="highest")
 
 
-def placed_like(array: jax.Array, function: Callable[..., Any], whole: bool = False) -> Any:
-    """`function`, with XLA to shard its reshapes and products, which explicit shardings refuse.
-
-    The result is sharded like `array`, or replicated if it is wanted `whole`.
-    """
-    if not any(spec := jax.typeof(array).sharding.spec):
+def _placed_like(array: jax.Array, function: Callable[..., Any]) -> Any:
+    """`function`, with XLA to shard its reshapes and products, which explicit shardings refuse."""
+    if not any((sharding := jax.typeof(array).sharding).spec):
         return function
-    return jax.sharding.auto_axes(function, out_sharding=jax.P() if whole else spec)
+    return jax.sharding.auto_axes(function, out_sharding=sharding)
+
+
+def in_blocks(matrices: jax.Array, axis: int, size: int) -> jax.Array:
+    """Layers of matrices, cut along one axis into blocks of `size`, which all join the first axis.
+
+    A last block that falls short is filled with zeros. No gradient has a component there, so the
+    bases leave those entries alone, and they stay zero.
+    """
+    if short := -matrices.shape[axis] % size:
+        matrices = jnp.pad(matrices, [(0, short * (i == axis)) for i in range(3)])
+    layers, rows, columns = matrices.shape
+    if axis == 1:
+        return matrices.reshape(-1, size, columns)
+    return matrices.reshape(layers, rows, -1, size).swapaxes(1, 2).reshape(-1, rows, size)
+
+
+def _joined(blocks: jax.Array, axis: int, shape: tuple[int, int, int]) -> jax.Array:
+    """The inverse of `in_blocks`."""
+    layers, rows, columns = shape
+    if axis == 1:
+        return blocks.reshape(layers, -1, columns)[:, :rows]
+    blocks = blocks.reshape(layers, -1, *blocks.shape[1:]).swapaxes(1, 2)
+    return blocks.reshape(layers, rows, -1)[:, :, :columns]
+
+
+def transposed(matrices: jax.Array) -> jax.Array:
+    """A copy. Folded into the left of a product, a transpose slows that by half on a CPU."""
+    return jax.lax.optimization_barrier(matrices.mT) if matrices.size > 4096 else matrices.mT
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rotation:
-    """The map X ↦ Lᵀ X R on each layer of a leaf. A basis that is None is the identity."""
+    """The map X ↦ Lᵀ X R on each layer of a leaf. A basis that is None is the identity.
+
+    L and R are block-diagonal. `left` and `right` hold their blocks, layer after layer.
+    """
 
     shape: tuple[int, int, int]
     left: jax.Array | None
     right: jax.Array | None
 
+    @property
+    def has_blocks(self) -> bool:
+        return any(b is not None and len(b) > self.shape[0] for b in (self.left, self.right))
+
     def forward(self, array: jax.Array) -> jax.Array:
-        return self._apply("lia,lij->laj", "lij,ljb->lib", array)
+        return self._apply(None if self.left is None else transposed(self.left), self.right, array)
 
     def backward(self, array: jax.Array) -> jax.Array:
-        return self._apply("lia,laj->lij", "lib,ljb->lij", array)
+        return self._apply(self.left, None if self.right is None else self.right.mT, array)
 
-    def _apply(self, on_left: str, on_right: str, array: jax.Array) -> jax.Array:
+    def _apply(self, left: Any, right: Any, array: jax.Array) -> jax.Array:
         def rotate(array: jax.Array, left: Any, right: Any) -> jax.Array:
             matrices = array.reshape(self.shape)
-            if left is not None:
-                matrices = product(on_left, trees.cast_like(left, array), matrices)
-            if right is not None:
-                matrices = product(on_right, matrices, trees.cast_like(right, array))
+            for axis, bases in [(1, left), (2, right)]:
+                if bases is not None:
+                    pair = trees.cast_like(bases, array), in_blocks(matrices, axis, bases.shape[1])
+                    turned = product("lij,ljk->lik", *(pair if axis == 1 else pair[::-1]))
+                    matrices = _joined(turned, axis, self.shape)
             return matrices.reshape(array.shape)
 
-        return placed_like(array, rotate)(array, self.left, self.right)
+        return _placed_like(array, rotate)(array, left, right)
+
+    def since(self, earlier: Self) -> Self:
+        """The map from the coordinates of an `earlier` rotation to those of this one."""
+        left, right = (
+            None if new is None else product("lia,lib->lab", old, new)
+            for old, new in [(earlier.left, self.left), (earlier.right, self.right)]
+        )
+        return dataclasses.replace(self, left=left, right=right)
 
     def squared(self) -> Self:
         """The map that turns variances in one basis into those in the other."""
@@ -80,13 +121,31 @@ class RotatedMetric:
 
     It takes the place of an array in `Subproblem.inverse_metric`. A stage that was written for
     diagonal metrics would get a wrong step from those entries, so it gets an error instead.
+
+    Attributes:
+        rotation: The basis.
+        inverse: The diagonal.
+        earlier: The basis of the step before.
+        refreshed: Whether that may differ.
+        known: Pairs of an array and its image under `rotation`, which need no second product.
     """
 
     rotation: Rotation
     inverse: jax.Array
+    earlier: Rotation
+    refreshed: Any
+    known: tuple[tuple[Any, jax.Array], ...]
+
+    def turned(self, array: Any) -> jax.Array:
+        """The array in the coordinates of the basis."""
+        for original, image in self.known:
+            if original is array:
+                return image
+        array = jnp.broadcast_to(trees.cast_like(array, self.inverse), self.inverse.shape)
+        return self.rotation.forward(array)
 
     def apply(self, array: jax.Array) -> jax.Array:
-        return self.rotation.backward(self.inverse * self.rotation.forward(array))
+        return self.rotation.backward(self.inverse * self.turned(array))
 
     def diagonal(self) -> jax.Array:
         """Adam's D⁻¹, from the same second moments."""

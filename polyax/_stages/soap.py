@@ -1,36 +1,41 @@
 """SOAP's metric: Adam's, in the eigenbases of each matrix's gradients.
 
-The square matrices of all the sides of one length are stored as one stack. A refresh is then one
-batched factorization for each length, however many leaves there are.
+The square matrices of all the sides and blocks of one length are stored as one stack. A refresh is
+then one batched factorization for each length, however many leaves there are.
 """
 
 import collections
 import functools
+import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, control_flow, numerics, reductions, trees
+from polyax._base import checks, control_flow, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
+from polyax._stages import stacks as stacking
 from polyax._stages.averaging import advance, mix, unless_outlier
 from polyax._stages.preconditioning import decode, encode
 from polyax._stages.regularization import Mask
-from polyax._stages.rotation import RotatedMetric, Rotation, matrix_shape, placed_like, product
+from polyax._stages.rotation import (
+    RotatedMetric,
+    Rotation,
+    in_blocks,
+    matrix_shape,
+    product,
+    transposed,
+)
+from polyax._stages.stacks import Stack, Stacks
 from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
-# Times the trace, this holds the vectors still that no gradient has had a component along.
-_RIDGE = 1e-6
 _UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
-
-
-class Stack(NamedTuple):
-    """For each side of one length, the average of GGᵀ or GᵀG, and its eigenbasis."""
-
-    grams: jax.Array
-    bases: jax.Array
+_MAX_SIZE = 1024
+_MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
+_UNROTATED = 0.25  # the share of the matrices' entries that is worth a warning
 
 
 class SoapState(NamedTuple):
@@ -46,59 +51,51 @@ class SoapState(NamedTuple):
     stacks: Any
 
 
+class _Side(NamedTuple):
+    """The length of a side's blocks, and where they lie in the stack of that length."""
+
+    size: int
+    blocks: slice
+
+
 class _Place(NamedTuple):
-    """A leaf as layers, rows and columns, and where in the stacks its two sides lie."""
+    """A leaf as layers, rows and columns, and its rotated sides."""
 
     shape: tuple[int, int, int]
-    sides: tuple[slice | None, ...]
+    sides: tuple[_Side | None, ...]
+    wanted: bool  # whether it is a matrix that the mask allows
 
-    def rotation(self, stacks: dict[str, Stack]) -> Rotation | None:
-        left, right = (
-            None if rows is None else stacks[str(length)].bases[rows]
-            for length, rows in zip(self.shape[1:], self.sides, strict=True)
-        )
-        return None if left is right is None else Rotation(self.shape, left, right)
+    def rotation(self, bases: dict[str, jax.Array]) -> Rotation:
+        return Rotation(self.shape, *(s and bases[str(s.size)][s.blocks] for s in self.sides))
 
-
-def _refreshed(stacks: dict[str, Stack]) -> dict[str, jax.Array]:
-    """The bases after one step of the power method.
-
-    On a CPU, a batched factorization holds one of XLA's threads while it waits for the others, so
-    that two at once can wait for good. There the matrices are factored one by one. Since `vmap`
-    batches them again, each stack also waits for the one before it.
-    """
-    bases: dict[str, jax.Array] = {}
-    wait: Any = 0.0
-    for length, (grams, old) in stacks.items():
-        traces = jnp.trace(grams, axis1=1, axis2=2)[:, None, None]
-        images = (
-            product("lij,ljk->lik", numerics.divide(grams, traces), old) + (_RIDGE + wait) * old
-        )
-        bases[length] = jax.lax.platform_dependent(
-            images, cpu=functools.partial(jax.lax.map, _orthonormal), default=_orthonormal
-        )
-        wait = 0 * bases[length][0, 0, 0]
-    return bases
+    @property
+    def has_blocks(self) -> bool:
+        return any(s and s.size < n for s, n in zip(self.sides, self.shape[1:], strict=True))
 
 
-def _orthonormal(matrices: jax.Array) -> jax.Array:
-    return jnp.linalg.qr(matrices)[0]
-
-
-def _grams(places: list[_Place], gradients: list[jax.Array]) -> dict[str, list[jax.Array]]:
-    """This batch's GGᵀ and GᵀG, in the order of the stacks."""
+def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict[str, jax.Array]:
+    """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
     found = collections.defaultdict(list)
-    for (shape, sides), gradient in zip(places, gradients, strict=True):
-        for formula, length, rows in zip(
-            ("lia,lja->lij", "lai,laj->lij"), shape[1:], sides, strict=True
-        ):
+    for place, gradient in zip(places, gradients, strict=True):
+        matrices = gradient.reshape(place.shape)
+        for axis, side in enumerate(place.sides):
+            if side is not None:
+                rows = in_blocks(transposed(matrices) if axis else matrices, 1, side.size)
+                found[str(side.size)].append(product("lia,lja->lij", rows, rows).astype(dtype))
+    return {size: jnp.concatenate(parts) for size, parts in found.items()}
 
-            def gram(g: jax.Array, formula: str = formula, shape: Any = shape) -> jax.Array:
-                return product(formula, g.reshape(shape), g.reshape(shape))
 
-            if rows is not None:
-                found[str(length)].append(placed_like(gradient, gram, whole=True)(gradient))
-    return found
+def _warn_if_unrotated(places: list[_Place]) -> bool:
+    sizes = [(math.prod(place.shape), any(place.sides)) for place in places if place.wanted]
+    left_out, total = sum(size for size, rotated in sizes if not rotated), sum(s for s, _ in sizes)
+    if many := left_out > _UNROTATED * total:
+        warnings.warn(
+            f"{left_out / total:.0%} of the entries of this model's matrices get Adam's metric and "
+            "not SOAP's, since both their sides are longer than `max_size`. Pass a `block_size`, "
+            "such as 128, to rotate every matrix in blocks.",
+            stacklevel=3,
+        )
+    return many
 
 
 def precondition_by_soap(
@@ -107,7 +104,8 @@ def precondition_by_soap(
     *,
     period: int = 10,
     basis_decay: Scalar | None = None,
-    max_size: int = 1024,
+    block_size: int | None = None,
+    max_size: int | None = None,
     max_long_side: int | None = None,
     relative_eps: Scalar = 0.0,
     forget_first: bool = False,
@@ -126,15 +124,22 @@ def precondition_by_soap(
     undecided. Here the bases start as the identity, and take a power step after each of the first
     four updates. A ridge of 1e-6 times the trace keeps a power step defined at any rank.
 
-    The state is one copy of the parameters, and two k × k matrices for each rotated side of
-    length k, all in at least float32.
+    With a `block_size`, L and R are block-diagonal: a longer side is cut into blocks of that length,
+    and a shorter one for the rest. If such matrices have over a million entries in all, the two
+    averages take only two gradients in each period, with the weight of those that they skip.
+
+    The state is one copy of the parameters, and two k × k matrices for each rotated side or block
+    of length k, all in at least float32. If the parameters are sharded over a mesh, so are those
+    matrices, and the devices share their factorizations.
 
     Args:
         b2: The decay of V and of the two averages, in [0, 1).
         eps: The smallest eigenvalue of D. With 0, the step ignores the scale of the loss.
         period: The steps between two power steps, each of which is one QR factorization.
         basis_decay: A lower decay for the two averages alone, so that the bases follow sooner.
-        max_size: A side that is longer, such as the vocabulary of an embedding, is not rotated.
+        block_size: No basis is larger than this. A longer side is rotated in blocks.
+        max_size: A side that is longer, such as the vocabulary of an embedding, is not rotated. By
+            default 1,024, or no limit with a `block_size`.
         max_long_side: A lower limit of that kind for the longer side of a matrix, which costs the
             most and gains the least.
         relative_eps: Adds this share of the mean of √V to `eps`, on a rotated leaf. It keeps
@@ -164,7 +169,10 @@ def precondition_by_soap(
         basis_decay = checks.scalar_in("basis_decay", basis_decay, checks.FRACTION)
     forget_first = checks.flag("forget_first", forget_first)
     period = checks.count_in("period", period)
-    short = long = checks.whole_number("max_size", max_size, minimum=0)
+    block: Any = math.inf if block_size is None else checks.whole_number("block_size", block_size)
+    short: Any = _MAX_SIZE if block_size is None else math.inf
+    short = long = short if max_size is None else checks.whole_number("max_size", max_size, 0)
+    may_warn = block_size is None and max_size != 0
     if max_long_side is not None:
         long = min(short, checks.whole_number("max_long_side", max_long_side, minimum=0))
 
@@ -175,31 +183,68 @@ def precondition_by_soap(
         for leaf, allowed, layered in zip(*map(jax.tree.leaves, (params, *marks)), strict=True):
             layers, rows, columns = shape = matrix_shape(jnp.shape(leaf), layered)
             limits = (long, short) if rows > columns else (short, long)
-            sides: list[slice | None] = [None, None]
-            for side, (length, limit) in enumerate(zip(shape[1:], limits, strict=True)):
-                if allowed and layers and min(rows, columns) > 1 and length <= limit:
-                    sides[side] = slice(heights[length], heights[length] + layers)
-                    heights[length] += layers
-            places.append(_Place(shape, tuple(sides)))
+            wanted = bool(allowed and layers and min(rows, columns) > 1)
+            sides: list[_Side | None] = [None, None]
+            for axis, (length, limit) in enumerate(zip(shape[1:], limits, strict=True)):
+                if wanted and length <= limit:
+                    size = min(length, block)
+                    first = heights[size]
+                    heights[size] += layers * -(-length // size)
+                    sides[axis] = _Side(size, slice(first, heights[size]))
+            places.append(_Place(shape, tuple(sides), wanted))
         return places, heights
 
     def init(params: Tree) -> SoapState:
+        nonlocal may_warn
         trees.check_real(params)
+        places, heights = arrange(params)
+        may_warn = may_warn and not _warn_if_unrotated(places)
         dtype, count = trees.working_dtype(params), jnp.zeros((), jnp.int32)
-        stacks = {
-            str(k): Stack(jnp.zeros((n, k, k), dtype), jnp.tile(jnp.eye(k, dtype=dtype), (n, 1, 1)))
-            for k, n in arrange(params)[1].items()
-        }
-        roots = trees.zeros_like(params)
-        return SoapState(count, jnp.zeros((), dtype), roots, stacks or jnp.zeros((), dtype))
+        stacks = stacking.identities(heights, params) or jnp.zeros((), dtype)
+        return SoapState(count, jnp.zeros((), dtype), trees.zeros_like(params), stacks)
+
+    def due(steps: jax.Array, every: int, offset: int = 0) -> jax.Array:
+        return (steps + offset <= _FIRST_REFRESHES) | ((steps + offset) % every == 0)
+
+    def following(
+        places: list[_Place], stacks: Stacks, gradients: Any, steps: jax.Array, share: jax.Array
+    ) -> Stacks:
+        """The bases from the averages so far, and the averages with this batch."""
+        bases = control_flow.cond(
+            due(steps, period),
+            lambda: stacking.refreshed(stacks),
+            lambda: {size: stack.bases for size, stack in stacks.items()},
+        )
+        if basis_decay is not None:  # the share is 0 for a batch that is skipped
+            least = trees.cast_like(1 - basis_decay, share)
+            share = jnp.where(share > 0, jnp.maximum(share, least), share)
+
+        def averages(share: jax.Array) -> dict[str, jax.Array]:
+            batch = _grams(places, gradients, share.dtype)
+            return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
+
+        entries = sum(math.prod(place.shape) for place in places if place.has_blocks)
+        if entries > _MANY_ENTRIES and (every := period // 2) > 1:
+            grams = control_flow.cond(
+                due(steps, every, 1),
+                lambda: averages(
+                    jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
+                ),
+                lambda: {size: stack.grams for size, stack in stacks.items()},
+            )
+        else:
+            grams = averages(share)
+        return {size: Stack(grams[size], bases[size]) for size in stacks}
 
     def damped(inverse: jax.Array, rotated: bool) -> jax.Array:
         """D⁻¹, from 1 / √V."""
         floor = eps
         if rotated and not checks.is_known_zero(relative_eps):
-            floor = trees.cast_like(eps, inverse) + trees.cast_like(
-                relative_eps, inverse
-            ) * jnp.mean(1 / inverse)
+            # `abs` and the idle second sum keep XLA from storing three arrays of this size.
+            inverse = jnp.abs(inverse)
+            total, idle = reductions.sums(1 / inverse, inverse)
+            mean = (total + 0 * idle) / inverse.size
+            floor = trees.cast_like(eps, inverse) + trees.cast_like(relative_eps, inverse) * mean
         if checks.is_known_zero(floor):
             return inverse
         return inverse / (1 + trees.cast_like(floor, inverse) * inverse)
@@ -213,36 +258,29 @@ def precondition_by_soap(
         trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
         if params is not None:
             trees.check_same_shapes(subproblem.gradient, params)
-        places = arrange(subproblem.gradient if params is None else params)[0]
+        places, heights = arrange(subproblem.gradient if params is None else params)
         old = jax.tree.leaves(state.inverse_roots)
         gradients = list(map(trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
         _check_whole(places, gradients, subproblem.loss)
         weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, b2))
         weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
 
-        stacks: Any = state.stacks
-        if grams := _grams(places, gradients):
-            _check_stacks(stacks, grams)
-            bases = control_flow.cond(
-                (state.steps <= _FIRST_REFRESHES) | (state.steps % period == 0),
-                lambda: _refreshed(state.stacks),
-                lambda: {k: state.stacks[k].bases for k in grams},
-            )
-            stacks, newest = {}, share
-            if basis_decay is not None:  # the share is 0 for a batch that is sat out
-                least = trees.cast_like(1 - basis_decay, share)
-                newest = jnp.where(share > 0, jnp.maximum(share, least), share)
-            for k, parts in grams.items():
-                batch = jnp.concatenate([trees.cast_like(part, weight) for part in parts])
-                stacks[k] = Stack(mix(state.stacks[k].grams, batch, newest), bases[k])
+        stacks, before, bases = state.stacks, {}, {}
+        if heights:
+            _check_stacks(stacks, heights)
+            follow = functools.partial(following, places)
+            stacks = stacking.updated(follow, stacks, gradients, state.steps, share)
+            before, bases = stacking.whole_bases(state.stacks), stacking.whole_bases(stacks)
 
-        roots, metrics = [], []
-        for place, gradient, root in zip(places, gradients, old, strict=True):
-            rotation = place.rotation(stacks)
-            turned = gradient if rotation is None else rotation.forward(gradient)
+        roots, metrics, refreshed = [], list[Any](), due(state.steps, period)
+        given = jax.tree.leaves(subproblem.gradient)
+        for place, original, gradient, root in zip(places, given, gradients, old, strict=True):
+            rotation, rotated = place.rotation(bases), any(place.sides)
+            turned = rotation.forward(gradient) if rotated else gradient
             roots.append(encode(mix(decode(root, _UNDERFLOW), turned**2, share), _UNDERFLOW))
-            inverse = damped(roots[-1], rotation is not None)
-            metrics.append(inverse if rotation is None else RotatedMetric(rotation, inverse))
+            inverse = damped(roots[-1], rotated)
+            history = place.rotation(before), refreshed, ((original, turned),)
+            metrics.append(RotatedMetric(rotation, inverse, *history) if rotated else inverse)
         as_tree = trees.structure(state.inverse_roots).unflatten
         state = SoapState(optax.safe_increment(state.steps), weight, as_tree(roots), stacks)
         return diagonal_where_regularized(
@@ -263,11 +301,12 @@ def _check_whole(places: list[_Place], gradients: list[jax.Array], loss: jax.Arr
             )
 
 
-def _check_stacks(stacks: Any, grams: dict[str, list[jax.Array]]) -> None:
+def _check_stacks(stacks: Any, heights: dict[int, int]) -> None:
     """A slice that is out of range would be clamped, and hand a leaf the basis of another."""
     stored = {k: len(s.bases) for k, s in stacks.items()} if isinstance(stacks, dict) else {}
-    if stored != (wanted := {k: sum(map(len, parts)) for k, parts in grams.items()}):
+    if stored != (wanted := {str(size): count for size, count in heights.items()}):
         raise ValueError(
             f"The state has bases for the sides {stored}, by their length, but this optimizer "
-            f"rotates {wanted}. Restore it with the `max_size` and the masks that it was made with."
+            f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks that "
+            "it was made with."
         )

@@ -22,7 +22,8 @@ class Leaf(NamedTuple):
     """One leaf's share of a `Subproblem`, in working precision.
 
     With a `rotation`, `inverse_metric` is diagonal in its basis, and `direction` is D⁻¹d, which is
-    then too dear to compute for each trial step.
+    then too dear to compute for each trial step. `turned` has the gradient and the slope in that
+    basis.
     """
 
     param: jax.Array
@@ -33,6 +34,7 @@ class Leaf(NamedTuple):
     weight_decay: Scalar
     rotation: Rotation | None = None
     direction: jax.Array | None = None
+    turned: tuple[jax.Array, jax.Array] | None = None
 
     @property
     def frozen(self) -> bool:
@@ -51,15 +53,27 @@ class Leaf(NamedTuple):
     def leaning(self, share: float) -> Self:
         """The leaf whose slope has this share of the newest gradient, as in Nesterov's method."""
         leaning = self._replace(slope=(1 - share) * self.slope + share * self.gradient)
-        if self.rotation is None:
+        if self.rotation is None or self.turned is None:
             return leaning
-        slope, gradient = map(self.rotation.forward, (self.slope, self.gradient))  # XLA has both
-        turned = self.precondition((1 - share) * slope + share * gradient)
-        return leaning._replace(direction=self.rotation.backward(turned))
+        gradient, slope = self.turned
+        slope = (1 - share) * slope + share * gradient
+        direction = self.rotation.backward(self.precondition(slope))
+        return leaning._replace(direction=direction, turned=(gradient, slope))
+
+    def shortened(self, factors: jax.Array) -> Self:
+        """The leaf whose D⁻¹d is multiplied by these factors, entry by entry."""
+        if self.direction is None:
+            return self._replace(inverse_metric=self.precondition(factors))
+        return self._replace(direction=factors * self.direction)
+
+    def in_basis(self) -> tuple[jax.Array, jax.Array]:
+        """The gradient and the slope, in the basis in which D is diagonal."""
+        return self.turned or (self.gradient, self.slope)
 
     def squares(self, array: jax.Array, unit: Any = 1.0) -> jax.Array:
         """Terms that add up to `unit ⟨array, D⁻¹array⟩`."""
-        array = array if self.rotation is None else self.rotation.forward(array)
+        if self.rotation is not None:
+            array = self.in_basis()[1] if array is self.slope else self.rotation.forward(array)
         return array * self.precondition(array * trees.cast_like(unit, array))
 
 
@@ -122,6 +136,7 @@ class Subproblem(metaclass=_Explained):
     regularizers: tuple[tuple[Regularizer, Tree], ...] = ()
     gap_scale: jax.Array | None = None
     _clipped_steps: Any = None  # see `averaging.AverageModelState`
+    _newest_share: Any = None  # of this batch's gradient in `slope`, if that is an average
     _outlier: Any = None  # see `outliers`
     _products: Any = None  # see `products.remember`
 
@@ -143,7 +158,7 @@ class Subproblem(metaclass=_Explained):
 
         def apply(array: Any, inverse: Any) -> jax.Array:
             if isinstance(inverse, RotatedMetric):
-                return inverse.apply(trees.cast_like(array, inverse.inverse))
+                return inverse.apply(array)
             return inverse * array
 
         return (
@@ -202,11 +217,12 @@ def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
                 return float(x)
             return casts.setdefault((id(x), param.dtype), trees.cast_like(x, param))
 
-        gradient, slope, settings = array(gradient), array(slope), (scalar(scale), scalar(decay))
-        if isinstance(inverse, RotatedMetric):
-            rotated = inverse.rotation, inverse.apply(slope)
-            return Leaf(param, gradient, slope, array(inverse.inverse), *settings, *rotated)
-        return Leaf(param, gradient, slope, None if inverse is None else array(inverse), *settings)
+        plain, settings = (param, array(gradient), array(slope)), (scalar(scale), scalar(decay))
+        if not isinstance(inverse, RotatedMetric):
+            return Leaf(*plain, None if inverse is None else array(inverse), *settings)
+        turned = array(inverse.turned(gradient)), array(inverse.turned(slope))
+        direction = inverse.rotation.backward(array(inverse.inverse) * turned[1])
+        return Leaf(*plain, array(inverse.inverse), *settings, inverse.rotation, direction, turned)
 
     return list(
         map(

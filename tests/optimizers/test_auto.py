@@ -141,34 +141,46 @@ def test_an_offset_or_a_scale_of_the_loss_changes_nothing(kind):
 @pytest.mark.parametrize("horizon", [80, None])
 def test_the_rule_is_the_documented_one(horizon):
     """In the plain metric, with every mean written out as a sum over the whole history."""
-    start, batches = regression(steps=80)
-    x, rate, points, losses, levels, norms, averages = start, 1e-5, [], [], [], [], []
+    start, (rows, targets) = regression(steps=80)
+    batches = rows, 20 * targets  # far enough for the cap
+    x, rate, points, losses, slopes, norms, averages, events = start, 1e-5, [], [], [], [], [], []
 
     def decayed(values, decay):
-        return np.average(values, weights=decay ** np.arange(len(values))[::-1])
+        return np.average(values, axis=0, weights=decay ** np.arange(len(values))[::-1])
 
     for t, (rows, targets) in enumerate(zip(*batches, strict=True)):
-        losses.append(np.mean((rows @ x - targets) ** 2))
-        g, step = 2 * rows.T @ (rows @ x - targets) / len(rows), rate
-        if n := t:  # the first batch only vouches for the second
-            levels.append(min(losses[-2:]))
-            wild = n > 10 and 2 * g @ g > 10 * averages[-1]
-            norms.append(2 * averages[-1] if wild else 2 * g @ g)
+        slopes.append(g := 2 * rows.T @ (rows @ x - targets) / len(rows))
+        d = decayed(slopes, 0.85)
+        norm, move = g @ g + d @ d, 0.85 * d + 0.15 * g
+        if t % 16 == 0:
+            unit = np.sqrt(np.mean(x**2)) / max(np.sqrt(np.mean(d**2)), 1)
+        vote = np.sign(g @ decayed(slopes[:-1], 0.85)) if t else 0
+        floor = rate + min(1e-3 * unit, 2 * rate) if vote > 0 else rate * np.exp(0.15 * vote)
+        floor, own = min(floor, 0.03 * unit), rate
+        if n := t:  # the first batch is left out
+            losses.append(np.mean((rows @ x - targets) ** 2))
+            norms.append(2 * averages[-1] if n > 10 and norm > 10 * averages[-1] else norm)
             averages.append(decayed(norms, 0.97))
         if n > 1:
             rising = np.prod(np.arange(1.0, n + 1)[:, None] + np.arange(7), axis=1)
-            regret = np.average(levels, weights=np.power(averages, -0.75)) - np.average(
-                levels, weights=rising
-            )
+            regret = np.average(losses, weights=np.power(averages, -0.75))
+            regret -= np.average(losses, weights=rising)
             boldness = 9 * np.sqrt(n / (horizon - 1)) if horizon else 2
-            gap = boldness * (
-                max(regret, 0) + 10 * decayed(np.abs(np.diff(levels)), 0.9) / np.sqrt(n)
-            )
-            wanted = gap / max(averages[-1], norms[-1]) / rate or 1
+            gap = boldness * (max(regret, 0) + 6 * decayed(abs(np.diff(losses)), 0.9) / np.sqrt(n))
+            wanted = gap / max(averages[-1], norms[-1]) / rate
             rate *= min(wanted, wanted ** min(10 / n, 1), 3)
-            step = min(rate, gap / (2 * g @ g) or rate)
-        points.append(x := x - step * (1 - t / horizon if horizon else 1) * g)
-    assert_close(train(polyax.progress_step(horizon), start, batches)[0], np.array(points), 1e-9)
+            own = min(rate, gap / norm)
+        step = max(own, floor * min(3 * averages[-1] / norm, 1) if t else floor)
+        rate, least = max(rate, floor), 3 / horizon**0.5 if horizon else 0.1
+        steady = move**2 * (2 * g * move > 0.7 * (g**2 + move**2))
+        size = np.maximum(abs(x) * (g * move > 0.25 * move**2), 1)
+        limit = (least + (0.5 - least) * np.clip(2.5 * (steady - 0.5), 0, 1)) * size
+        events.append([step > own, (abs(step * move) > limit).any()])
+        decay = 1 - t / horizon if horizon else 1
+        points.append(x := x - decay * np.clip(step * move, -limit, limit))
+    assert np.any(events, axis=0).all()
+    tx = optax.chain(polyax.average_model(0.85, debias=True), polyax.progress_step(horizon))
+    assert_close(train(tx, start, batches)[0], np.array(points), 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -305,7 +317,7 @@ def test_running_past_the_end_shows_and_a_run_can_be_extended():
     assert_same_bits(points[-1], points[19])
     assert seen["steps_left"].tolist() == list(range(19, -11, -1))
     labels = [text.get_text() for text in polyax.plot.step_sizes(seen).get_legend().get_texts()]
-    assert labels[-2:] == ["estimated gap", "past num_steps: no training"]
+    assert {"estimated gap", "past num_steps: no training"} <= set(labels)
 
     x, short = jnp.ones(2), polyax.auto(1)
     _, state = first_step(short, x, x, value=1.0)

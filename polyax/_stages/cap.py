@@ -1,0 +1,60 @@
+"""A cap on how far one step of the progress rule moves a parameter.
+
+One rate serves all the parameters, and the rate that a distant mean needs would throw a log scale
+away. So a move is at most a tenth of its parameter's size, or of 1 if that is larger. A run of under
+900 steps has less time to wander, and gets a larger share. A parameter whose gradient is steady is
+on its way somewhere, and may move by half its size. A move that the newest gradient does not
+support counts as that of a parameter of size 1.
+
+The cap works entry by entry, since one leaf may hold unlike things, and so needs no pass of its
+own. It shortens the rate before any proximal operator, so constraints and exact zeros hold.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from polyax._base import numerics, trees
+from polyax._stages.path import Path
+from polyax._stages.subproblem import Leaf
+from polyax._stages.survey import NEWEST, Survey
+
+_SHARE, _STEADY_SHARE = 0.1, 0.5
+_WANDER = 3.0  # how far random moves may take a parameter in a short run, in units of its size
+
+
+def _steadiness(leaf: Leaf) -> jax.Array:
+    """For each entry, about 1 if its gradient is constant, and near 0 if that is noise.
+
+    One number matches its average by chance too often, so that must also be as large as the metric
+    expects.
+    """
+    pull, drift = leaf.precondition(leaf.gradient), leaf.precondition(leaf.slope)
+    return jnp.where(2 * pull * drift > 0.7 * (pull**2 + drift**2), drift**2, 0)
+
+
+def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[jax.Array]:
+    """For each leaf, the factors on its moves.
+
+    `rate` is that before the decay, so that a capped move decays like any other.
+    """
+    least: Any = _SHARE
+    if num_steps is not None:
+        least = jnp.clip(_WANDER * trees.cast_like(num_steps, rate) ** -0.5, _SHARE, _STEADY_SHARE)
+    cosines = numerics.divide(2 * found.products / (1 - NEWEST), found.norms)
+
+    def factor(number: int, leaf: Leaf) -> jax.Array:
+        # The entries of a rotated leaf have no metric of their own, so it is judged as a whole.
+        steadiness = _steadiness(leaf) if leaf.rotation is None else cosines[number]
+        low, steadiness, length = (
+            trees.cast_like(x, leaf.param) for x in (least, steadiness, rate)
+        )
+        share = low + (_STEADY_SHARE - low) * jnp.clip(2.5 * (steadiness - 0.5), 0, 1)
+        size = jnp.abs(leaf.param)
+        if leaf.rotation is None:  # momentum alone must not make a parameter grow geometrically
+            size = jnp.where(leaf.gradient * leaf.slope > 0.25 * leaf.slope**2, size, 0)
+        limit = share * jnp.maximum(size, 1)
+        return limit / jnp.maximum(jnp.abs(leaf.step(length * leaf.scale)), limit)
+
+    return [factor(*pair) for pair in enumerate(path.leaves)]
