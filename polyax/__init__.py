@@ -7,6 +7,8 @@ from polyax._accelerated.boosted_svrg import bs_svrg
 from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
+from polyax._fit.fit import fit
+from polyax._fit.result import Fit
 from polyax._optimizers.amortized import am1_sgd, am2_sgd
 from polyax._optimizers.auto import auto
 from polyax._optimizers.implicit import prox_linear, snspp
@@ -47,6 +49,7 @@ from polyax._wrappers.with_loss import with_loss
 
 __all__ = [
     "ConvergenceWarning",
+    "Fit",
     "Problem",
     "Solution",
     "Subproblem",
@@ -66,6 +69,7 @@ __all__ = [
     "diagnostics",
     "eval_params",
     "finite_sum",
+    "fit",
     "g_tm",
     "ingd",
     "ingd_settings",

@@ -1,4 +1,4 @@
-"""Plots of sweeps, step sizes, convergence and paths. They need the extra `polyax[plot]`.
+"""Plots of fits, sweeps, step sizes, convergence and paths. They need the extra `polyax[plot]`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -18,10 +18,19 @@ if _typing.TYPE_CHECKING:
 
     from matplotlib.axes import Axes
 
+    from polyax._fit.result import Fit
     from polyax._solvers.solution import Solution
     from polyax._sweep import Sweep
 
-__all__ = ["convergence", "path", "stability", "step_sizes"]
+__all__ = ["convergence", "fit", "path", "stability", "step_sizes"]
+
+_EVENTS = {
+    "at_growth_limit": "rate at its limit of growth",
+    "at_floor": "rate at its floor",
+    "capped": "a move is capped",
+    "outlier": "batch skipped",
+    "rounded_away": "updates lost to rounding",
+}
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -31,6 +40,37 @@ def _axes(ax: Axes | None) -> Axes:
         _, ax = pyplot.subplots(figsize=(6.4, 4.0), layout="constrained")
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each run of a `polyax.fit`: its score as a line, and its training loss as a dotted one.
+
+    The score is the better of those of the parameters and of their average. A star marks the
+    parameters that were kept, and a cross a run that diverged. The loss has the right-hand axis.
+
+    Args:
+        result: What `polyax.fit` returned.
+        ax: Where to draw.
+    """
+    if not hasattr(result, "runs"):
+        raise TypeError("`result` must be what `polyax.fit` returned.")
+    ax = _axes(ax)
+    right = ax.twinx()
+    for number, run in enumerate(result.runs, 1):
+        decay = f", weight decay {run.weight_decay:.2g}" * (run.weight_decay > 0)
+        label = f"{number}: scale {run.scale:.2g}{decay}" + f", {run.end}" * (run.end != "finished")
+        scores, color = _np.minimum(run.scores, run.average_scores), f"C{number - 1}"
+        ax.plot(run.at, scores, marker="o", markersize=3, color=color, label=label)
+        right.plot(run.at, run.losses, ":", color=color, linewidth=1)
+        if run.end == "diverged":
+            ax.plot(run.best_step, 0.97, "x", color=color, transform=ax.get_xaxis_transform())
+        elif run.score == result.score:
+            ax.plot(run.best_step, run.score, "*", color=color, markersize=14)
+    ax.set(xlabel="step", ylabel="score")
+    right.set(ylabel="training loss (dotted)")
+    right.spines["top"].set_visible(False)
+    ax.legend(frameon=False)
     return ax
 
 
@@ -72,7 +112,8 @@ def step_sizes(
 ) -> Axes:
     """The step size of one run, over the adaptive step size that the learning rate caps.
 
-    A run of `auto` also gets its estimate of the gap, and a shade over any steps past its end.
+    A run of `auto` also gets its estimate of the gap, marks along the lower edge for the steps at
+    which a bound held, and a shade over any steps past its end.
 
     Args:
         history: `polyax.diagnostics` after every step: a list, or stacked as `lax.scan` does.
@@ -93,6 +134,10 @@ def step_sizes(
     ax.plot(_np.asarray(columns["step_size"]), linewidth=1, label="step size τ")
     if "gap" in columns:
         ax.plot(_np.asarray(columns["gap"]), linewidth=1, label="estimated gap")
+    for row, (name, label) in enumerate(_EVENTS.items()):
+        if (steps := _np.flatnonzero(_np.asarray(columns.get(name, ())) > 0.5)).size:
+            heights, edge = _np.full(steps.size, 0.02 + 0.03 * row), ax.get_xaxis_transform()
+            ax.plot(steps, heights, "|", color=f"C{row + 2}", transform=edge, label=label)
     if (idle := _np.flatnonzero(_np.asarray(columns.get("steps_left", ())) < 0)).size:
         ax.axvspan(idle[0] - 0.5, idle[-1] + 0.5, color="0.9", label="past num_steps: no training")
     ax.set_yscale("log", nonpositive="mask")

@@ -11,7 +11,7 @@ LAYERS = [
     ("_stages",),
     ("_wrappers", "_implicit"),
     ("_optimizers", "_accelerated"),
-    ("_problems",),
+    ("_problems", "_fit"),
     ("_solvers",),
     ("_sweep", "plot", "demo", "estimators", "__init__"),
 ]

@@ -1,0 +1,118 @@
+"""The order of the runs, and a search that is killed and goes on."""
+
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from fit.test_fit import X, Y, fit, squared
+from support import QUICK_TO_COMPILE, ROOT, assert_same_bits
+
+from polyax._fit import search
+from polyax._fit.result import Run
+
+
+def walk(score, best_step=100):
+    runs = []
+    while run := search.next_run(runs, 100):
+        runs.append(
+            Run(run.scale, run.weight_decay, "finished", 100, score(run), best_step, total_rate=4)
+        )
+    return [(round(math.log(run.scale, 3), 1), round(run.weight_decay, 2)) for run in runs]
+
+
+@pytest.mark.parametrize(
+    ("best", "powers"), [(0, [0, -1, 1]), (-2, [0, -1, -2, -3]), (2, [0, -1, 1, 2, 3])]
+)
+def test_the_search_walks_on_while_an_end_is_the_best(best, powers):
+    assert walk(lambda run: abs(math.log(run.scale, 3) - best)) == [(p, 0) for p in powers]
+
+
+def test_an_early_peak_calls_for_weight_decay_which_stays_if_it_helps():
+    def score(sign):
+        return lambda run: abs(math.log(run.scale)) + sign * (run.weight_decay > 0)
+
+    assert walk(score(-1), 80) == [(0, 0), (0, 0.5), (-1, 1.5), (1, 0.17)]
+    assert walk(score(1), 80) == [(0, 0), (0, 0.5), (-1, 0), (1, 0)]
+
+
+def test_a_run_is_dropped_half_way_unless_the_leader_had_peaked():
+    def behind(score, peak, steps=50):
+        curve = {"at": (40, 100), "scores": (2, 1), "average_scores": (3, 3)}
+        return search.is_behind(
+            Run(3, 0, steps=steps, score=score), [Run(1, 0, score=1, best_step=peak, **curve)], 100
+        )
+
+    assert behind(2.1, 100)
+    assert not (behind(1.9, 100) or behind(2.1, 40) or behind(2.1, 100, steps=60))
+
+
+def searched(folder, stop=None, how=None):
+    """A search whose validation number `stop` calls `how`."""
+    calls = iter(range(10**6))
+
+    def score(params):
+        if next(calls) == stop:
+            how()
+        return squared(params, (X, Y))
+
+    return fit(validation=score, runs=2, num_steps=60, checkpoint_dir=folder)
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def test_a_search_that_is_stopped_again_and_again_ends_the_same(tmp_path):
+    expected = searched(None)
+    for stop in (2, 8, 16, 4):
+        with pytest.raises(KeyboardInterrupt):
+            searched(tmp_path, stop, interrupt)
+    for result in (searched(tmp_path), searched(tmp_path, 1, interrupt)):
+        assert result.runs == expected.runs
+        assert_same_bits(result.params, expected.params)
+
+
+@pytest.mark.program
+def test_a_process_that_is_killed_in_the_middle_of_a_save_goes_on(tmp_path):
+    program = (
+        "import os, pathlib, sys, threading; from fit.test_search import *\n"
+        "def kill():\n"
+        "    while not list(pathlib.Path(sys.argv[1]).glob('12*tmp*/*')): pass\n"
+        "    os.kill(os.getpid(), 9)\n"
+        "threading.Thread(target=kill, daemon=True).start(); searched(sys.argv[1])"
+    )
+    environment = os.environ | QUICK_TO_COMPILE | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    done = subprocess.run([sys.executable, "-c", program, tmp_path], env=environment)
+    assert done.returncode == -signal.SIGKILL
+    assert_same_bits(searched(tmp_path).params, searched(None).params)
+
+
+def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
+    def content():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    fit(num_steps=2, checkpoint_dir=tmp_path)
+    before = content()
+    for cause, options in {
+        "num_steps": {"num_steps": 3},
+        "key": {"key": 1},
+        "params": {"params": jnp.ones(4)},
+        "data": {"data": (X, np.roll(Y, 1))},
+        "loss_fn": {"loss_fn": lambda *args: 2 * squared(*args)},
+        "optimizer": {"optimizer": lambda n, **_: optax.adamw(optax.constant_schedule(1e-3))},
+    }.items():
+        with pytest.raises(ValueError, match=f"differs in:.*{cause}"):
+            fit(**{"num_steps": 2, "checkpoint_dir": tmp_path} | options)
+    with pytest.raises(ValueError, match="did not write"):
+        fit(checkpoint_dir=tmp_path / "2")
+    assert content() == before
+    (tmp_path / "fit.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="has format 2"):
+        fit(checkpoint_dir=tmp_path)
