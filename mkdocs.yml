@@ -1,5 +1,5 @@
 site_name: Polyax
-site_description: Polyak-type, implicit and accelerated optimizers for JAX and Optax
+site_description: Train JAX models without tuning, and solve convex models with a proof
 site_dir: build/site
 use_directory_urls: false # so that the pages open from the disk; only search needs a server
 watch: [polyax, README.md]
@@ -11,22 +11,28 @@ exclude_docs: |
 hooks: [docs/site/hooks.py]
 nav:
   - Home: index.md
-  - Manual:
+  - tutorial.md
+  - How to:
+      - fine-tuning.md
+      - large-models.md
+      - probabilistic-models.md
+      - feature-selection.md
+      - training.md
+      - scikit-learn.md
+  - troubleshooting.md
+  - Explanation:
+      - fit.md
       - auto.md
       - solve.md
-      - scikit-learn.md
-      - choosing.md
-      - training.md
-      - libraries.md
-      - regularizers.md
+      - polyak.md
       - stages.md
-      - switching.md
+      - architecture.md
+  - Reference:
       - api.md
-  - Evidence:
+      - regularizers.md
+      - limits.md
       - benchmarks.md
       - claims.md
-      - limits.md
-  - architecture.md
 
 validation:
   omitted_files: warn

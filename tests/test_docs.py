@@ -1,7 +1,11 @@
-"""Every code block of the manual runs, and so does every notebook."""
+"""Every `python` block of the manual runs, and so does every notebook.
+
+A `py` block is a fragment, which only has to compile.
+"""
 
 import re
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -10,26 +14,50 @@ from support import ROOT
 import polyax
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def blocks(page, language):
+    return [code for name, code in BLOCK.findall(page.read_text()) if name == language]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()).lower(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.program
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": page.stem}
+    for code in blocks(page, "python"):
+        exec(compile(code, page, "exec"), namespace)
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
-    text, namespace = page.read_text(), {"__name__": page.stem}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "python":
-            exec(compile(code, page, "exec"), namespace)
-        else:  # `.ci/run` runs these
-            assert re.findall(r"^\w+ \w+", code, re.MULTILINE) == [
-                "make demo",
-                "make test",
-                "make docs",
-            ]
+def test_a_pages_blocks_are_well_formed(page):
+    assert {name for name, _ in BLOCK.findall(page.read_text())} <= {"python", "py", "sh", "text"}
+    for code in blocks(page, "python") + blocks(page, "py"):
+        compile(code, page, "exec")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    text = BLOCK.sub("", page.read_text())
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / (path or page.name)
         assert target.exists(), path
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert anchor in [heading.replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_says_how_to_install_run_and_test():
+    commands = "".join(blocks(ROOT / "README.md", "sh"))
+    assert re.search(r"^pip install ", commands, re.MULTILINE)
+    targets = set(re.findall(r"^make ([\w-]+)", commands, re.MULTILINE))
+    defined = set(re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+    assert {"demo", "test"} <= targets <= defined
 
 
 def test_the_manual_has_every_public_name():

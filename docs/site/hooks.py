@@ -24,7 +24,7 @@ def _reference(module: griffe.Module) -> str:
 
 
 def on_config(config: MkDocsConfig) -> None:
-    config.nav.insert(2, {"Reference": [f"reference/{module}.md" for module in MODULES]})
+    config.nav[-1]["Reference"] += [f"reference/{module}.md" for module in MODULES]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
