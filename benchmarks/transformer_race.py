@@ -1,65 +1,94 @@
-"""How soon `auto` reaches tuned AdamW's last loss, on a transformer of a million parameters."""
+"""How soon `auto` reaches tuned AdamW's last loss, on a character transformer.
 
-import time
-from pathlib import Path
+AdamW and Muon get the rate that is best on the first seed. Each length of a run is a run of its own,
+with its own decay. Times leave out compiling. A race that is stopped goes on from its file.
+"""
+
+import functools
+import pathlib
 from typing import Any
 
 import jax
+import numpy as np
 
 import polyax
 from benchmarks import data, report
 from benchmarks.no_tuning import entries, models
 from benchmarks.no_tuning.training import Setup, Trainer, Workload
-from benchmarks.no_tuning.tuning import rate_at
+from benchmarks.no_tuning.tuning import place_of, tune
 from benchmarks.no_tuning.workloads import text
 from benchmarks.no_tuning.workloads.supervised import split, supervised
 
+_BATCH, _CONTEXT = 32, 32
+_SHARES = 0.4, 0.5, 0.6, 0.7, 0.85, 1.0
 
-def load(folder: Path) -> Setup:
-    size, rows = text.windows(folder, 32)
-    model = models.Transformer(size, width=128, depth=5, heads=4)
-    return supervised(model, *split(-1000, rows[:, :-1], rows[:, 1:]))
+
+def load(width: int, depth: int, folder: pathlib.Path) -> Setup:
+    size, rows = text.windows(folder, _CONTEXT)
+    model = models.Transformer(size, width=width, depth=depth, heads=4)
+    return supervised(model, *split(-500, rows[:, :-1], rows[:, 1:]))
 
 
 def main() -> None:
     parser = data.parser(__doc__)
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--width", type=int, default=256)
+    parser.add_argument("--depth", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--block-size", type=int, default=64)
+    parser.add_argument("--other-sizes", type=int, nargs="*", default=[32, 128, 1024], help="one seed")
+    parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "race.json")
     arguments = parser.parse_args()
-    workload, rows = Workload(load, arguments.steps, 32, "cross entropy"), []
-    setup = load(arguments.data_dir)
+    setup = load(arguments.width, arguments.depth, arguments.data_dir)
+    workload = Workload(lambda _: setup, arguments.steps, _BATCH, "cross entropy")
     count = sum(x.size for x in jax.tree.leaves(jax.eval_shape(setup.init, jax.random.key(0))))
     print(f"{report.machine()}\n{count:,} parameters")
 
-    def runner(name: str, make: Any) -> Any:
-        trainer = Trainer(workload, setup, make)
-        trainer((1.0, 0.0), 0, 0)  # compiles
+    @functools.lru_cache(1)
+    def trainer(name: str) -> Trainer:
+        def auto(_: Any, steps: Any) -> Any:
+            return polyax.auto(steps, block_size=int(name.split()[-1]))
 
-        def run(setting: tuple[float, float], steps: int) -> float:
-            began, (loss, _) = time.perf_counter(), trainer(setting, 0, steps)
-            rows.append(
-                [name.format(*setting), steps, f"{time.perf_counter() - began:.1f}", f"{loss:.3f}"]
-            )
-            print(*rows[-1], flush=True)
-            return loss
+        return Trainer(workload, setup, entries.TUNED.get(name, auto))
 
-        return run
+    def runs(name: str, trial: Any, seeds: int) -> np.ndarray:
+        """The validation loss and the seconds of each seed."""
+        stored, steps = report.load(arguments.output), round(trial[2] * workload.steps)
+        found = stored.setdefault(f"{count} {name} {trial[0]:g} {steps}", [])
+        for seed in range(len(found), seeds):
+            found.append([*map(report.rounded, trainer(name)(trial[:2], seed, steps)[:2])])
+            print(name, trial[0], steps, found[-1], flush=True)
+            report.save(arguments.output, stored)
+        return np.nan_to_num(np.array(found[:seeds], float), nan=np.inf)
 
-    adamw, losses, best = runner("AdamW at {:g}, decay {:g}", entries.TUNED["AdamW"]), {}, -5
-    while missing := [place for place in (best, best - 1, best + 1) if place not in losses]:
-        losses |= {
-            place: adamw((rate_at(place), entries.LINEAR), workload.steps) for place in missing
-        }
-        best = min(losses, key=lambda place: losses[place])
-    goal = min(losses[best], adamw((rate_at(best), entries.COSINE), workload.steps))
-    auto = runner("auto", lambda _, steps: polyax.auto(steps))
-    for share in (0.4, 0.5, 0.6, 0.8, 1.0):
-        if auto((1.0, 0.0), round(share * workload.steps)) <= goal:
-            break
-    print(
-        report.table(
-            ["decay 0 is linear, and 1 cosine", "steps", "seconds", "validation loss"], rows
-        )
-    )
+    def tuned(name: str, share: float, start: int) -> float:
+        return tune(lambda *job: runs(name, *job)[:, 0], [entries.LINEAR], share, 1, start, 1)[0]
+
+    rate = tuned("AdamW", 1.0, -5)
+    goal = runs("AdamW", (rate, entries.LINEAR, 1.0), arguments.seeds)
+    rows = []
+
+    def race(name: str, rate: float, seeds: int) -> None:
+        """From half the steps, walks to the shortest length that reaches the goal."""
+
+        def reaches(place: int) -> bool:
+            found = runs(name, (rate, entries.LINEAR, _SHARES[place]), seeds)
+            losses, ratio = found[:, 0], found[:, 1].mean() / goal[:, 1].mean()
+            spread = f" ({losses.min():.3f} to {losses.max():.3f})" * (seeds > 1)
+            rows.append([name, seeds, _SHARES[place], f"{ratio:.2f}", f"{losses.mean():.3f}{spread}"])
+            return losses.mean() <= goal[:seeds, 0].mean()
+
+        if reaches(1):
+            reaches(0)
+        else:
+            any(map(reaches, range(2, len(_SHARES))))
+
+    race(f"auto, blocks of {arguments.block_size}", 1.0, arguments.seeds)
+    race("Muon", tuned("Muon", 0.5, place_of(rate)), arguments.seeds)
+    for size in arguments.other_sizes:
+        race(f"auto, blocks of {size}", 1.0, 1)
+    print(f"AdamW at {rate:g}: losses {goal[:, 0].round(3)} in {goal[:, 1].round(1)} s")
+    print(report.table(["", "seeds", "steps / AdamW's", "seconds / AdamW's", "loss"], rows))
 
 
 if __name__ == "__main__":

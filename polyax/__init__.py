@@ -22,7 +22,7 @@ from polyax._problems.finite_sum import finite_sum
 from polyax._problems.linear import linear_problem
 from polyax._problems.problem import Problem
 from polyax._solvers.argmin import argmin
-from polyax._solvers.path import solve_path
+from polyax._solvers.regularization_path import solve_path
 from polyax._solvers.solution import ConvergenceWarning, Solution
 from polyax._solvers.solve import solve
 from polyax._stages.averaging import average_model

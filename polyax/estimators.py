@@ -2,6 +2,7 @@
 
 from __future__ import annotations as _annotations
 
+import dataclasses as _dataclasses
 import typing as _typing
 
 import numpy as _np
@@ -10,23 +11,32 @@ import scipy.special as _special
 import polyax as _polyax
 from polyax._base import checks as _checks
 from polyax._base import extras as _extras
-from polyax._problems.linear import with_strength as _with_strength
-from polyax.losses._base import is_binary as _is_binary
+from polyax._problems import inputs as _inputs
+from polyax._problems import penalty as _penalty
+from polyax._problems import problem as _problem
+from polyax.losses._bound import kind_of as _kind_of
 from polyax.losses._classification import CrossEntropy as _CrossEntropy
 from polyax.losses._classification import Logistic as _Logistic
 
 with _extras.needs_extra("estimators"):
     from sklearn import base as _base
+    from sklearn.utils import class_weight as _class_weight
     from sklearn.utils import metaestimators as _metaestimators
     from sklearn.utils import multiclass as _multiclass
     from sklearn.utils import validation as _validation
 
+    from polyax import _cross_validation
+
 if _typing.TYPE_CHECKING:
     from typing import Any, Self
 
-__all__ = ["Classifier", "Regressor"]
+__all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
-_INPUT = {"accept_sparse": ("csr", "csc"), "dtype": _np.float64}
+_INPUT = {"accept_sparse": ("csr", "csc"), "dtype": [_np.float64, _np.float32]}
+
+
+def _kind(loss: Any) -> str | None:
+    return _kind_of(loss) if isinstance(loss, _polyax.losses.Loss) else None
 
 
 class _LinearModel(_base.BaseEstimator):
@@ -45,33 +55,58 @@ class _LinearModel(_base.BaseEstimator):
         self.fit_intercept, self.method = fit_intercept, method
         self.tol, self.max_epochs = tol, max_epochs
 
-    def _solve(
-        self, features: Any, targets: Any, loss: Any, sample_weight: Any
-    ) -> _polyax.Solution:
-        regularizer, strength = self.regularizer, self.strength
-        if regularizer is None:
-            regularizer, strength = (
-                _polyax.regularizers.squared_l2(1.0),
-                1e-4 if strength is None else strength,
-            )
-        factor = _checks.scalar_in(
-            "strength", 1.0 if strength is None else strength, _checks.NONNEGATIVE
-        )
-        problem = _polyax.linear_problem(
-            features,
-            targets,
-            loss,
-            regularizer,
-            intercept=self.fit_intercept,
-            sample_weight=sample_weight,
-        )
-        problem = _with_strength(problem, float(factor))
-        return _polyax.solve(problem, self.method, tol=self.tol, max_epochs=self.max_epochs)
+    @property
+    def penalty(self) -> str | None:
+        """This is "l1" if the regularizer makes zeros, which `SelectFromModel` looks for."""
+        return "l1" if _penalty.makes_zeros(self.regularizer) else None
 
-    def _outputs(self, features: Any) -> _np.ndarray:
+    def _problem(self, features: Any, targets: Any, loss: Any, weights: Any, offset: Any) -> Any:
+        """The objective at a strength of 1."""
+        regularizer = self.regularizer or _polyax.regularizers.squared_l2(1.0)
+        options = {"intercept": self.fit_intercept, "sample_weight": weights, "offset": offset}
+        return _problem.objective_of(
+            _polyax.linear_problem(features, targets, loss, regularizer, **options)
+        )
+
+    def _strength(self, *_: Any) -> float:
+        default = 1e-4 if self.regularizer is None else 1.0
+        strength = default if self.strength is None else self.strength
+        return float(_checks.scalar_in("strength", strength, _checks.NONNEGATIVE))
+
+    def _solve(self, task: _cross_validation.Task, groups: Any = None) -> list[_polyax.Solution]:
+        problems = [
+            self._problem(task.features, y, task.loss, task.weights, task.offset)
+            for y in task.targets
+        ]
+        strength, names = (
+            self._strength(task, problems, groups),
+            getattr(self, "feature_names_in_", None),
+        )
+        found = [
+            _polyax.solve(
+                _polyax.Problem(problem.at_strength(strength), ""),
+                self.method,
+                tol=self.tol,
+                max_epochs=self.max_epochs,
+            )
+            for problem in problems
+        ]
+        self.n_iter_ = max(1, *(solution.epochs for solution in found))
+        self._adopt(task, [(solution.params, solution.intercept) for solution in found])
+        return [
+            _dataclasses.replace(x, feature_names=None if names is None else tuple(names))
+            for x in found
+        ]
+
+    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
+        """Sets `coef_` and `intercept_` from the parameters and the intercept of each problem."""
+        raise NotImplementedError
+
+    def _outputs(self, features: Any, offset: Any = None) -> _np.ndarray:
         _validation.check_is_fitted(self)
         features = _validation.validate_data(self, features, reset=False, **_INPUT)
-        return features @ self.coef_.T + self.intercept_
+        outputs = features @ self.coef_.T + self.intercept_
+        return outputs if offset is None else outputs + _inputs.offset_of(offset, outputs.shape)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -107,33 +142,31 @@ class Regressor(_base.RegressorMixin, _LinearModel):
         [3. 5.]
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the model to dense or sparse features `X` and the targets `y`."""
-        X, y = _validation.validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
-        loss = _polyax.losses.squared() if self.loss is None else self.loss
-        if isinstance(loss, _polyax.losses.Loss) and (
-            _is_binary(loss) or isinstance(loss, _CrossEntropy)
-        ):
-            raise ValueError(f"{loss} is a loss for labels. Use `Classifier`.")
-        self.solution_ = found = self._solve(X, y, loss, sample_weight)
-        self.coef_, self.intercept_, self.n_iter_ = (
-            found.params.T,
-            found.intercept,
-            max(found.epochs, 1),
-        )
-        if y.ndim == 2:
-            self.coef_, self.intercept_ = (
-                _np.atleast_2d(self.coef_),
-                _np.atleast_1d(self.intercept_),
-            )
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fits the model to dense or sparse features `X` and the targets `y`.
+
+        `offset` is a known term of each row's output, such as the logarithm of an exposure.
+        """
+        (self.solution_,) = self._solve(self._task(X, y, sample_weight, offset))
         return self
 
-    def predict(self, X: Any) -> _np.ndarray:
+    def _task(self, X: Any, y: Any, weights: Any, offset: Any) -> _cross_validation.Task:
+        X, y = _validation.validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
+        loss = _polyax.losses.squared() if self.loss is None else self.loss
+        if _kind(loss) == "labels":
+            raise ValueError(f"{loss} is a loss for labels. Use `Classifier`.")
+        return _cross_validation.Task(X, y, [y], loss, weights, offset, weights)
+
+    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
+        ((params, self.intercept_),) = found
+        self.coef_ = params.T
+        if task.y.ndim == 2:
+            self.coef_, self.intercept_ = _np.atleast_2d(params.T), _np.atleast_1d(self.intercept_)
+
+    def predict(self, X: Any, offset: Any = None) -> _np.ndarray:
         """The outputs, or under the Poisson loss the mean counts."""
-        outputs = self._outputs(X)
-        return (
-            _np.exp(outputs) if isinstance(self.loss, type(_polyax.losses.poisson())) else outputs
-        )
+        outputs = self._outputs(X, offset)
+        return _np.exp(outputs) if _kind(self.loss) == "counts" else outputs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -147,6 +180,9 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
     The arguments are those of `Regressor`. The default loss is `logistic()` for two classes and
     `cross_entropy` for more. A loss for two classes fits each of several against the rest.
 
+    `class_weight` multiplies the sample weights, as in scikit-learn: a dictionary by label, or
+    "balanced", which gives all the classes the same total weight.
+
     Attributes:
         classes_: The labels, sorted.
         coef_: The coefficients, with one row for two classes and else one for each.
@@ -155,34 +191,66 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         solutions_: The `polyax.Solution`, or one for each class against the rest.
     """
 
+    class_weight: Any = None  # for a pickle that lacks it
+
+    def __init__(
+        self,
+        loss: _polyax.losses.Loss | None = None,
+        regularizer: _polyax.regularizers.Regularizer | None = None,
+        *,
+        strength: float | None = None,
+        fit_intercept: bool = True,
+        method: str = "auto",
+        tol: float | None = None,
+        max_epochs: int = 1000,
+        class_weight: dict[Any, float] | str | None = None,
+    ) -> None:
+        self.loss, self.regularizer, self.strength = loss, regularizer, strength
+        self.fit_intercept, self.method, self.class_weight = fit_intercept, method, class_weight
+        self.tol, self.max_epochs = tol, max_epochs
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to dense or sparse features `X` and the labels `y`."""
+        self.solutions_ = self._solve(self._task(X, y, sample_weight))
+        return self
+
+    def _task(self, X: Any, y: Any, sample_weight: Any) -> _cross_validation.Task:
         X, y = _validation.validate_data(self, X, y, **_INPUT)
         _multiclass.check_classification_targets(y)
         self.classes_, labels = _np.unique(y, return_inverse=True)
-        if sample_weight is not None and _np.asarray(sample_weight).shape == y.shape:
-            present = _np.unique(labels[_np.asarray(sample_weight) > 0])
-            if present.size:  # a class without weight would drive its intercept to −∞
-                labels = _np.searchsorted(present[:-1], labels)
-                self.classes_ = self.classes_[present]
+        weights = own = _inputs.weights_of(sample_weight, len(y))
+        if isinstance(self.class_weight, str):
+            _checks.choice("class_weight", self.class_weight, "balanced")
+            totals = _np.bincount(labels, weights)
+            weights = weights / _np.where(totals > 0, totals, 1)[labels]
+        elif self.class_weight is not None:
+            factors = _class_weight.compute_class_weight(
+                self.class_weight, classes=self.classes_, y=y
+            )
+            weights = (
+                weights * _checks.array_in("class_weight", factors, _checks.NONNEGATIVE)[labels]
+            )
+        if (present := _np.unique(labels[weights > 0])).size:
+            # A class without weight would drive its intercept to −∞.
+            labels, self.classes_ = _np.searchsorted(present[:-1], labels), self.classes_[present]
         if (count := self.classes_.size) < 2:
             raise ValueError("A classifier needs two classes or more, but the data have one class.")
         loss = self.loss
         if loss is None:
             loss = _polyax.losses.logistic() if count == 2 else _polyax.losses.cross_entropy(count)
-        if isinstance(loss, _polyax.losses.Loss) and not (
-            _is_binary(loss) or isinstance(loss, _CrossEntropy)
-        ):
+        if _kind(loss) not in ("labels", None):
             raise ValueError(f"{loss} is a loss for numbers. Use `Regressor`.")
         joint = count == 2 or isinstance(loss, _CrossEntropy)
-        tasks = [labels] if joint else [labels == k for k in range(count)]
-        self.solutions_ = found = [self._solve(X, task, loss, sample_weight) for task in tasks]
-        self.coef_ = _np.vstack([solution.params.T for solution in found])
-        self.intercept_ = _np.hstack([solution.intercept for solution in found])
-        if count == len(self.coef_) == 2:
+        targets = [labels] if joint else [labels == k for k in range(count)]
+        return _cross_validation.Task(
+            X, y, targets, loss, weights, None, None if sample_weight is None else own
+        )
+
+    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
+        self.coef_ = _np.vstack([params.T for params, _ in found])
+        self.intercept_ = _np.hstack([intercept for _, intercept in found])
+        if len(self.classes_) == len(self.coef_) == 2:
             self.coef_, self.intercept_ = _np.diff(self.coef_, axis=0), _np.diff(self.intercept_)
-        self.n_iter_ = max(1, *(solution.epochs for solution in found))
-        return self
 
     def decision_function(self, X: Any) -> _np.ndarray:
         """The score of the second of two classes, or one score for each of several."""
@@ -203,5 +271,100 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         if scores.ndim == 1:
             return _special.expit(_np.c_[-scores, scores])
         return _special.softmax(
-            scores if len(self.solutions_) == 1 else _special.log_expit(scores), axis=1
+            _special.log_expit(scores) if isinstance(self.loss, _Logistic) else scores, axis=1
         )
+
+
+class _Searching:
+    """Chooses the strength by cross-validation, with one warm-started path for each fold."""
+
+    strengths: Any
+
+    def _strength(self, task: _cross_validation.Task, problems: list[Any], groups: Any) -> float:
+        self.strengths_ = _cross_validation.strengths(self.strengths, problems)
+        self.scores_ = _cross_validation.scores(self, task, self.strengths_, groups)
+        self.strength_ = float(self.strengths_[_np.argmax(self.scores_.mean(axis=0))])
+        return self.strength_
+
+
+class RegressorCV(_Searching, Regressor):
+    """A `Regressor` whose strength is chosen by cross-validation, and then fitted to all the rows.
+
+    Args:
+        loss: As in `Regressor`, like `regularizer`, `fit_intercept`, `method`, `tol` and `max_epochs`.
+        strengths: Those to try, or their number. They then fall from the least that zeroes every
+            coefficient, as in `polyax.solve_path`. For a ridge they span seven decades.
+        cv: As in scikit-learn; by default five folds.
+        scoring: As in scikit-learn, where higher is better. By default the negative mean loss.
+        n_jobs: How many folds are solved at once.
+
+    Attributes:
+        strength_: The best strength. Of equal ones it is the largest.
+        strengths_: Those that were tried, from the largest down.
+        scores_: The scores, with one row a fold and one column a strength.
+
+    Example:
+        >>> import numpy as np, polyax.estimators
+        >>> noise, *columns = np.random.default_rng(0).standard_normal((4, 100))
+        >>> model = polyax.estimators.RegressorCV(regularizer=polyax.regularizers.l1(1.0))
+        >>> print(model.fit(np.transpose(columns), 5 * columns[0] + noise).coef_.round() + 0)
+        [5. 0. 0.]
+    """
+
+    def __init__(
+        self,
+        loss: _polyax.losses.Loss | None = None,
+        regularizer: _polyax.regularizers.Regularizer | None = None,
+        *,
+        strengths: Any = 100,
+        cv: Any = None,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        fit_intercept: bool = True,
+        method: str = "auto",
+        tol: float | None = None,
+        max_epochs: int = 1000,
+    ) -> None:
+        self.loss, self.regularizer, self.strengths = loss, regularizer, strengths
+        self.cv, self.scoring, self.n_jobs, self.fit_intercept = cv, scoring, n_jobs, fit_intercept
+        self.method, self.tol, self.max_epochs = method, tol, max_epochs
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+    ) -> Self:
+        """As in `Regressor`. The weights count in the scores too, and `groups` go to `cv`."""
+        (self.solution_,) = self._solve(self._task(X, y, sample_weight, offset), groups)
+        return self
+
+
+class ClassifierCV(_Searching, Classifier):
+    """A `Classifier` whose strength is chosen by cross-validation, and then fitted to all the rows.
+
+    The arguments and attributes are those of `RegressorCV` and `Classifier`. By default the folds
+    are stratified, and the score is the accuracy.
+    """
+
+    def __init__(
+        self,
+        loss: _polyax.losses.Loss | None = None,
+        regularizer: _polyax.regularizers.Regularizer | None = None,
+        *,
+        strengths: Any = 100,
+        cv: Any = None,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        fit_intercept: bool = True,
+        method: str = "auto",
+        tol: float | None = None,
+        max_epochs: int = 1000,
+        class_weight: dict[Any, float] | str | None = None,
+    ) -> None:
+        self.class_weight, self.loss, self.regularizer = class_weight, loss, regularizer
+        self.strengths, self.cv, self.scoring, self.n_jobs = strengths, cv, scoring, n_jobs
+        self.fit_intercept, self.method = fit_intercept, method
+        self.tol, self.max_epochs = tol, max_epochs
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """As in `Classifier`. The sample weights count in the scores too, and `groups` go to `cv`."""
+        self.solutions_ = self._solve(self._task(X, y, sample_weight), groups)
+        return self

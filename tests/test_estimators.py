@@ -7,19 +7,36 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from sklearn import linear_model, model_selection, pipeline, preprocessing, svm
+from sklearn import (
+    feature_selection,
+    linear_model,
+    model_selection,
+    pipeline,
+    preprocessing,
+    svm,
+    utils,
+)
 from sklearn.utils import estimator_checks
 from support import ROOT, assert_close, sample
 
 import polyax
 from polyax import losses, regularizers
-from polyax.estimators import Classifier, Regressor
+from polyax.estimators import Classifier, ClassifierCV, Regressor, RegressorCV
 
 FEATURES, SCORES = sample()
 CLASSES = np.array(["low", "middle", "high"])[np.digitize(SCORES, [-1, 2])]
 
 
-@pytest.mark.parametrize("estimator", [Regressor(), Classifier()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Regressor(),
+        Classifier(),
+        RegressorCV(strengths=3, cv=3),
+        ClassifierCV(strengths=[0.1, 1e-3], cv=3),
+    ],
+    ids=repr,
+)
 def test_scikit_learns_checks(estimator):
     results = estimator_checks.check_estimator(estimator, on_skip=None)
     assert len(results) > 40
@@ -73,3 +90,61 @@ def test_the_manuals_equivalent_calls(theirs, loss, penalty):
     ours = (Classifier if classifies else Regressor)(eval(loss, names), eval(penalty, names))
     assert isinstance(ours.fit(FEATURES, targets).regularizer, polyax.regularizers.Regularizer)
     assert_close(ours.coef_, peer.fit(FEATURES, targets).coef_, 1e-4)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"low": 5.0, "high": 0.5}])
+def test_class_weights_are_scikit_learns(class_weight):
+    peer = linear_model.LogisticRegression(class_weight=class_weight, tol=1e-10, max_iter=10**4)
+    total = utils.compute_sample_weight(class_weight, CLASSES).sum()
+    ours = Classifier(strength=1 / total, class_weight=class_weight).fit(FEATURES, CLASSES)
+    assert_close(ours.coef_, peer.fit(FEATURES, CLASSES).coef_, 1e-4)
+
+
+def test_select_from_model_keeps_every_coefficient_of_a_lasso_that_is_not_zero():
+    lasso = Regressor(regularizer=regularizers.l1(0.05))
+    targets = FEATURES[:, :6] @ [10.0, 1, 1, 0, 0, 0]
+    kept = feature_selection.SelectFromModel(lasso).fit(FEATURES[:, :6], targets).get_support()
+    assert kept.tolist() == [True] * 3 + [False] * 3
+
+
+@pytest.mark.parametrize("shape", [(300, 30), (40, 60)])
+def test_the_cross_validated_lasso_is_scikit_learns(shape):
+    features, targets = sample(*shape)
+    weights = 1.0 + np.arange(len(targets)) % 3
+    ours = RegressorCV(regularizer=regularizers.l1(2.0), strengths=20, n_jobs=2)
+    ours.fit(features, targets, weights)
+    peer = linear_model.LassoCV(alphas=ours.strengths_, tol=1e-12, max_iter=10**6)
+    peer.fit(features, targets, weights)
+    assert_close(
+        (-ours.scores_.T, ours.strength_, ours.coef_),
+        (peer.mse_path_, peer.alpha_, peer.coef_),
+        2e-3,
+    )
+
+
+@pytest.mark.parametrize(
+    ("loss", "scoring"), [(None, "neg_log_loss"), (losses.squared_hinge(), None)]
+)
+def test_the_cross_validated_classifier_is_a_grid_search(loss, scoring):
+    model, strengths = (loss, regularizers.elastic_net(1.0, 1.0)), [0.3, 0.03, 0.003]
+    frame, options = pd.DataFrame(FEATURES, columns=list("abcdefgh")), {"cv": 3, "scoring": scoring}
+    ours = ClassifierCV(*model, strengths=strengths, **options).fit(frame, CLASSES)
+    peer = model_selection.GridSearchCV(Classifier(*model), {"strength": strengths}, **options)
+    peer.fit(frame, CLASSES)
+    assert_close(ours.scores_.mean(axis=0), peer.cv_results_["mean_test_score"], 1e-4)
+    assert_close(ours.coef_, peer.best_estimator_.coef_)
+
+
+def test_exposures_reach_the_folds_and_their_scores():
+    exposure = np.linspace(1, 1000, len(SCORES))
+    counts = np.random.default_rng(0).poisson(exposure * np.exp(FEATURES[:, 0] / 2))
+    fits = [
+        RegressorCV(losses.poisson(), strengths=8, scoring=scoring).fit(
+            FEATURES, counts, offset=np.log(exposure)
+        )
+        for scoring in (None, "neg_mean_poisson_deviance")
+    ]
+    assert_close(2 * fits[0].scores_, fits[1].scores_)
+    assert_close(
+        fits[0].predict(FEATURES, np.log(exposure)) / exposure, np.exp(FEATURES[:, 0] / 2), 0.05
+    )

@@ -13,7 +13,7 @@ LAYERS = [
     ("_optimizers", "_accelerated"),
     ("_problems", "_fit"),
     ("_solvers",),
-    ("_sweep", "plot", "demo", "estimators", "__init__"),
+    ("_sweep", "plot", "demo", "estimators", "_cross_validation", "__init__"),
 ]
 
 

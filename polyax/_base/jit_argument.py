@@ -1,6 +1,5 @@
 """Objects that pass through `jax.jit` and `jax.vmap` as arguments."""
 
-import reprlib
 from typing import Any, ClassVar
 
 import jax
@@ -27,8 +26,5 @@ class JitArgument:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def __repr__(self) -> str:
-        settings = ", ".join(
-            f"{name}={reprlib.repr(value) if isinstance(value, tuple) else repr(value)}"
-            for name, value in vars(self).items()
-        )
+        settings = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({settings})"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Tree
-from polyax._implicit.newton import ImplicitStep, conjugate_gradients
+from polyax._implicit.semismooth_newton import ImplicitStep, conjugate_gradients
 from polyax.losses import Loss
 from polyax.losses._base import Root
 from polyax.regularizers import Regularizer

@@ -8,7 +8,7 @@ import optax
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._implicit import newton
+from polyax._implicit import semismooth_newton
 from polyax._implicit.autodiff import Batch, ModelStep, masked_prox
 from polyax._stages.regularization import Mask, announce, regularize
 from polyax._stages.variance import Snapshot
@@ -97,7 +97,7 @@ def _implicit(
             ahead = prox(trees.combine((1.0, reference.point), (-rate, reference.gradient)), rate)
             move = trees.combine((1.0, ahead), (-1.0, reference.point))
             allowed *= numerics.divide(jnp.sqrt(reductions.dot(move, move, rate.dtype)), rate)
-        outcome = newton.solve(step, gradient, allowed, max_iterations)
+        outcome = semismooth_newton.solve(step, gradient, allowed, max_iterations)
         return trees.move_to(outcome.point, params), ImplicitState(
             steps=optax.safe_increment(state.steps),
             step_size=rate,

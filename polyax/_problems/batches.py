@@ -58,13 +58,21 @@ class Batches(JitArgument, abc.ABC):
 
 
 class LinearBatches(Batches):
-    def __init__(self, loss: Loss, targets: Any, shares: Any, rows: Any, weights: Any) -> None:
-        self.loss, self.targets, self.shares = loss, targets, shares
+    def __init__(
+        self, loss: Loss, targets: Any, offset: Any, shares: Any, rows: Any, weights: Any
+    ) -> None:
+        self.loss, self.targets, self.offset, self.shares = loss, targets, offset, shares
         self.rows, self.weights = rows, weights
 
     @abc.abstractmethod
+    def _product(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+        """The product of some rows, or of all, with a point."""
+
     def _model(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
-        """The outputs of some rows, or of all, as a function of the point."""
+        product = self._product(rows)
+        if self.offset is None:
+            return product
+        return lambda point: product(point) + (self.offset if rows is None else self.offset[rows])
 
     def _mean(self, outputs: jax.Array, targets: jax.Array, weights: jax.Array) -> jax.Array:
         losses = self.loss.value(outputs, targets)
@@ -94,7 +102,7 @@ class LinearBatches(Batches):
         model, targets = self._model(self.rows[index]), self.targets[self.rows[index]]
         outputs, backward = jax.vjp(model, point)
         step = step * self.weights[index, 0]
-        length = model(backward(jnp.ones_like(outputs))[0])
+        length = self._product(self.rows[index])(backward(jnp.ones_like(outputs))[0])
         landing = self.loss.prox(outputs, targets, step * length)
         return point - step * backward(self.loss.derivative(landing, targets))[0]
 
@@ -104,7 +112,7 @@ class DenseBatches(LinearBatches):
         super().__init__(*arguments)
         self.matrix = matrix
 
-    def _model(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+    def _product(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         return (self.matrix if rows is None else self.matrix[rows]).__matmul__
 
 
@@ -123,7 +131,7 @@ class SparseBatches(LinearBatches):
         self.starts = matrix.indptr
         self.capacity = max(1, int(np.diff(matrix.indptr)[self.rows].sum(axis=1).max()))
 
-    def _model(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
+    def _product(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         capacity = self.values.size if rows is None else self.capacity
         rows = jnp.arange(self.targets.shape[0]) if rows is None else rows
         lengths = self.starts[rows + 1] - self.starts[rows]

@@ -10,7 +10,7 @@ import numpy as np
 
 from polyax._base import numerics, reductions, trees, versions
 from polyax._base.aliases import Tree
-from polyax._problems import inputs, proximal
+from polyax._problems import inputs, operators
 from polyax._problems.batches import Batches, deal
 from polyax._problems.penalty import entrywise_of
 from polyax._problems.problem import Evaluation, Objective, Problem, describe
@@ -119,7 +119,7 @@ class FiniteSum(Objective):
             self._whole = jax.device_put(FunctionBatches(loss_fn, data, *whole, whole))
             single = jax.tree.map(lambda x: x[:1], data)
             loss = jax.eval_shape(loss_fn, self.origin, single)
-            jax.eval_shape(proximal.prox, regularizer, self.origin, 1.0)  # fails on a bad shape
+            jax.eval_shape(operators.prox, regularizer, self.origin, 1.0)  # fails on a bad shape
         if getattr(loss, "size", None) != 1:
             raise ValueError(
                 "`loss_fn(params, batch)` must return the batch's mean loss, but for a batch of "
@@ -129,7 +129,7 @@ class FiniteSum(Objective):
     def evaluate(self, point: Tree) -> Evaluation:
         value, gradient = _value_and_gradient(self._whole, point)
         value, gradient = self._total((value, gradient))
-        rest, residual = proximal.value_and_residual(self.regularizer, point, gradient, self.steps)
+        rest, residual = operators.value_and_residual(self.regularizer, point, gradient, self.steps)
         return Evaluation(point, float(value) + float(rest), float(residual), gradient)
 
     def _total(self, tree: Tree) -> Tree:
@@ -138,13 +138,13 @@ class FiniteSum(Objective):
         return jax.tree.map(lambda x: self.processes.total(np.asarray(x)).astype(self.dtype), tree)
 
     def project(self, point: Tree) -> Tree:
-        return jax.tree.map(np.asarray, proximal.prox(self.regularizer, point, 0.0))
+        return jax.tree.map(np.asarray, operators.prox(self.regularizer, point, 0.0))
 
     @functools.cached_property
     def steps(self) -> Any:
         """T, without which the parameters of the largest scale would hide all others' residual."""
         step = 1.0 if self.regularizer is None else 1 / self.smoothness(rough=True)
-        if not proximal.has_scaled_prox(self.regularizer, self.origin):
+        if not operators.has_scaled_prox(self.regularizer, self.origin):
             return step
         sizes = self._total(_gradient_sizes(self._whole, self.origin))
         top = max(np.max(size, initial=0) for size in jax.tree.leaves(sizes))

@@ -1,6 +1,7 @@
 """Data as people hold it, checked and converted. The caller's arrays are never written to."""
 
-from typing import Any
+import reprlib
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,7 @@ from polyax._problems.matrices import Matrix
 from polyax._problems.processes import Processes
 from polyax.losses import Loss
 from polyax.losses._base import is_binary
+from polyax.losses._bound import kind_of, outputs_of
 from polyax.losses._classification import CrossEntropy
 
 
@@ -26,13 +28,15 @@ def _place(name: str, index: Any) -> str:
     return f"`{name}[{', '.join(map(str, index))}]`"
 
 
-def real_array(name: str, values: Any) -> np.ndarray:
-    """Finite float64 numbers, without a copy if they are that already."""
+def real_array(name: str, values: Any, *, single: bool = False) -> np.ndarray:
+    """Finite float64 numbers, or float32 if they may stay `single`. It copies only to convert."""
     array = _array(name, values)
     if array.dtype.kind in "cmM":
         raise TypeError(f"`{name}` must hold real numbers, but has dtype {array.dtype}.")
     try:
-        array = array.astype(np.float64, copy=False)
+        array = (
+            array if single and array.dtype == np.float32 else array.astype(np.float64, copy=False)
+        )
     except (TypeError, ValueError):
         for index, entry in np.ndenumerate(array):
             try:
@@ -41,7 +45,9 @@ def real_array(name: str, values: Any) -> np.ndarray:
                 raise ValueError(f"{_place(name, index)} is {entry!r}, not a number.") from None
         raise
     with np.errstate(all="ignore"):  # a product finds them without a temporary array
-        suspect = not np.isfinite(array @ np.ones(array.shape[-1]) if array.ndim else array).all()
+        suspect = not np.isfinite(
+            array @ np.ones(array.shape[-1], array.dtype) if array.ndim else array
+        ).all()
     if suspect and (bad := np.argwhere(~np.isfinite(array))).shape[0]:
         raise ValueError(f"{_place(name, bad[0])} is {array[tuple(bad[0])]}, which is not finite.")
     return array
@@ -60,7 +66,11 @@ def one_per_row(name: str, array: np.ndarray, rows: int, *, wide: bool = False) 
 
 def matrix_of(features: Any) -> Matrix:
     sparse = sparse_inputs.is_sparse(features)
-    matrix = sparse_inputs.canonical(features) if sparse else real_array("features", features)
+    matrix = (
+        sparse_inputs.canonical(features)
+        if sparse
+        else real_array("features", features, single=True)
+    )
     if not matrix.shape or not matrix.shape[0]:
         raise ValueError("`features` has no rows.")
     if matrix.ndim != 2 or not matrix.shape[1]:
@@ -71,33 +81,95 @@ def matrix_of(features: Any) -> Matrix:
     return matrix
 
 
-def read(
-    features: Any, targets: Any, sample_weight: Any, loss: Loss, processes: Processes
-) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray | None]:
-    """This process's rows that have a weight: matrix, targets and shares; and the classes."""
-    classifies = is_binary(loss) or isinstance(loss, CrossEntropy)
+class Sample(NamedTuple):
+    """This process's rows that have a weight, checked but otherwise as the user gave them.
+
+    Attributes:
+        matrix: A NumPy array of float32 or float64, or SciPy CSR.
+        targets: Labels as the loss takes them, or numbers. Residuals have the offset taken off.
+        weights: The share of the mean that each row has.
+        offset: What is added to the outputs, or None.
+        processes: Those that hold rows.
+        kind: "labels", "counts", or "residuals" if the loss sees only output less target.
+        rows: The number of rows in all the processes.
+        classes: A classifier's labels.
+        names: Those of a frame's columns.
+    """
+
+    matrix: Matrix
+    targets: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray | None
+    processes: Processes
+    kind: str
+    rows: int
+    classes: np.ndarray | None
+    names: tuple[Any, ...] | None
+
+    def of_rows(self, marks: np.ndarray) -> "Sample":
+        matrix, targets, weights, offset = (
+            x if x is None or marks.all() else x[marks] for x in self[:4]
+        )
+        weights, rows = (
+            weights / self.processes.total(weights.sum()),
+            int(self.processes.total(marks.sum())),
+        )
+        return self._replace(
+            matrix=matrix, targets=targets, weights=weights, offset=offset, rows=rows
+        )
+
+
+def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Loss) -> Sample:
+    processes, kind = Processes(features, targets, sample_weight, offset), kind_of(loss)
     with processes.failing_together():
         matrix = matrix_of(processes.own("features", features))
-        weights = _weights(processes.own("sample_weight", sample_weight), matrix.shape[0])
+        weights = weights_of(processes.own("sample_weight", sample_weight), matrix.shape[0])
         targets = processes.own("targets", targets)
         targets = targets.toarray() if scipy.sparse.issparse(targets) else targets
-        if classifies:
+        if kind == "labels":
             values = _labels(targets, weights.size)
         else:
             values = one_per_row("targets", real_array("targets", targets), weights.size, wide=True)
+        if offset is not None:
+            offset = offset_of(
+                processes.own("offset", offset), (weights.size, *outputs_of(loss, values))
+            )
         if not weights.any():
             where = " of this process" * (processes.count > 1)
             raise ValueError(
                 f"`sample_weight` is zero in every row{where}, which leaves nothing to fit."
             )
-    weights = weights / processes.each(weights.max()).max()
-    weights, classes = weights / processes.total(weights.sum()), None
-    used = weights > 0
-    if classifies:
-        values, classes = _numbered(loss, values, used, getattr(targets, "dtype", None), processes)
-    if used.all():
-        return matrix, values, weights, classes
-    return matrix[used], values[used], weights[used], classes
+    weights, classes = weights / processes.each(weights.max()).max(), None
+    if kind == "labels":
+        values, classes = _numbered(
+            loss, values, weights > 0, getattr(targets, "dtype", None), processes
+        )
+    elif kind == "residuals" and offset is not None:
+        values, offset = values - offset, None
+    sample = Sample(
+        matrix, values, weights, offset, processes, kind, 0, classes, names_of(features)
+    )
+    return sample.of_rows(weights > 0)
+
+
+def offset_of(offset: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """An offset with the shape of the outputs, from one number a row or one an output."""
+    array = one_per_row("offset", real_array("offset", offset), shape[0], wide=True)
+    if array.shape[1:] not in ((), shape[1:]):
+        raise ValueError(f"`offset` has shape {array.shape}, but the outputs have shape {shape}.")
+    return np.broadcast_to(array.T, shape[::-1]).T
+
+
+def names_of(features: Any) -> tuple[Any, ...] | None:
+    return tuple(features.columns) if hasattr(features, "columns") else None
+
+
+def check_names(names: Any, fitted: Any) -> None:
+    if None not in (names, fitted) and names != fitted:
+        raise ValueError(
+            f"The model was fitted on the columns {reprlib.repr(list(fitted))}, but these are "
+            f"{reprlib.repr(list(names))}. Select the same columns, in the same order."
+        )
 
 
 def _labels(targets: Any, rows: int) -> np.ndarray:
@@ -147,7 +219,7 @@ def _check_label(row: int, label: Any) -> None:
         raise ValueError(f"`targets[{row}]` is {label!r}, which is no label.")
 
 
-def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+def weights_of(sample_weight: Any, rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(rows)
     weights = one_per_row("sample_weight", real_array("sample_weight", sample_weight), rows)

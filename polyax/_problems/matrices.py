@@ -60,8 +60,8 @@ def view(matrix: Matrix, rows: slice) -> Matrix:
 
 
 def take(matrix: Matrix, rows: np.ndarray | slice, columns: np.ndarray | slice) -> Matrix:
-    """Some rows and columns, where a slice stands for all."""
-    if isinstance(columns, slice):
+    """Some rows and columns, where a slice stands for all. Columns are distinct and in order."""
+    if isinstance(columns, slice) or columns.size == matrix.shape[1]:
         return matrix if isinstance(rows, slice) else matrix[rows]
     if isinstance(rows, slice):
         contiguous = isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
@@ -87,20 +87,15 @@ def squared(matrix: Matrix) -> Matrix:
     return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def stored_squares(matrix: Matrix) -> np.ndarray:
-    """The sum of the squares in each column of a CSC matrix."""
-    sums, filled = np.zeros(matrix.shape[1]), np.diff(matrix.indptr) > 0
-    sums[filled] = np.add.reduceat(matrix.data**2, matrix.indptr[:-1][filled])
-    return sums
-
-
 def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
-    """`Σᵢ weightsᵢ Aᵢⱼ²` for each column."""
+    """`Σᵢ weightsᵢ Aᵢⱼ²` for each column j, and each column of `weights` if it has several."""
     if scipy.sparse.issparse(matrix):
-        return weights @ squared(matrix)
-    if (weights == weights[0]).all():
+        return squared(matrix).T @ weights
+    if weights.ndim == 1 and (weights == weights[0]).all():
         return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
-    return np.einsum("ij,ij,i->j", matrix, matrix, weights)
+    return sum(
+        (block**2).T @ weights[rows] for rows, block in dense_blocks(matrix, matrix.shape[1])
+    )
 
 
 def row_squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:

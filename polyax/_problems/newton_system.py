@@ -1,72 +1,126 @@
-"""Newton's direction for some entries of a point, as exactly as the matrix allows.
+"""Newton's direction for some entries of a point. This is where its method is chosen.
+
+A system is factorized if that costs no more than the products which conjugate gradients are
+expected to need, or if they turn out to need more. Outputs that are not coupled have a system each,
+and those that have the same one share its factor.
 
 Forming the Hessian squares the condition of the columns, which powers of a year already take past
 1e8. Where its Cholesky factor shows that, the direction comes from a QR factorization instead.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from polyax._implicit.newton import conjugate_gradients
+from polyax._implicit.semismooth_newton import conjugate_gradients
 from polyax._problems import matrices
 from polyax._problems.products import Products
 from polyax.losses._bound import Curvature
 
 _MOST_ENTRIES = 2500
-_MOST_FLOPS = 2e11
+_MOST_FLOPS, _MOST_SPARSE_FLOPS = 2e11, 1e10
+_EXPECTED_PRODUCTS, _MOST_PRODUCTS = 40, 250
+_NEGLIGIBLE_FLOPS = 5e7
 _WELL_CONDITIONED = 1e-9
 _RANK = 1e-13  # a singular value under this share of the largest is a rounding error
 
 
-def is_direct(products: Products, entries: int) -> bool:
-    """Whether a system in so many entries is factored, as opposed to iterated on."""
-    work = products.rows * entries**2
-    return entries <= _MOST_ENTRIES and work <= (1e10 if products.sparse else _MOST_FLOPS)
+class System(NamedTuple):
+    """`AᵀWA + ridge` on the `chosen` entries of a point."""
+
+    products: Products
+    curvature: Curvature
+    ridge: Any
+    chosen: np.ndarray
+
+    def parts(self) -> list[tuple[Any, "System"]]:
+        """The independent systems, each with the outputs that it serves."""
+        if self.chosen.ndim == 1 or self.curvature.shared is not None:
+            return [(slice(None), self)]
+        terms = self.curvature.own, np.broadcast_to(self.ridge, self.chosen.shape), self.chosen
+        alike = all((term == term[:, :1]).all() for term in terms)
+        return [
+            (slice(None) if alike else k, System(self.products, Curvature(own), ridge, chosen))
+            for k in range(1 if alike else self.chosen.shape[1])
+            for own, ridge, chosen in [[term[:, k] for term in terms]]
+        ]
+
+
+def _flops(products: Products, parts: list[tuple[Any, System]]) -> float:
+    """The cost of the factorizations, or infinity where they are out of reach."""
+    sizes = np.array([part.chosen.sum() for _, part in parts], float)
+    costs = products.rows * sizes**2
+    reach = _MOST_SPARSE_FLOPS if products.sparse else _MOST_FLOPS
+    return float(costs.sum()) if sizes.max() <= _MOST_ENTRIES and costs.max() <= reach else np.inf
 
 
 def solve(
-    products: Products, curvature: Curvature, ridge: Any, target: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    """Solves `(AᵀWA + ridge) δ = target` on the `chosen` entries, with δ = 0 on the others.
+    system: System, target: np.ndarray, forcing: float | None = None
+) -> tuple[np.ndarray, bool]:
+    """The direction, which is 0 on the other entries, and whether it is exact.
 
-    Of several solutions it finds the shortest, for columns of unit length.
+    Of several solutions it finds the shortest, for columns of unit length. With a `forcing`, a
+    residual of that share of the target will do. Without, it is exact wherever that is in reach.
     """
-    if curvature.shared is None:
-        return _solve(products, curvature, ridge, target, chosen)
+    products, outputs = system.products, target[0].size
+    # Processes differ in their curvatures, and must all take the same branches.
+    alone = products.processes.count == 1
+    parts = system.parts() if alone else [(slice(None), system)]
+    direct = _flops(products, parts)
+    # A product waits for memory, so it costs as much as eight, and its rows a hundred flops each.
+    stored = products.processes.total(matrices.stored(products.matrix))
+    product = (32 if products.sparse else 4) * stored * max(
+        outputs, 8
+    ) + 100 * products.rows * outputs
+    if direct == np.inf or (
+        forcing and direct > max(_EXPECTED_PRODUCTS * product, _NEGLIGIBLE_FLOPS)
+    ):
+        budget = int(min(direct / product, _MOST_PRODUCTS if forcing else 2000))
+        direction, spent = _iterate(system, target, forcing or 1e-6, budget)
+        if spent < budget or spent * product < direct / 2:
+            return direction, False
+    direction = np.zeros(target.shape)
+    for served, part in parts:
+        direction[..., served] = _exact(part, target[..., served])
+    return direction, True
+
+
+def _exact(system: System, target: np.ndarray) -> np.ndarray:
+    if system.curvature.shared is None:
+        return _factorized(system, target)
     # Shifting all the classes' scores alike changes nothing, so one class is held still.
-    level = (chosen & (np.asarray(ridge) == 0)).all(axis=1, keepdims=True)
-    direction = _solve(
-        products, curvature, ridge, target, chosen & ~(level & (np.arange(chosen.shape[1]) == 0))
-    )
+    level = (system.chosen & (np.asarray(system.ridge) == 0)).all(axis=1, keepdims=True)
+    held = level & (np.arange(target.shape[1]) == 0)
+    direction = _factorized(system._replace(chosen=system.chosen & ~held), target)
     return direction - level * direction.mean(axis=1, keepdims=True)
 
 
-def _solve(
-    products: Products, curvature: Curvature, ridge: Any, target: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
+def _factorized(system: System, target: np.ndarray) -> np.ndarray:
+    """`target` may have one more axis than the system, for several right sides."""
+    products, curvature, ridge, chosen = system
     columns, outputs = np.nonzero(chosen.reshape(len(chosen), -1))
-    if not is_direct(products, columns.size):
-        return iterate(products, curvature, ridge, target, chosen, 1e-6, 2000)
-    ridge = np.broadcast_to(ridge, chosen.shape)[chosen]
+    direction, ridge = np.zeros(target.shape), np.broadcast_to(ridge, chosen.shape)[chosen]
+    if not columns.size:
+        return direction
     hessian = products.hessian(curvature, columns, outputs) + np.diag(ridge)
     diagonal = np.diag(hessian)
     scales = np.divide(1, np.sqrt(abs(diagonal)), out=np.zeros(columns.size), where=diagonal > 0)
     hessian = scales[:, None] * hessian * scales + np.diag(scales == 0)
-    direction, right = np.zeros(chosen.shape), scales * target[chosen]
     if not np.isfinite(hessian).all():
         return direction + np.nan
+    right = scales[:, None] * target[chosen].reshape(columns.size, -1)
     factor, failed = scipy.linalg.lapack.dpotrf(hessian)
     if not failed and scipy.linalg.lapack.dpocon(factor, 1.0)[0] > _WELL_CONDITIONED:
-        direction[chosen] = scales * scipy.linalg.lapack.dpotrs(factor, right)[0]
-        return direction
-    triangle = _triangle(products, curvature, columns, outputs, scales)
-    _, values, vectors = np.linalg.svd(
-        np.vstack([triangle, np.diag(np.sqrt(ridge) * scales)]), False
-    )
-    kept = values > _RANK * values[0]
-    direction[chosen] = scales * (vectors[kept].T @ (vectors[kept] @ right / values[kept] ** 2))
+        found = scipy.linalg.lapack.dpotrs(factor, right)[0]
+    else:
+        triangle = _triangle(products, curvature, columns, outputs, scales)
+        stacked = np.vstack([triangle, np.diag(np.sqrt(ridge) * scales)])
+        _, values, vectors = np.linalg.svd(stacked, False)
+        kept = values > _RANK * values[0]
+        found = vectors[kept].T @ (vectors[kept] @ right / values[kept, None] ** 2)
+    direction[chosen] = (scales[:, None] * found).reshape(direction[chosen].shape)
     return direction
 
 
@@ -81,34 +135,24 @@ def _triangle(
         for output in range(own.shape[1]):
             factors = roots[:, output, None] * (outputs == output)
             if curvature.shared is not None:  # diag(√p) (I − 1pᵀ)
-                shares = own[rows] / own[rows].sum(axis=1, keepdims=True)
+                shares = own[rows] / np.maximum(own[rows].sum(axis=1, keepdims=True), 1e-300)
                 factors = factors - roots[:, output, None] * shares[:, outputs]
             triangle = np.asarray(np.linalg.qr(np.vstack([triangle, factors * block]), "r"))
     return np.vstack(list(products.processes.each(triangle)))
 
 
-def iterate(
-    products: Products,
-    curvature: Curvature,
-    ridge: Any,
-    target: np.ndarray,
-    chosen: Any,
-    tolerance: float,
-    max_iterations: int,
-) -> np.ndarray:
-    """The same by conjugate gradients. Rare columns are what the Hessian's diagonal puts right."""
+def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) -> tuple[Any, int]:
+    """Conjugate gradients, and their count. The Hessian's diagonal puts rare columns right."""
+    (products, curvature, ridge, chosen), count = system, itertools.count()
     diagonal = products.column_squares(curvature.diagonal) + ridge
+    usable = chosen & (diagonal > 0)
 
     def times(direction: np.ndarray) -> np.ndarray:
-        image = products.backward(curvature.times(products.forward(direction))) + ridge * direction
-        return image if chosen is None else chosen * image
+        next(count)
+        image = products.backward(curvature.times(products.forward(direction)))
+        return chosen * (image + (ridge + 1e-12 * diagonal) * direction)
 
-    usable = diagonal > 0 if chosen is None else chosen & (diagonal > 0)
-    return conjugate_gradients(
-        times,
-        usable * target,
-        matrices.dot,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        diagonal=np.where(usable, diagonal, 1.0),
-    )
+    options = {"tolerance": tolerance, "max_iterations": most}
+    diagonal = np.where(usable, diagonal, 1.0)
+    found = conjugate_gradients(times, usable * target, matrices.dot, diagonal=diagonal, **options)  # type: ignore[arg-type]
+    return found, next(count)

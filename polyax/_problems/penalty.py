@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from polyax._base import versions
-from polyax._problems import proximal
+from polyax._problems import operators
 from polyax.regularizers import Regularizer, Separable
 from polyax.regularizers._groups import L2, GroupLasso, SparseGroupLasso
 from polyax.regularizers._nuclear import NuclearNorm
@@ -63,8 +63,7 @@ class Penalty(abc.ABC):
 
 
 def _largest_ratio(sizes: np.ndarray, limits: Any) -> float:
-    sizes, limits = np.broadcast_arrays(sizes, limits)
-    return float(np.max(sizes[limits > 0] / limits[limits > 0], initial=0.0))
+    return float(np.max(sizes / np.where(limits > 0, limits, math.inf), initial=0.0))
 
 
 def _soft(point: np.ndarray, limit: Any) -> np.ndarray:
@@ -116,7 +115,7 @@ class Entrywise(Penalty):
         free = (np.abs(point) >= steps * self.l1) & (moved > self.lower) & (moved < self.upper)
         return free / (1 + steps * self.l2) * direction
 
-    def times(self, factor: float) -> Self:
+    def times(self, factor: Any) -> Self:
         return dataclasses.replace(self, l1=factor * self.l1, l2=factor * self.l2)
 
     def metric(self, squares: np.ndarray) -> np.ndarray:
@@ -135,10 +134,12 @@ class Entrywise(Penalty):
         )
 
     def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
-        if not (self.boxed or np.any(self.l2)) and np.all(self.l1):  # a norm
-            return [((1 - 1e-15) / max(np.max(abs(pull) / self.l1), 1 - 1e-15), 0.0)]
-        unbounded = np.where(pull > 0, self.upper == math.inf, self.lower == -math.inf)
+        unbounded = not self.boxed or np.where(
+            pull > 0, self.upper == math.inf, self.lower == -math.inf
+        )
         inside = (1 - 1e-15) / max(_largest_ratio(unbounded * abs(pull), self.l1), 1 - 1e-15)
+        if not (self.boxed or np.any(self.l2)) and np.all(self.l1):  # a norm
+            return [(inside, 0.0)]
 
         def at(factor: float) -> tuple[float, float]:
             excess = _soft(factor * pull, self.l1)
@@ -239,18 +240,18 @@ class General(Penalty):
 
     @property
     def _whole(self) -> Regularizer:
-        return proximal.SparingIntercept(self.inner) if self.intercept else self.inner
+        return operators.SparingIntercept(self.inner) if self.intercept else self.inner
 
     def value(self, point: np.ndarray) -> float:
-        value = float(proximal.value(self._whole, point))
+        value = float(operators.value(self._whole, point))
         return value if value == math.inf else self.factor * value
 
     def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
-        return np.asarray(proximal.prox(self._whole, point, self.factor * steps))
+        return np.asarray(operators.prox(self._whole, point, self.factor * steps))
 
     def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
         return np.asarray(
-            proximal.prox_derivative(self._whole, point, self.factor * steps, direction)
+            operators.prox_derivative(self._whole, point, self.factor * steps, direction)
         )
 
     def times(self, factor: float) -> Self:
@@ -292,6 +293,15 @@ def is_norm(regularizer: Regularizer | None) -> bool:
     return isinstance(regularizer, _NORMS)
 
 
+def makes_zeros(regularizer: Any) -> bool:
+    plain = entrywise_of(regularizer)
+    return (
+        bool(np.any(plain.l1))
+        if plain
+        else isinstance(regularizer, GroupLasso | SparseGroupLasso | FusedLasso)
+    )
+
+
 def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
     match regularizer:
         case None:
@@ -309,6 +319,28 @@ def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
     return None
 
 
+def by_feature(regularizer: Any, shape: tuple[int, ...]) -> Any:
+    """With several outputs, a vector with one setting a feature as the column that it stands for."""
+
+    def turn(setting: Any) -> Any:
+        if len(shape) < 2 or np.shape(setting) != shape[:1] or shape[0] == 1:
+            return setting
+        if shape[0] == shape[1]:
+            raise ValueError(
+                f"The regularizer has a vector of {shape[0]} settings, and there are as many features "
+                f"as outputs, so its meaning is ambiguous. Give it the shape ({shape[0]}, 1) for one "
+                f"setting a feature, or (1, {shape[0]}) for one an output."
+            )
+        return setting[:, None]
+
+    def is_entrywise(node: Any) -> bool:
+        return isinstance(node, L1 | SquaredL2 | Box)
+
+    return jax.tree.map(
+        lambda x: jax.tree.map(turn, x) if is_entrywise(x) else x, regularizer, is_leaf=is_entrywise
+    )
+
+
 def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercept: bool) -> Penalty:
     """The penalty for parameters of `shape`. A setting that does not fit it raises."""
 
@@ -321,7 +353,9 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
 
     def check() -> None:
         with versions.enable_x64():
-            jax.eval_shape(proximal.prox, regularizer, jax.ShapeDtypeStruct(shape, np.float64), 1.0)
+            jax.eval_shape(
+                operators.prox, regularizer, jax.ShapeDtypeStruct(shape, np.float64), 1.0
+            )
 
     if entrywise := entrywise_of(regularizer):
         if any(map(np.ndim, entrywise.fields)):
@@ -346,7 +380,7 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
         return RowGroups(padded(l1, 0.0), strengths, np.r_[labels, np.full(int(intercept), count)])
     check()
     with versions.enable_x64():
-        takes_metric = proximal.has_scaled_prox(
+        takes_metric = operators.has_scaled_prox(
             regularizer, jax.ShapeDtypeStruct(shape, np.float64)
         )
     return General(regularizer, intercept, takes_metric)

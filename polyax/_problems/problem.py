@@ -67,6 +67,7 @@ class Objective(abc.ABC):
         size: About how large the losses are at the origin, which tells what is rounding.
         intercept: Whether a point holds one.
         classes: A classifier's labels.
+        names: Those of the columns of a frame.
         link: How a prediction follows from the outputs, or None if there are none.
     """
 
@@ -81,6 +82,7 @@ class Objective(abc.ABC):
     size = 0.0
     intercept = False
     classes: np.ndarray | None = None
+    names: tuple[Any, ...] | None = None
     link: str | None = None
 
     @abc.abstractmethod
@@ -147,4 +149,5 @@ def objective_of(problem: Any) -> Objective:
 
 def describe(part: Any) -> str:
     """A loss or a regularizer, or only its kind if its settings are long."""
-    return text if len(text := repr(part)) <= 70 else f"{type(part).__name__}(...)"
+    brief = all(len(x) < 30 for x in vars(part).values() if isinstance(x, tuple))
+    return text if brief and len(text := repr(part)) <= 70 else f"{type(part).__name__}(...)"

@@ -23,6 +23,7 @@ class Products:
     ) -> None:
         self.matrix, self.processes, self.workers = matrix, processes, workers
         self.sparse, self.width = scipy.sparse.issparse(matrix), matrix.shape[1]
+        self._by_columns: Matrix = None  # a copy as CSC, once columns have been taken
         self._cuts: list[slice] = []
         if workers and workers.count > 1 and matrices.stored(matrix) > _WORTH_A_THREAD:
             by_rows = not self.sparse or matrix.format == "csr"
@@ -31,10 +32,6 @@ class Products:
     @functools.cached_property
     def rows(self) -> int:
         return int(self.processes.total(self.matrix.shape[0]))
-
-    @functools.cached_property
-    def _by_columns(self) -> Matrix:
-        return self.matrix.tocsc()
 
     def _map(self, function: Any) -> list[Any]:
         assert self.workers is not None
@@ -51,7 +48,7 @@ class Products:
         if self.sparse and self._cuts:
             return functools.reduce(np.add, self._map(lambda part, cut: part.T @ duals[cut]))
         if self.sparse:  # a copy by columns, where there is one, reads instead of scattering
-            copied = "_by_columns" in vars(self) and duals.ndim == 1
+            copied = self._by_columns is not None and duals.ndim == 1
             matrix = self._by_columns if copied else self.matrix
             return self.processes.total(matrix.T @ duals)
         return self.processes.total((duals.T @ self.matrix).T)
@@ -64,6 +61,7 @@ class Products:
         if isinstance(columns, slice):
             return self
         if self.sparse:
+            self._by_columns = self.matrix.tocsc() if self._by_columns is None else self._by_columns
             return type(self)(self._by_columns[:, columns], self.processes)
         if not self._cuts:
             return type(self)(matrices.take(self.matrix, slice(None), columns), self.processes)
@@ -72,12 +70,7 @@ class Products:
         return type(self)(taken, self.processes)
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
-        """`Σᵢ weightsᵢ Aᵢⱼ²` for each column j, and each column of `weights` if it has several."""
-        if self.sparse:
-            return self.processes.total(matrices.squared(self.matrix).T @ weights)
-        return self.processes.total(
-            np.einsum("ij,ij,i...->j...", self.matrix, self.matrix, weights)
-        )
+        return self.processes.total(matrices.column_squares(self.matrix, weights))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return self.processes.total(matrices.gram(self.matrix, np.sqrt(weights)))
@@ -90,8 +83,11 @@ class Products:
         hessian = np.zeros((columns.size, columns.size))
         for output in np.unique(outputs):
             places = np.flatnonzero(outputs == output)
-            part = matrices.take(self.matrix, slice(None), columns[places])
-            hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))
+            used, slots = np.unique(columns[places], return_inverse=True)
+            part = matrices.take(self.matrix, slice(None), used)
+            hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))[
+                np.ix_(slots, slots)
+            ]
         if curvature.shared is not None:
             for rows, block in matrices.dense_blocks(self.matrix, max(columns.size, self.width)):
                 block = block.take(columns, axis=1)

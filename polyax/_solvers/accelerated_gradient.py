@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from polyax._base import trees
-from polyax._problems import proximal
+from polyax._problems import operators
 from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs, Options
 
@@ -23,7 +23,7 @@ def run(problem: Objective, best: Evaluation, options: Options) -> Epochs:
     while failures < _HALVINGS:
         target = trees.combine((1.0, ahead.point), (-rate, ahead.gradient))
         now = problem.evaluate(
-            jax.tree.map(np.asarray, proximal.prox(problem.regularizer, target, rate))
+            jax.tree.map(np.asarray, operators.prox(problem.regularizer, target, rate))
         )
         if now.beats(best, problem.dtype):
             momentum = run_up / (run_up + 3)

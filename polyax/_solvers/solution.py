@@ -24,7 +24,7 @@ class Solution:
         objective: The mean loss plus the regularizer.
         residual: The norm of the proximal gradient on all the data, relative to its value at zero,
             or for a `finite_sum` at its initial parameters. Each parameter is measured
-            against its own scale, and a regression's intercept from the median of the targets.
+            against its own scale, and an intercept from a typical target.
         converged: Whether `residual` is at most `tol` and, on a linear problem, the objective is
             within `100 tol` times itself of the optimum: by `gap`, or else by Newton's decrement.
         epochs: How many epochs were run.
@@ -37,6 +37,7 @@ class Solution:
             without a penalty, for a loss that is not convex, for a regularizer of your own and for
             a `finite_sum`.
         strength: The factor on the regularizer in a `solve_path`, else None.
+        feature_names: The names of the columns, if the features were a frame.
     """
 
     params: Tree
@@ -53,19 +54,26 @@ class Solution:
     gap: float | None = None
     strength: float | None = None
     _link: str | None = "identity"
+    feature_names: tuple[Any, ...] | None = None
 
-    def predict(self, features: Any) -> np.ndarray:
-        """A linear model's labels, its outputs, or under the Poisson loss their exponential."""
+    def predict(self, features: Any, *, offset: Any = None) -> np.ndarray:
+        """A linear model's labels, its outputs, or under the Poisson loss their exponential.
+
+        `offset` is that of these rows, as in `linear_problem`. A frame must have the columns that
+        the model was fitted on.
+        """
         if self.intercept is None:
             raise TypeError(
                 "Only a linear problem's solution can predict. Apply your model to `params`."
             )
+        inputs.check_names(inputs.names_of(features), self.feature_names)
         matrix = inputs.matrix_of(features)
         if matrix.shape[1] != len(self.params):
             raise ValueError(
                 f"`features` has {matrix.shape[1]} columns, but the model has {len(self.params)}."
             )
         outputs = matrix @ self.params + self.intercept
+        outputs = outputs if offset is None else outputs + inputs.offset_of(offset, outputs.shape)
         if self.classes is not None:
             return self.classes[outputs.argmax(axis=1) if outputs.ndim > 1 else 1 * (outputs > 0)]
         return np.exp(outputs) if self._link == "log" else outputs

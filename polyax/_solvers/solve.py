@@ -12,9 +12,10 @@ import optax
 
 from polyax._base import checks, versions
 from polyax._base.progress_bar import ProgressBar
+from polyax._problems import inputs
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Objective, Problem, objective_of
-from polyax._solvers import methods
+from polyax._solvers import methods, wild_rows
 from polyax._solvers.options import Options
 from polyax._solvers.record import Record
 from polyax._solvers.solution import ConvergenceWarning, Solution
@@ -36,9 +37,10 @@ def arithmetic(problem: Objective, name: str) -> Iterator[None]:
         yield
 
 
-def _start(problem: Objective, origin: Evaluation, init: Any) -> Evaluation:
+def start_at(problem: Objective, origin: Evaluation, init: Any = None) -> Evaluation:
     start = origin
     if isinstance(init, Solution):
+        inputs.check_names(problem.names, init.feature_names)
         start = problem.evaluate(problem.pack(init.params, init.intercept))
     elif init is not None:
         start = problem.evaluate(problem.pack(init, None))
@@ -77,8 +79,44 @@ class Solver:
         rng = np.random.default_rng(checks.whole_number("seed", seed, minimum=0))
         self.name, self._method = methods.find(method, threads, problem)
         self._options = Options(self.name, learning_rate, batch_size, max_epochs, 0.0, threads, rng)
+        # Reduced rows have the same optimum, but are no sample to draw from, and are rounded.
+        self.takes_reduced = (
+            self.name == "auto" and self.tol >= 1e-9 and not (learning_rate or batch_size)
+        )
+
+    def suited(self, problem: Any) -> Any:
+        reduced = isinstance(problem, LinearObjective) and problem.data.rounding
+        return problem.statement.whole() if reduced and not self.takes_reduced else problem
 
     def run(
+        self,
+        problem: Objective,
+        origin: Evaluation,
+        start: Evaluation,
+        began: float,
+        progress: bool = False,
+    ) -> tuple[Solution, Evaluation]:
+        """The solution and its point. Wild rows are set aside if they are likely, or after a failure."""
+
+        def without_wild_rows() -> Solution | None:
+            def anew(part: Objective) -> Solution:
+                zero = part.evaluate(part.origin)
+                return self._run(part, zero, start_at(part, zero), began, progress)[0]
+
+            assert isinstance(problem, LinearObjective)
+            return wild_rows.solve_without(problem, wild_rows.find(problem), self.tol, anew)
+
+        vanishes = (
+            isinstance(problem, LinearObjective) and problem.statement.sample.kind != "residuals"
+        )
+        likely = vanishes and wild_rows.is_likely(problem)  # type: ignore[arg-type]
+        if likely and (found := without_wild_rows()):
+            return found, start
+        solution, end = self._run(problem, origin, start, began, progress)
+        stalled = vanishes and not (likely or solution.converged) and solution.residual <= self.tol
+        return (stalled and without_wild_rows()) or solution, end
+
+    def _run(
         self,
         problem: Objective,
         origin: Evaluation,
@@ -94,7 +132,9 @@ class Solver:
                 contextlib.closing(self._method(problem, start, options)) as epochs,
                 ProgressBar(self.name, options.max_epochs, progress) as bar,
             ):
-                return record.solution(record.follow(epochs, options.max_epochs, bar)), record.best
+                return record.solution(
+                    record.follow(epochs, options.max_epochs, bar)
+                ), record.best.now
         except KeyboardInterrupt as interrupt:
             vars(interrupt)["solution"] = record.solution("It was interrupted.", interrupted=True)
             raise
@@ -155,10 +195,11 @@ def solve(
     """
     began, objective = time.perf_counter(), objective_of(problem)
     solver = Solver(objective, method, tol, max_epochs, learning_rate, batch_size, seed, threads)
+    objective = solver.suited(objective)
     with arithmetic(objective, solver.name):
         origin = objective.evaluate(objective.origin)
         solution, _ = solver.run(
-            objective, origin, _start(objective, origin, init), began, progress
+            objective, origin, start_at(objective, origin, init), began, progress
         )
     if not solution.converged:
         solver.warn(solution)

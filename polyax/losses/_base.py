@@ -29,6 +29,7 @@ class Loss(JitArgument, abc.ABC):
 
     _binary: ClassVar[bool] = False
     _recedes: ClassVar[bool] = False  # whether its infimum may lie at infinity
+    _saturates: ClassVar[bool] = False  # whether its curvature fades on both sides
 
     @property
     @abc.abstractmethod

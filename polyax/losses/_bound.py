@@ -1,11 +1,13 @@
 """A loss with its targets and weights, which is all that the linear solvers see of it."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from polyax.losses._base import Kinked, Loss, entropy_term
-from polyax.losses._classification import CrossEntropy, Logistic
+from polyax.losses._classification import CrossEntropy
 from polyax.losses._regression import Poisson, Squared
 
 
@@ -24,11 +26,28 @@ class Curvature(NamedTuple):
     def diagonal(self) -> np.ndarray:
         return self.own if self.shared is None else np.maximum(self.own - self.shared**2, 0)
 
-    def of_rows(self, rows: np.ndarray, factors: np.ndarray) -> "Curvature":
+    @property
+    def by_row(self) -> np.ndarray:
+        """The trace of each row's Hessian."""
+        return self.diagonal.reshape(len(self.own), -1).sum(axis=1)
+
+    def of_rows(self, rows: Any, factors: np.ndarray) -> "Curvature":
         """Some rows, with their weights times `factors`."""
         factors = factors.reshape(-1, *[1] * (self.own.ndim - 1))
         shared = None if self.shared is None else self.shared[rows] * np.sqrt(factors)
         return Curvature(self.own[rows] * factors, shared)
+
+
+def kind_of(loss: Loss) -> str:
+    """What the targets are. For "residuals", shifting outputs and targets alike changes nothing."""
+    if loss._binary or isinstance(loss, CrossEntropy):
+        return "labels"
+    return "counts" if isinstance(loss, Poisson) else "residuals"
+
+
+def outputs_of(loss: Loss, targets: Any) -> tuple[int, ...]:
+    """The shape of one row's outputs."""
+    return (loss.num_classes,) if isinstance(loss, CrossEntropy) else targets.shape[1:]
 
 
 class RowLosses:
@@ -47,7 +66,7 @@ class RowLosses:
         self.loss, self.targets = loss, targets
         self.coupled, self.kinked = isinstance(loss, CrossEntropy), isinstance(loss, Kinked)
         self.recedes = loss._recedes
-        outputs = (loss.num_classes,) if isinstance(loss, CrossEntropy) else targets.shape[1:]
+        outputs = outputs_of(loss, targets)
         self.shape = (len(targets), *outputs)
         self.weights = weights.reshape(len(targets), *(weights.shape[1:] or (1,) * len(outputs)))
         self._encoded = loss._encode(np, targets, np.empty(self.shape))
@@ -57,6 +76,25 @@ class RowLosses:
 
     def value(self, outputs: np.ndarray) -> float:
         return self._sum(self.loss._value(np, outputs, self._encoded))
+
+    def by_row(self, outputs: np.ndarray) -> np.ndarray:
+        """The terms of `value`."""
+        terms = self.loss._value(np, outputs, self._encoded).reshape(len(outputs), -1)
+        return np.sum(self.weights.reshape(len(outputs), -1) * terms, axis=1)
+
+    def scales(self, outputs: np.ndarray, total: Callable[[Any], Any]) -> tuple[float, float]:
+        """The loss's L or a typical curvature, and about how large the losses are at `outputs`."""
+        squares = float(total(np.sum(self.weights * self.slopes(outputs) ** 2)))
+        if (bound := self.loss.smoothness) < math.inf:
+            return bound, squares / bound
+        size = float(total((self.weights * abs(self.targets)).sum(axis=0).mean())) or 1.0
+        return (1 / size, squares * size) if self.kinked else (size, size)
+
+    @property
+    def vanishing(self) -> np.ndarray:
+        """Marks the outputs whose loss falls to zero as they grow or shrink without end."""
+        kind = kind_of(self.loss)
+        return self.targets == 0 if kind == "counts" else np.full(self.shape, kind == "labels")
 
     def slopes(self, outputs: np.ndarray) -> np.ndarray:
         """The derivatives, before their weights."""
@@ -79,7 +117,7 @@ class RowLosses:
 
         A row that a classifier is sure of has no curvature, and lets a Newton step throw it far.
         """
-        if self.coupled or isinstance(self.loss, Logistic):
+        if self.loss._saturates:
             outputs = outputs / np.sqrt(1 + 0.05 * swings)
         return self.curvature(outputs)
 
@@ -109,8 +147,3 @@ class RowLosses:
     @property
     def is_quadratic(self) -> bool:
         return isinstance(self.loss, Squared)
-
-    @property
-    def is_of_residuals(self) -> bool:
-        """Whether shifting outputs and targets alike changes nothing."""
-        return not (self.coupled or self.loss._binary or isinstance(self.loss, Poisson))

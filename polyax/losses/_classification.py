@@ -25,7 +25,7 @@ class _Binary(Loss):
 
 class Logistic(_Binary):
     smoothness = 0.25
-    _recedes = True
+    _recedes = _saturates = True
 
     def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
         if xp is np:  # whose `logaddexp` is several times slower
@@ -69,7 +69,7 @@ class Hinge(_Binary, Kinked):
 class CrossEntropy(Loss):
     static = ("num_classes",)
     smoothness = 0.5
-    _recedes = True
+    _recedes = _saturates = True
 
     def __init__(self, num_classes: int) -> None:
         self.num_classes = checks.whole_number("num_classes", num_classes, minimum=2)

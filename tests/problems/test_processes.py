@@ -65,7 +65,7 @@ def main(address, rank):
     assert 0 < max(sizes) <= 27**2  # the Hessian of the three classes
 
     problem = linear_problem(spread(FEATURES, rank), SCORES, losses.squared())
-    assert len(problem._objective.matrix) == 200
+    assert len(problem._objective.data.matrix) == 200
     with pytest.raises(ValueError, match=r'spread over processes. Use "auto"'):
         solve(problem, "saga")
     spoiled = np.where(np.arange(400) == 399, np.nan, SCORES)

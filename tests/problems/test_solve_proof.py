@@ -255,7 +255,7 @@ def test_every_form_of_the_hessian_reaches_a_proven_answer(name, grouped, shape,
         np.random.default_rng(0),
         {"tall": (40_000, 60), "wide": (60, 400)}.get(shape, (3000, 600)),
     )
-    monkeypatch.setattr("polyax._solvers.linear.proximal_newton._LARGE", 10**6)
+    monkeypatch.setattr("polyax._solvers.linear.working_set._LARGE", 10**6)
     monkeypatch.setattr("polyax._problems.products._WORTH_A_THREAD", 0)
     features = rng.standard_normal((rows, columns)) + rng.standard_normal((rows, 1))
     features = (

@@ -13,9 +13,8 @@ from support import assert_close
 from polyax import linear_problem, losses, regularizers, solve
 from polyax._problems.penalty import Entrywise
 from polyax._problems.problem import objective_of
-from polyax._solvers.linear import quadratic
+from polyax._solvers.linear import quadratic, sampling
 from polyax._solvers.linear.hessians import DenseHessian, SparseHessian, WideHessian
-from polyax._solvers.linear.sampling import Sampler
 from polyax._solvers.linear.shrinking_system import ShrinkingSystem
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax.losses._bound import Curvature
@@ -85,10 +84,15 @@ def test_a_sampled_softmax_hessian_is_unbiased(classes):
     )
     places = np.flatnonzero(rng.random(3 * classes) < 0.7)
     exact = exact[np.ix_(places, places)] / 600
-    arguments = features, problem.losses.curvature(outputs), *np.divmod(places, classes)
-    sampler, scales = Sampler(problem, rng), np.outer(*[np.diag(exact) ** -0.5] * 2)
-    assert_close(scales * sampler.hessian(*arguments, 1e9), scales * exact, 1e-10)
-    estimates = [sampler.hessian(*arguments, 100) for _ in range(100)]
+    arguments = (
+        problem.data.products,
+        problem.data.row_sizes,
+        problem.losses.curvature(outputs),
+        *np.divmod(places, classes),
+    )
+    scales = np.outer(*[np.diag(exact) ** -0.5] * 2)
+    assert_close(scales * sampling.hessian(*arguments, 1e9, rng), scales * exact, 1e-10)
+    estimates = [sampling.hessian(*arguments, 100, rng) for _ in range(100)]
     assert abs(scales * (estimates[0] - exact)).max() > 0.05
     assert abs(scales * (np.mean(estimates, axis=0) - exact)).max() < 0.1
 

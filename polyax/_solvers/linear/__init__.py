@@ -3,7 +3,7 @@
 "auto" starts with the fastest that suits, and each hands its best point on if it stalls:
 
 1. `proximal_newton`, for ℓ1, box and group penalties, and for large dense smooth problems.
-2. `newton`, for smooth problems, with a direction as exact as their size allows.
+2. `smooth_newton`, for smooth problems, with a direction as exact as their size allows.
 3. `proximal_point`, which is SNSPP and takes any regularizer.
 
 A loss with a kink goes to `multipliers`, which smooths it and takes the steps of SNSPP.
@@ -11,7 +11,7 @@ A loss with a kink goes to `multipliers`, which smooths it and takes the steps o
 
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Objective
-from polyax._solvers.linear import multipliers, newton, proximal_newton, proximal_point
+from polyax._solvers.linear import multipliers, proximal_newton, proximal_point, smooth_newton
 from polyax._solvers.options import Epochs, Options, need_linear
 
 
@@ -20,10 +20,10 @@ def auto(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
         if problem.losses.kinked:
             return (yield from multipliers.run(problem, now, options))
         if options.learning_rate is None and options.batch_size is None:
-            if proximal_newton.suits(problem) and not newton.goes_first(problem):
+            if proximal_newton.suits(problem) and not smooth_newton.goes_first(problem):
                 now = yield from proximal_newton.run(problem, now, options)
-            if newton.suits(problem):
-                now = yield from newton.run(problem, now)
+            if smooth_newton.suits(problem):
+                now = yield from smooth_newton.run(problem, now)
         return (yield from proximal_point.run(proximal_point.AUTO, problem, now, options))
 
 

@@ -12,6 +12,7 @@ __all__ = ["compiled"]
 _OPTIONS: Any = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 
 extending.register_jitable(error_model="numpy", inline="always")(plain._step_block)
+extending.register_jitable(error_model="numpy")(plain.gram_sweep)
 
 
 def _replaces(function: Any) -> Any:

@@ -8,16 +8,12 @@ diagonal that lies above the Hessian within each block. `settings` has the rows 
 upper.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from polyax._base import extras
-
-_ROOT_STEPS = 50
+_ROOT_STEPS, _PATH_SWEEPS = 50, 200
 
 
 def _add_row(target: Any, factor: float, row: Any) -> None:
@@ -88,6 +84,20 @@ def gram_sweep(
     return total
 
 
+def gram_path(hessian: Any, gradient: Any, settings: Any, strengths: Any, enough: float) -> Any:
+    """From zero, sweeps at each factor on l1 and l2 until the squared length of the moves is `enough`."""
+    size, scaled = gradient.size, settings.copy()
+    point, found = np.zeros(size), np.empty((strengths.size, size))
+    blocks = np.arange(size + 1), np.zeros(size), np.diag(hessian).copy()
+    for k in range(strengths.size):
+        scaled[:2] = strengths[k] * settings[:2]
+        for _ in range(_PATH_SWEEPS):
+            if gram_sweep(hessian, gradient, point, blocks, scaled, blocks[0][:-1]) <= enough:
+                break
+        found[k] = point
+    return found
+
+
 def column_sweep(
     model: Any, gradient: Any, point: Any, blocks: Any, settings: Any, order: Any
 ) -> float:
@@ -141,15 +151,3 @@ def column_overlaps(model: Any, starts: Any, factors: Any) -> np.ndarray:
         for e in range(starts[b], starts[b + 1]):
             _scatter(image, rows, values, ends[e], ends[e + 1], -factors[e])
     return sums
-
-
-def sweep(function: Callable[..., Any], entries: int) -> Callable[..., Any]:
-    """A few entries are swept in less time than it takes to load Numba."""
-    return _compiled(function) if entries > 24 and extras.has_numba() else function
-
-
-@functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    from polyax._solvers.linear import compiled_sweeps
-
-    return compiled_sweeps.compiled(function)

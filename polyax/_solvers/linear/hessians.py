@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from polyax._implicit.newton import conjugate_gradients
+from polyax._implicit.semismooth_newton import conjugate_gradients
 from polyax._problems import matrices
-from polyax._solvers.linear import coordinate_descent
+from polyax._solvers.linear import coordinate_descent, sweeping
 from polyax._solvers.linear.shrinking_system import ShrinkingSystem
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax.losses._bound import Curvature
@@ -109,7 +109,7 @@ class DenseHessian(Hessian):
         return self._gradient
 
     def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
-        sweep = coordinate_descent.sweep(coordinate_descent.gram_sweep, point.size)
+        sweep = sweeping.fastest(coordinate_descent.gram_sweep, point.size)
         return sweep(self.matrix, self._gradient, point, blocks, settings, order)
 
     def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:
@@ -164,13 +164,15 @@ class SparseHessian(Hessian):
             )
         ]
         self._starts = starts.astype(np.uint64)
-        squares = [matrices.stored_squares(factor) for factor in self._factors]
+        squares = [
+            matrices.column_squares(factor, np.ones(factor.shape[0])) for factor in self._factors
+        ]
         self._diagonal = np.maximum(squares[0] - sum(squares[1:]), 0) + floor
         self.bounds, self.costs = self._diagonal, runs.pool(sizes + 20.0)
         if runs.places.size > runs.strengths.size:  # Gershgorin's bound on BᵀB, which lies above
             lengths = np.sqrt(squares[0] + floor)
             model = self._model([abs(self._factors[0])], [np.zeros(roots.size)])
-            overlaps = coordinate_descent.sweep(coordinate_descent.column_overlaps, lengths.size)
+            overlaps = sweeping.fastest(coordinate_descent.column_overlaps, lengths.size)
             self.bounds = lengths * np.maximum(overlaps(model, runs.starts, 1 / lengths), lengths)
 
     def _model(self, factors: list[Any], images: list[np.ndarray]) -> tuple[np.ndarray, ...]:
@@ -188,15 +190,15 @@ class SparseHessian(Hessian):
         self._arrays = self._model(self._factors, self._images)
 
     @staticmethod
-    def _slopes(factors: list[Any], images: list[np.ndarray]) -> np.ndarray:
-        own, *shared = (image @ factor for factor, image in zip(factors, images, strict=True))
+    def _slopes(transposes: list[Any], images: list[np.ndarray]) -> np.ndarray:
+        own, *shared = (turned @ image for turned, image in zip(transposes, images, strict=True))
         return own - sum(shared)
 
     def gradient(self) -> np.ndarray:
-        return self._first + self._slopes(self._factors, self._images)
+        return self._first + self._slopes([factor.T for factor in self._factors], self._images)
 
     def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
-        sweep = coordinate_descent.sweep(coordinate_descent.column_sweep, point.size)
+        sweep = sweeping.fastest(coordinate_descent.column_sweep, point.size)
         return sweep(self._arrays, self._first, point, blocks, settings, order)
 
     def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:
@@ -213,11 +215,12 @@ class SparseHessian(Hessian):
         self, free: np.ndarray, bending: Bending, target: np.ndarray, tolerance: float
     ) -> np.ndarray:
         parts = [factor[:, np.flatnonzero(free)] for factor in self._factors]
+        transposes = [part.T for part in parts]
         direction, diagonal = np.zeros(free.size), (self._diagonal + bending.diagonal)[free]
 
         def times(vector: np.ndarray) -> np.ndarray:
             direction[free] = vector
-            image = self._slopes(parts, [part @ vector for part in parts])
+            image = self._slopes(transposes, [part @ vector for part in parts])
             return image + bending.times(direction)[free] + 1e-9 * diagonal * vector
 
         direction[free] = conjugate_gradients(
@@ -255,7 +258,7 @@ class WideHessian(Hessian):
         return self._first + self._columns @ self._image
 
     def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
-        sweep = coordinate_descent.sweep(coordinate_descent.factor_sweep, point.size)
+        sweep = sweeping.fastest(coordinate_descent.factor_sweep, point.size)
         return sweep(self._columns, self._image, self._first, point, blocks, settings, order)
 
     def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:

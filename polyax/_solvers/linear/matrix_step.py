@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from polyax._implicit.newton import ImplicitStep, conjugate_gradients
+from polyax._implicit.semismooth_newton import ImplicitStep, conjugate_gradients
 from polyax._problems import matrices
 from polyax._problems.linear import LinearObjective
 from polyax._problems.products import Products

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from polyax._implicit import newton
+from polyax._implicit import semismooth_newton
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation
 from polyax._solvers.linear.matrix_step import MatrixStep, Restriction
@@ -49,12 +49,12 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
             start = problem.evaluate(now.point, now.outputs, slopes_at(now.outputs))
             restriction = Restriction(problem, slice(None), reach * rate * problem.steps)
             model = huber(width / 2), now.point, now.outputs, targets, losses.weights / 2
-            step = MatrixStep(problem.products, restriction, *model)
+            step = MatrixStep(problem.data.products, restriction, *model)
             tolerance = 1e-3 * min(start.residual, least) * math.sqrt(rate)
-            point, effort, solved = newton.solve(
+            point, effort, solved = semismooth_newton.solve(
                 step, start.gradient, tolerance, _NEWTON_ITERATIONS
             )
-            outputs = problem.products.forward(point)
+            outputs = problem.data.shifted(problem.data.products.forward(point))
             trial = problem.evaluate(point, outputs, slopes_at(outputs) if solved else now.slopes)
         squares = np.sum(losses.weights * (trial.slopes - now.slopes) ** 2)
         moved = math.sqrt(problem.processes.total(squares) * width)

@@ -13,13 +13,12 @@ published method. Without one, it tunes itself:
   would hold a step to the size of ν, however far the targets are.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polyax._implicit import newton
+from polyax._implicit import semismooth_newton
 from polyax._problems import matrices
 from polyax._problems.linear import LinearObjective
 from polyax._problems.penalty import General
@@ -71,9 +70,11 @@ def _epoch(
     point, effort = snapshot.point[columns], 0
     for rows, weights in batches:
         if isinstance(rows, slice):
-            products, losses = problem.products.of_columns(columns), problem.losses
+            products, losses = problem.data.products.of_columns(columns), problem.losses
         else:
-            products = Products(matrices.take(problem.matrix, rows, columns), problem.processes)
+            products = Products(
+                matrices.take(problem.data.matrix, rows, columns), problem.processes
+            )
             losses = problem.losses.of_rows(rows, weights)
         outputs, gradient = snapshot.outputs[rows], snapshot.gradient[columns]
         if (moved := point - snapshot.point[columns]).any():
@@ -85,7 +86,9 @@ def _epoch(
             products, regularizer, losses.loss, point, outputs, losses.targets, losses.weights
         )
         with np.errstate(all="ignore"):
-            point, iterations, _ = newton.solve(step, gradient, tolerance, _NEWTON_ITERATIONS)
+            point, iterations, _ = semismooth_newton.solve(
+                step, gradient, tolerance, _NEWTON_ITERATIONS
+            )
         effort = max(effort, int(iterations))
     whole = snapshot.point.copy()
     whole[columns] = point
@@ -93,14 +96,17 @@ def _epoch(
 
 
 def _draw(
-    problem: LinearObjective, size: int, count: int, options: Options, importance: Any = 1.0
+    problem: LinearObjective, size: int, count: int, options: Options, at: Evaluation | None = None
 ) -> list[tuple[Any, Any]]:
-    """Batches of rows, drawn by their weight times their `importance`, and weighted to make up."""
+    """Batches of rows, drawn by their weight, or by their importance `at` a point.
+
+    On all the rows, steps that are chosen at a point need no repeating.
+    """
     if size >= problem.rows:
-        return [(slice(None), problem.weights)] * count
+        return [(slice(None), problem.weights)] * (count if at is None else 1)
     share = problem.weights.sum()  # of this process
     own = max(round(size * share), 1)
-    chances = problem.weights * importance
+    chances = problem.weights * (1.0 if at is None else _importance(problem, at))
     chances /= chances.sum()
     draws = options.rng.choice(chances.size, (count, own), p=chances)
     batches = (np.unique(rows, return_counts=True) for rows in draws)
@@ -109,12 +115,11 @@ def _draw(
     ]
 
 
-def _importance(problem: LinearObjective, now: Evaluation, sizes: np.ndarray) -> np.ndarray:
+def _importance(problem: LinearObjective, now: Evaluation) -> np.ndarray:
     """A row adds noise by its length and its curvature, which a step may change."""
-    curvature = problem.losses.majorant(now.outputs).curvature(now.outputs).diagonal
-    curvature = curvature.reshape(sizes.size, -1).sum(axis=1) / problem.weights
-    demand = sizes * (curvature + 0.3 * curvature.mean())
-    return 0.1 + demand / demand.mean() if 0 < demand.mean() < np.inf else np.ones(sizes.size)
+    curvature = problem.losses.majorant(now.outputs).curvature(now.outputs).by_row / problem.weights
+    demand = problem.data.row_sizes * (curvature + 0.3 * curvature.mean())
+    return 0.1 + demand / demand.mean() if 0 < demand.mean() < np.inf else np.ones(demand.size)
 
 
 def _published(rate: float, problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
@@ -170,19 +175,13 @@ def _self_tuning(
 ) -> Epochs:
     total, rate, idle = problem.rows, schedule.rate, 0
     size = options.batch_size or schedule.batch_size
-    sizes = functools.cache(problem.row_sizes)
     while idle < _PATIENCE:
         columns = _working_set(problem, now)
         width = len(now.point[columns])
         if options.batch_size is None and (4 * size > total or 4 * width > total):
             size = total
         rate = min(rate, _largest_rate(problem, now))
-        if size >= total:
-            batches = _draw(problem, size, 1, options)
-        else:
-            batches = _draw(
-                problem, size, schedule.period, options, _importance(problem, now, sizes())
-            )
+        batches = _draw(problem, size, schedule.period, options, now)
         tolerance = 0.1 * now.residual * math.sqrt(rate)
         trial, effort = _epoch(problem, now, columns, rate * problem.steps, tolerance, batches)
 

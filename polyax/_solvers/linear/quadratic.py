@@ -30,10 +30,10 @@ def minimize(
 
     def sweep(order: np.ndarray) -> tuple[float, Any]:
         """The squared length of the moves, and each run's part if the visits depend on that."""
+        if hessian.costs is None:
+            return hessian.sweep(point, blocks, settings, order), 0.0
         before = point.copy()
         moved = hessian.sweep(point, blocks, settings, order)
-        if hessian.costs is None:
-            return moved, 0.0
         return moved, runs.pool(hessian.bounds * (point - before) ** 2)
 
     hessian.start(gradient)

@@ -1,12 +1,17 @@
 """The entries of a point that an epoch may move, and the penalty on them."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from polyax._problems.data import Data
 from polyax._problems.penalty import Entrywise, Penalty, RowGroups
 from polyax._problems.problem import Evaluation
+from polyax._problems.products import Products
+
+_FEWEST_ENTRIES = 100
+_LARGE = 2**23  # entries, above which a pass over a dense matrix is what an epoch costs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,13 +60,8 @@ class WorkingSet:
             )
         return float(change)
 
-    def times(self, factor: float) -> Self:
-        return dataclasses.replace(
-            self, strengths=factor * self.strengths, entrywise=self.entrywise.times(factor)
-        )
 
-
-def violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarray, np.ndarray]:
+def _violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarray, np.ndarray]:
     """For each entry, or each group: whether it is in use, and how much it wants to move.
 
     One that rests has a score below zero, which tells how firmly it does.
@@ -83,7 +83,7 @@ def violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarra
     return used.ravel(), ((pull - penalty.l1) * np.sqrt(steps)).ravel()
 
 
-def gather(penalty: Penalty, units: np.ndarray, shape: tuple[int, ...]) -> WorkingSet:
+def _gather(penalty: Penalty, units: np.ndarray, shape: tuple[int, ...]) -> WorkingSet:
     """The working set of the entries or the groups that `units` marks."""
     if isinstance(penalty, RowGroups):
         rows, outputs = np.flatnonzero(units[penalty.labels]), int(np.prod(shape[1:]))
@@ -96,3 +96,101 @@ def gather(penalty: Penalty, units: np.ndarray, shape: tuple[int, ...]) -> Worki
         places, entrywise = np.flatnonzero(units), penalty
         starts, strengths = np.arange(places.size + 1), np.zeros(places.size)
     return WorkingSet(places, starts, strengths, entrywise.take(np.unravel_index(places, shape)))
+
+
+def is_tall(data: Data) -> bool:
+    rows, width = data.products.rows, data.products.width
+    return not data.products.sparse and rows * width > _LARGE and rows > 4 * width
+
+
+def choose(
+    data: Data, penalty: Penalty, now: Evaluation, steps: Any, last: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The entries or groups to work on, and the size of the violations left out or newly taken in."""
+    (used, scores), tall = _violations(penalty, now, steps), is_tall(data)
+    scores = np.where(used, np.inf, scores)
+    wanted, count = scores > 0, int(used.sum())
+    if last.size and not (wanted & ~last).any() and last.sum() < 1.5 * count + 20:
+        return last, 0.0
+    fewest = max(_FEWEST_ENTRIES * scores.size // now.point.size, 10)
+    fewest *= 3 if tall else 4 if data.products.sparse else 1
+    most = (
+        max(2 * count, fewest)
+        if data.products.rows > 3 * count
+        else count + max(count // 2, fewest)
+    )
+    size = min(int(1.1 * wanted.sum()) + 10, most, scores.size)
+    units = np.zeros(scores.size, bool)
+    units[np.argpartition(-scores, size - 1)[:size]] = True
+    if not (tall or last.size) and wanted.sum() < min(size, 1.1 * count):
+        return units, 0.0  # so few come in that they seldom draw others after them
+    return units, float(np.linalg.norm(scores[wanted & ~used]))
+
+
+class Part(NamedTuple):
+    """Some columns, and the products of their copy."""
+
+    columns: np.ndarray
+    products: Products
+
+    @classmethod
+    def of_all(cls, data: Data) -> Self:
+        return cls(np.arange(data.products.width), data.products)
+
+    def covering(self, columns: np.ndarray, data: Data, early: bool) -> Self:
+        """This part if it will do, else a new copy, or all the columns if a copy would not pay."""
+        tall, copied = is_tall(data), self.products is not data.products
+        if (
+            copied
+            and np.isin(columns, self.columns).all()
+            and (tall or columns.size == self.columns.size)
+        ):
+            return self
+        if (tall and early) or (3 if tall else 1) * columns.size >= data.products.width:
+            return self.of_all(data)
+        return type(self)(columns, data.products.of_columns(columns))
+
+
+class View(NamedTuple):
+    """The problem on a working set. Entry i lies in the part's column `slots[i]` and output `classes[i]`."""
+
+    runs: WorkingSet
+    part: Part
+    slots: np.ndarray
+    classes: np.ndarray
+    steps: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, data: Data, penalty: Penalty, units: Any, steps: Any, part: Part, early: bool
+    ) -> Self:
+        runs = _gather(penalty, units, steps.shape)
+        columns, classes = np.divmod(runs.places, steps[0].size)
+        part = part.covering(np.unique(columns), data, early)
+        return cls(
+            runs,
+            part,
+            np.searchsorted(part.columns, columns),
+            classes,
+            steps.ravel()[runs.places],
+            steps.shape,
+        )
+
+    def entries(self, whole: np.ndarray) -> np.ndarray:
+        return whole.ravel()[self.runs.places]
+
+    def whole(self, entries: np.ndarray) -> np.ndarray:
+        point = np.zeros(self.shape)
+        point.ravel()[self.runs.places] = entries
+        return point
+
+    def forward(self, entries: np.ndarray) -> np.ndarray:
+        point = np.zeros((self.part.columns.size, *self.shape[1:]))
+        point.reshape(len(point), -1)[self.slots, self.classes] = entries
+        return self.part.products.forward(point)
+
+    def backward(self, duals: np.ndarray) -> np.ndarray:
+        return self.part.products.backward(duals).reshape(self.part.columns.size, -1)[
+            self.slots, self.classes
+        ]

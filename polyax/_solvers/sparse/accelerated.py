@@ -46,6 +46,8 @@ def accelerated(
     strengths = need_strongly_convex(problem, options.name, "saga")
     if (options.batch_size or 1) > 1:
         raise ValueError(f'"{options.name}" takes one row a step. With batches, use "bs_svrg".')
+    if problem.data.offset is not None:
+        raise ValueError(f'"{options.name}" takes no `offset` with this loss. Use "bs_svrg".')
     with extras.needs_extra("sparse"):
         import numba  # noqa: F401
     return _epochs(problem, start, options, strengths, correction, omega)
@@ -114,7 +116,7 @@ def _epochs(
                 kernels.full_pass(rows.arguments, cut.start, cut.stop, *arrays)
                 return arrays[1].reshape(shape)
 
-            parts = workers.map(visit, matrices.row_slices(problem.matrix, workers.count))
+            parts = workers.map(visit, matrices.row_slices(problem.data.matrix, workers.count))
             return problem.assess(point, functools.reduce(np.add, parts), *by_row)
 
         while True:

@@ -38,7 +38,7 @@ class Rows:
     """
 
     def __init__(self, problem: LinearObjective) -> None:
-        matrix = scipy.sparse.csr_array(problem.matrix)
+        matrix = scipy.sparse.csr_array(problem.data.matrix)
         weights, loss = problem.weights, problem.losses.loss
         demand = weights * problem.row_smoothness()
         copies = copies_for(demand, weights)

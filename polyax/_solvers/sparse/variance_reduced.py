@@ -13,8 +13,17 @@ from polyax._solvers.sparse.rows import Rows, by_output
 
 def has_kernel(problem: LinearObjective, options: Options) -> bool:
     """Where there is none, these methods run in JAX, and a step writes every parameter."""
-    fits = problem.sparse and problem.entrywise is not None and (options.batch_size or 1) == 1
-    return fits and options.name in ("saga", "svrg") and extras.has_numba()
+    fits = (
+        problem.data.products.sparse
+        and problem.entrywise is not None
+        and (options.batch_size or 1) == 1
+    )
+    return (
+        fits
+        and problem.data.offset is None
+        and options.name in ("saga", "svrg")
+        and extras.has_numba()
+    )
 
 
 def variance_reduced(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:

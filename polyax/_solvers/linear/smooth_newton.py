@@ -7,63 +7,59 @@ import numpy as np
 
 from polyax._problems import matrices, newton_system
 from polyax._problems.linear import LinearObjective
+from polyax._problems.newton_system import System
 from polyax._problems.problem import Evaluation
+from polyax._solvers.linear.working_set import is_tall
 
 _FORCING = 0.1
-_PRODUCTS = 250
 _ITERATIONS = 60
+_ROUGH_ITERATIONS = 15  # after which what is left lies between collinear columns
 _LONGEST_STEP = 4.0
-_CHEAP = 1e9  # flops for an exact Hessian
 
 
 def suits(problem: LinearObjective) -> bool:
     if problem.entrywise is None or not problem.entrywise.smooth:
         return False
-    rows, columns = problem.rows, problem.matrix.shape[1]
-    return problem.sparse or rows >= columns or problem.origin.size <= 500
+    products = problem.data.products
+    return products.sparse or products.rows >= products.width or problem.origin.size <= 500
 
 
 def goes_first(problem: LinearObjective) -> bool:
     """Whether there is nothing to gain from the sampled Hessians of `proximal_newton`."""
-    if problem.entrywise is None or not problem.entrywise.smooth:
-        return False
-    size = problem.origin.size
-    return problem.sparse or size > min(problem.rows / 10, 2500) or problem.rows * size**2 <= _CHEAP
+    size, smooth = problem.origin.size, problem.entrywise is not None and problem.entrywise.smooth
+    sampled = is_tall(problem.data) and problem.origin.ndim == 1
+    return smooth and not (sampled and size <= min(problem.rows / 10, 2500))
 
 
 def run(problem: LinearObjective, now: Evaluation) -> Generator[Evaluation, None, Evaluation]:
     """One step an epoch for as long as that goes well. Returns the last point."""
-    for _ in range(_ITERATIONS):
+    for count in range(_ITERATIONS):
+        rough = count < _ROUGH_ITERATIONS or problem.data.products.sparse
         with np.errstate(all="ignore"):
-            trial = problem.evaluate(_step(problem, now))
+            trial = problem.evaluate(_step(problem, now, _FORCING if rough else None))
         if not trial.beats(now, problem.dtype):
             break
         yield (now := trial)
     return now
 
 
-def _step(problem: LinearObjective, now: Evaluation) -> np.ndarray:
+def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> np.ndarray:
     assert problem.entrywise is not None
-    products, ridge = problem.products, problem.entrywise.l2
-    losses = problem.losses.majorant(now.outputs)
-    curvature, target = losses.firm_curvature(now.outputs), -(now.gradient + ridge * now.point)
-    size = now.point.size
-    if newton_system.is_direct(products, size) and (
-        not problem.sparse or problem.rows * size**2 <= _CHEAP
-    ):
-        direction = newton_system.solve(
-            products, curvature, ridge, target, np.ones(target.shape, bool)
-        )
-    else:
-        damping = ridge + 1e-10 / problem.steps
-        direction = newton_system.iterate(
-            products, curvature, damping, target, None, _FORCING, _PRODUCTS
-        )
+    products, ridge = problem.data.products, problem.entrywise.l2
+    losses, target = problem.losses.majorant(now.outputs), -(now.gradient + ridge * now.point)
+    system = System(
+        products, losses.firm_curvature(now.outputs), ridge, np.ones(target.shape, bool)
+    )
+    direction, exact = newton_system.solve(system, target, forcing)
+    if exact and problem.losses.is_quadratic:
+        return now.point + direction
     change, pull = products.forward(direction), ridge * direction
     first, second = matrices.dot(pull, now.point), matrices.dot(pull, direction)
 
     @functools.cache  # `brentq` asks again for the ends of its bracket
     def slope(length: float) -> float:
+        if not length:
+            return -matrices.dot(target, direction)
         slopes = losses.weights * losses.slopes(now.outputs + length * change)
         return products.row_dot(slopes, change) + first + length * second
 

@@ -13,7 +13,7 @@ from polyax._base.progress_bar import ProgressBar
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Problem, objective_of
 from polyax._solvers.solution import Solution
-from polyax._solvers.solve import Solver, arithmetic
+from polyax._solvers.solve import Solver, arithmetic, start_at
 
 
 def _restated(problem: LinearObjective, now: Evaluation) -> Evaluation:
@@ -21,24 +21,41 @@ def _restated(problem: LinearObjective, now: Evaluation) -> Evaluation:
     return problem.assess(now.point, now.gradient, now.outputs, now.slopes)
 
 
-def _zeroing_strength(
-    problem: LinearObjective, origin: Evaluation, solver: Solver
-) -> tuple[float, Evaluation]:
-    """The least strength at which only what is not penalized, such as the intercept, is fitted."""
-    now, free = origin, problem.penalty.flat(origin.point, -origin.gradient).any()
+def for_any_strength(problem: LinearObjective) -> LinearObjective:
+    """The reduced problem, where that is safe even if its ridge goes to zero, or else the whole."""
+    if problem.data.rounding:
+        return problem.statement.whole() if problem.data.least_ridge else problem
+    reduced = problem.statement.reduced()
+    return reduced if reduced and not reduced.data.least_ridge else problem
+
+
+def zeroing_strength(problem: LinearObjective, threads: int = 1) -> tuple[float, Evaluation]:
+    """The least strength at which only what is not penalized, such as the intercept, is fitted.
+
+    Under a box without zero, that is where the coefficients reach its nearest corner. The strength
+    is 0 or infinite if there is none.
+    """
+    now = start_at(problem, origin := problem.evaluate(problem.origin))
+    free = problem.penalty.flat(now.point, -now.gradient).any()
     strength = max(problem.penalty.gauge(sign * now.gradient) for sign in (1, -1))
     if (free or problem.losses.kinked or problem.entrywise is None) and 0 < strength < math.inf:
         strong = problem.times(1e4 * strength)
-        start = _restated(strong, origin)
-        _, now = solver.run(strong, start, start, time.perf_counter())
-    strength = problem.penalty.gauge(-now.gradient)
-    if not 0 < strength < math.inf:
+        solver = Solver(problem, "auto", None, 1000, None, None, 0, threads)
+        _, now = solver.run(
+            strong, _restated(strong, origin), _restated(strong, now), time.perf_counter()
+        )
+    return problem.penalty.gauge(-now.gradient) * (1 + 1e-7), now
+
+
+def falling_from(largest: float, problem: LinearObjective, count: int) -> np.ndarray:
+    if not 0 < largest < math.inf:
         raise ValueError(
             "There is no least strength at which this regularizer zeroes every coefficient. Either "
             "none does, as with a ridge or a constraint alone, or zero is the solution at every "
             "strength, as with constant targets. Pass `strengths`."
         )
-    return strength * (1 + 1e-7), now
+    sample = problem.statement.sample
+    return largest * np.geomspace(1, 1e-2 if sample.rows < sample.matrix.shape[1] else 1e-3, count)
 
 
 def solve_path(
@@ -97,18 +114,16 @@ def solve_path(
     solver = Solver(whole, method, tol, max_epochs, None, None, 0, threads)
     found: dict[int, Solution] = {}
     with arithmetic(whole, solver.name), contextlib.ExitStack() as stack:
-        base = whole
+        base = for_any_strength(whole) if solver.takes_reduced else solver.suited(whole)
         if solver.name == "auto":
-            base = stack.enter_context(whole.compressed().on_threads(threads))
+            wide = not base.data.products.sparse and base.rows < base.data.products.width
+            base = stack.enter_context(base.on_threads(threads, by_columns=wide))
         origin = base.evaluate(base.origin)
-        now = origin if origin.objective < math.inf else base.evaluate(base.project(base.origin))
         if strengths is None:
-            largest, now = _zeroing_strength(
-                base, origin, Solver(base, "auto", None, 1000, None, None, 0, threads)
-            )
-            strengths = largest * np.geomspace(
-                1, 1e-2 if whole.rows < whole.features else 1e-3, count
-            )
+            largest, now = zeroing_strength(base, threads)
+            strengths = falling_from(largest, base, count)
+        else:
+            now = start_at(base, origin)
         try:
             with ProgressBar("path", strengths.size, progress) as bar:
                 for i in np.argsort(-strengths, kind="stable"):

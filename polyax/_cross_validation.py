@@ -1,0 +1,134 @@
+"""The scores of a linear model along a path of strengths, fold by fold. It needs scikit-learn."""
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn import base, metrics, model_selection
+from sklearn.utils import parallel
+
+from polyax._base import checks
+from polyax._problems import inputs
+from polyax._problems.linear import LinearObjective
+from polyax._problems.problem import Problem
+from polyax._solvers import regularization_path
+from polyax._solvers.linear import gram_path
+from polyax._solvers.record import GAP_OVER_TOL
+from polyax._solvers.solve import arithmetic
+from polyax.losses import Loss
+
+
+class Task(NamedTuple):
+    """An estimator's checked data.
+
+    Attributes:
+        features: X.
+        y: The targets or labels, as a scorer takes them.
+        targets: Those of each linear problem. There are several for one class against the rest.
+        loss: That of the problems.
+        weights: Those of the fit, or None.
+        offset: As in `linear_problem`.
+        sample_weight: The weights of a score, or None.
+    """
+
+    features: Any
+    y: Any
+    targets: list[Any]
+    loss: Loss
+    weights: Any
+    offset: Any
+    sample_weight: Any
+
+    def of_rows(self, rows: np.ndarray) -> "Task":
+        def take(array: Any) -> Any:
+            return None if array is None else np.asarray(array)[rows]
+
+        return Task(
+            self.features[rows],
+            self.y[rows],
+            [y[rows] for y in self.targets],
+            self.loss,
+            *map(take, self[4:]),
+        )
+
+
+def strengths(wanted: Any, problems: list[LinearObjective]) -> np.ndarray:
+    """The strengths to try, from the largest down."""
+    if np.ndim(wanted):
+        found = checks.array_in("strengths", wanted, checks.POSITIVE)
+        if found.ndim != 1 or not found.size:
+            raise ValueError("`strengths` must be a non-empty list, or their number.")
+        return np.sort(found)[::-1]
+    count, first = checks.whole_number("strengths", wanted), problems[0]
+    if first.entrywise and np.any(first.entrywise.l2) and not np.any(first.entrywise.l1):
+        curvature = first.stiffness * (first.data.squares.mean() or 1.0)
+        return curvature / np.max(first.entrywise.l2) * np.geomspace(10, 1e-6, count)
+    with arithmetic(first, "auto"):
+        largest = max(regularization_path.zeroing_strength(problem)[0] for problem in problems)
+    return regularization_path.falling_from(largest, first, count)
+
+
+def _path(model: Any, problem: LinearObjective, strengths: np.ndarray) -> list[Any]:
+    """The parameters and the intercept at each strength."""
+    found: list[Any] = [None] * strengths.size
+    if model.method == "auto" and (model.tol is None or model.tol >= 1e-8):
+        problem = regularization_path.for_any_strength(problem)
+        if quick := gram_path.points(problem, strengths, GAP_OVER_TOL * (model.tol or 1e-8)):
+            found = [
+                problem.unpack(x) if proven else None for x, proven in zip(*quick, strict=True)
+            ]
+    if missing := [i for i, pair in enumerate(found) if pair is None]:
+        options = {"method": model.method, "tol": model.tol, "max_epochs": model.max_epochs}
+        path = regularization_path.solve_path(Problem(problem, ""), strengths[missing], **options)
+        for i, solution in zip(missing, path, strict=True):
+            found[i] = solution.params, solution.intercept
+    return found
+
+
+def _mean_losses(path: list[Any], held: Task) -> np.ndarray:
+    """All the strengths at once, with the strengths along the last axis."""
+    params, intercepts = (np.stack(column, axis=-1) for column in zip(*path, strict=True))
+    outputs = (held.features @ params.reshape(len(params), -1)).reshape(
+        -1, *params.shape[1:]
+    ) + intercepts
+    if held.offset is not None:
+        outputs += inputs.offset_of(held.offset, outputs.shape[:-1])[..., None]
+    targets = np.broadcast_to(np.reshape(held.y, (*outputs.shape[:-1], 1)), outputs.shape)
+    losses = held.loss.value(outputs, targets).reshape(len(outputs), -1, len(path)).mean(axis=1)
+    return np.average(losses, axis=0, weights=held.sample_weight)
+
+
+def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) -> Any:
+    part, held = task.of_rows(train), task.of_rows(test)
+    problems = (
+        model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
+    )
+    paths = [_path(model, problem, strengths) for problem in problems]
+    if model.scoring is None and base.is_regressor(model):
+        return -_mean_losses(paths[0], held)
+    scorer, trial = metrics.check_scoring(model, model.scoring), copy.copy(model)
+    vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
+
+    def predict(features: Any) -> Any:
+        return type(model).predict(trial, features, held.offset)
+
+    if held.offset is not None:  # which a scorer does not know to pass
+        trial.predict = predict
+    options = {} if held.sample_weight is None else {"sample_weight": held.sample_weight}
+    found = []
+    for fits in zip(*paths, strict=True):
+        trial._adopt(task, list(fits))
+        found.append(scorer(trial, held.features, held.y, **options))
+    return found
+
+
+def scores(model: Any, task: Task, strengths: np.ndarray, groups: Any) -> np.ndarray:
+    """One row a fold. The folds run on threads, which share the data and what has been compiled."""
+    splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
+    folds = splitter.split(task.features, task.y, groups)
+    jobs = (parallel.delayed(_fold)(model, task, strengths, *fold) for fold in folds)
+    found = np.array(parallel.Parallel(model.n_jobs, prefer="threads")(jobs), float)
+    if np.isnan(found).any(axis=0).all():
+        raise ValueError("Every strength has a fold whose score is NaN. Check `scoring` and `cv`.")
+    return np.where(np.isnan(found), -math.inf, found)

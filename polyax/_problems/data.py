@@ -1,0 +1,234 @@
+"""The data of a linear problem as its solvers see them: in float64, centred and measured.
+
+Solvers see no intercept. It gets a constant column as large as a typical entry, and is the last row
+of a point. The other columns are centred, so that it is independent of them: in a sparse matrix,
+those that are mostly full. Nor do solvers see the empty columns of a sparse matrix.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from polyax._base import free_memory
+from polyax._problems import matrices
+from polyax._problems.inputs import Sample
+from polyax._problems.matrices import Matrix
+from polyax._problems.processes import Processes
+from polyax._problems.products import Products
+
+_ROUNDING = 2 * float(np.finfo(np.float64).eps)
+_SAFE = 1e-6  # the least share of a sum of squares that may be left after cancelling
+
+
+class Centre(NamedTuple):
+    """What was taken off the columns and off the outputs, and the entry of the constant column."""
+
+    means: np.ndarray
+    level: Any
+    constant: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Data:
+    """The rows of this process, and the way from a user's parameters to a point and back.
+
+    Attributes:
+        products: Those of the matrix, which is a NumPy array or SciPy CSR.
+        weights: Each row's share of the mean.
+        targets: Those of the rows.
+        offset: What is added to the outputs, or None.
+        squares: The mean square of each column.
+        centre: It is None without an intercept.
+        columns: Which of the user's columns the matrix has.
+        rounding: The relative error in the sums of squares that these rows stand for, if any.
+        least_ridge: The ridge that is needed for that error to be harmless.
+    """
+
+    products: Products
+    weights: np.ndarray
+    targets: np.ndarray
+    offset: np.ndarray | None
+    squares: np.ndarray
+    centre: Centre | None
+    columns: np.ndarray | slice = dataclasses.field(default_factory=lambda: slice(None))
+    rounding: float = 0.0
+    least_ridge: float = 0.0
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.products.matrix
+
+    @functools.cached_property
+    def row_sizes(self) -> np.ndarray:
+        """The squares of the rows' lengths, for columns of one size."""
+        return matrices.row_squares(self.matrix, 1 / np.where(self.squares > 0, self.squares, 1))
+
+    def shifted(self, linear: np.ndarray) -> np.ndarray:
+        """The outputs, from the product of the matrix and a point."""
+        return linear if self.offset is None else linear + self.offset
+
+    def pack(self, params: np.ndarray, intercept: Any) -> np.ndarray:
+        params = params[self.columns]
+        if self.centre is None:
+            return params.copy()
+        means, level, constant = self.centre
+        shift = means @ params + (0.0 if intercept is None else intercept - level)
+        return np.concatenate([params, [shift / constant]])
+
+    def unpack(self, point: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        params, intercept = np.zeros((width, *point.shape[1:])), np.zeros(point.shape[1:])
+        if self.centre is not None:
+            means, level, constant = self.centre
+            point, intercept = point[:-1], constant * point[-1] - means @ point[:-1] + level
+        params[self.columns] = point + 0.0
+        return params, intercept
+
+
+def _typical(array: np.ndarray, processes: Processes) -> np.ndarray:
+    """The median of a few hundred rows."""
+    some = array[:: -(-len(array) // 255)].astype(np.float64)
+    return np.median(processes.each(np.median(some, axis=0)), axis=0)
+
+
+def whole(sample: Sample, intercept: bool, drops_empty: bool) -> Data:
+    """All the rows. With an intercept, targets that have a level are measured from it."""
+    matrix, targets, weights, offset, processes = sample[:5]
+    columns: np.ndarray | slice = slice(None)
+    if scipy.sparse.issparse(matrix) and drops_empty:
+        matrix, columns = _without_empty_columns(matrix)
+    centre, level = None, np.zeros(())
+    if intercept:
+        if sample.kind == "residuals":
+            targets = targets - (level := _typical(targets, processes))
+        elif sample.kind == "counts":
+            exposure = weights @ np.exp(np.zeros(targets.shape) if offset is None else offset)
+            rate = processes.total(weights @ targets) / processes.total(exposure)
+            level = np.log(np.where((rate > 0) & (rate < np.inf), rate, 1))
+            offset = level + np.zeros(targets.shape) + (0 if offset is None else offset)
+        centring = _sparse_with_constant if scipy.sparse.issparse(matrix) else _with_constant
+        matrix, means, constant = centring(matrix, weights, processes)
+        centre = Centre(means, level, constant)
+    elif not scipy.sparse.issparse(matrix):
+        matrix = np.asarray(matrix, np.float64, "F" if matrix.flags.f_contiguous else "C")
+    with np.errstate(all="ignore"):
+        squares = processes.total(matrices.column_squares(matrix, weights))
+    if not squares.max() < 1e300:
+        raise ValueError("`features` has entries whose squares overflow. Rescale them.")
+    return Data(Products(matrix, processes), weights, targets, offset, squares, centre, columns)
+
+
+def reduced(sample: Sample, intercept: bool) -> Data | None:
+    """About as many rows as columns that give the same squared errors, or None if that is unsafe.
+
+    They are the Cholesky factor of the Gram matrix, which is summed a block of rows at a time. So
+    the matrix is never copied, whatever its dtype. One row holds the error that no fit removes.
+    """
+    matrix, targets, weights, _, processes = sample[:5]
+    width, wide = matrix.shape[1], targets.reshape(len(targets), -1)
+    anchor, level = (_typical(x, processes) * intercept for x in (matrix, wide))
+    gram, cross, own = np.zeros((width + 1,) * 2), np.zeros((width + 1, level.size)), 0 * level
+    roots = None if (weights == weights[0]).all() else np.sqrt(weights / weights[0])[:, None]
+    with np.errstate(all="ignore"):
+        for rows, part in matrices.dense_blocks(matrix, 4 * (width + level.size)):
+            block, misses = np.empty((len(part), width + 1)), wide[rows] - level
+            np.subtract(part, anchor, out=block[:, :-1])
+            block[:, -1] = 1
+            if roots is not None:
+                block, misses = block * roots[rows], misses * roots[rows]
+            gram += block.T @ block
+            cross += block.T @ misses
+            own += np.einsum("ij,ij->j", misses, misses)
+        gram, cross, own = (processes.total(weights[0] * x) for x in (gram, cross, own))
+        means, shift, moments = gram[-1, :-1] * intercept, cross[-1] * intercept, np.diag(gram)[:-1]
+        gram, cross = gram[:-1, :-1] - np.outer(means, means), cross[:-1] - np.outer(means, shift)
+        # This much more is within the rounding, and lets a ridge have dependent columns.
+        factor, failed = scipy.linalg.lapack.dpotrf(gram + np.diag(1e-14 * moments + 1e-290))
+        fitted = (
+            scipy.linalg.solve_triangular(factor, cross, trans="T", check_finite=False)
+            if not failed
+            else np.nan * cross
+        )
+        rest = own - shift**2 - np.einsum("ij,ij->j", fitted, fitted)
+        needed = _SAFE * moments + (1e-12 * anchor) ** 2
+    if not (rest > _SAFE * own).all():
+        return None
+    count, squares = width + 2, np.diag(gram)
+    constant = float(np.sqrt(squares.mean())) or 1.0
+    rows = np.zeros((count, width + intercept), order="F")
+    rows[:width, :width], rows[width, width:] = factor, constant
+    values = np.vstack([fitted, 0 * rest, np.sqrt(rest)]).reshape(count, *targets.shape[1:])
+    centre = Centre(anchor + means, (level + shift).reshape(targets.shape[1:]), constant)
+    return Data(
+        Products(count**0.5 * rows, Processes()),
+        np.full(count, 1 / count),
+        count**0.5 * values,
+        None,
+        np.append(squares, [constant**2] * intercept),
+        centre if intercept else None,
+        rounding=1e-14,
+        least_ridge=float(np.max(needed - np.diag(factor) ** 2 + 1e-280, initial=0)),
+    )
+
+
+def _without_empty_columns(matrix: Matrix) -> tuple[Matrix, np.ndarray | slice]:
+    """Their parameters are zero, and would cost time in every pass."""
+    used = np.zeros(matrix.shape[1], bool)
+    used[matrix.indices] = True
+    if used.mean() > 0.9 or not used.any():
+        return matrix, slice(None)
+    numbers = (np.cumsum(used) - 1).astype(matrix.indices.dtype)
+    arrays = matrix.data, numbers[matrix.indices], matrix.indptr
+    return scipy.sparse.csr_array(arrays, (matrix.shape[0], used.sum())), np.flatnonzero(used)
+
+
+def _centre(
+    columns: np.ndarray, out: np.ndarray, weights: np.ndarray, processes: Processes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fills in `out`, and returns the means and the variances.
+
+    A column that varies by its rounding alone, as between 0.3 and 0.1 + 0.2, becomes zero.
+    """
+    anchor = processes.each(columns[weights.argmax()].astype(np.float64))[0]
+    np.subtract(columns, anchor, out=out)  # exact in a column that is nearly constant
+    means = processes.total(weights @ out)
+    out -= means
+    with np.errstate(over="ignore"):
+        variances = processes.total(matrices.column_squares(out, weights))
+    for column in np.flatnonzero(np.sqrt(variances) <= _ROUNDING * abs(anchor)):
+        if processes.each(abs(out[:, column]).max()).max() <= 4 * _ROUNDING * abs(anchor[column]):
+            out[:, column] = variances[column] = 0
+    return anchor + means, variances
+
+
+def _with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> tuple[Any, ...]:
+    rows, columns = matrix.shape
+    with processes.failing_together():
+        size, what = 8 * rows * (columns + 1), "A centred copy of `features`"
+        free_memory.check_fits(size, free_memory.free_on_host(), what, "Use fewer rows.")
+    extended = matrices.aligned((rows, columns + 1))
+    means, variances = _centre(matrix, extended[:, :-1], weights, processes)
+    extended[:, -1] = constant = float(np.sqrt(variances.mean())) or 1.0
+    return extended, means, constant
+
+
+def _sparse_with_constant(
+    matrix: Matrix, weights: np.ndarray, processes: Processes
+) -> tuple[Any, ...]:
+    rows, columns = matrix.shape
+    means, counts = np.zeros(columns), np.bincount(matrix.indices, minlength=columns)
+    if (full := np.flatnonzero(counts > 0.9 * rows)).size:
+        dense = matrix[:, full].toarray()
+        centred = np.empty_like(dense)
+        means[full], _ = _centre(dense, centred, weights, processes)
+        places = np.tile(full, rows), np.arange(rows + 1) * full.size
+        for sign, block in [(-1, dense), (1, centred)]:  # in two steps, so that no digit is lost
+            matrix = matrix + scipy.sparse.csr_array((sign * block.ravel(), *places), matrix.shape)
+    with np.errstate(over="ignore"):
+        size = float(weights @ matrices.row_squares(matrix))
+    constant = (size / max(weights @ np.diff(matrix.indptr), 1e-300)) ** 0.5 or 1.0
+    column = scipy.sparse.csr_array(np.full((rows, 1), constant))
+    return scipy.sparse.hstack([matrix, column], "csr"), means, constant
