@@ -6,7 +6,7 @@ ONE_THREAD = OPENBLAS_NUM_THREADS=1
 .PHONY: demo test test-programs test-oldest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
-	$(VENV)/bin/python -m polyax.demo
+	$(VENV)/bin/python -m polyax.demo --fit
 
 test: $(VENV)/.has-test
 	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" $(TESTS)

@@ -1,0 +1,1 @@
+"""The programs behind `python -m polyax.demo`. They need the extra `polyax[demo]`."""
