@@ -1,6 +1,7 @@
 """The cost of SOAP's metric in blocks, on the four matrices of a layer of GPT-2.
 
-An update is timed over whole periods of ten, so that the refreshes count. The optimizers take turns.
+An update is timed over whole periods of ten, so that the refreshes count. The optimizers take
+turns.
 """
 
 import argparse

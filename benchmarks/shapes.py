@@ -35,7 +35,8 @@ def cases(rng: np.random.Generator) -> Iterator[tuple[str, Any, Any, np.ndarray,
         for classes in (10, 30, 45, 50):
             features, scores = draw(rows, 50, classes)
             models = Classifier(strength=1 / rows), linear_model.LogisticRegression()
-            yield f"multinomial, {rows:,} × 50, {classes} classes", *models, features, scores.argmax(1)
+            labels = scores.argmax(axis=1)
+            yield f"multinomial, {rows:,} × 50, {classes} classes", *models, features, labels
     for rows in (100_000, 1_000_000):
         models = Regressor(strength=2 / rows), linear_model.Ridge()
         yield f"ridge, {rows:,} × 50, float32", *models, *draw(rows, 50, 1, np.float32)

@@ -1,7 +1,8 @@
 """How soon `auto` reaches tuned AdamW's last loss, on a character transformer.
 
-AdamW and Muon get the rate that is best on the first seed. Each length of a run is a run of its own,
-with its own decay. Times leave out compiling. A race that is stopped goes on from its file.
+AdamW and Muon get the rate that is best on the first seed. Each length of a run is a run of its
+own, with its own decay. Times leave out compiling. A race that is stopped goes on from its file.
+The other block sizes run on one seed.
 """
 
 import functools
@@ -36,7 +37,7 @@ def main() -> None:
     parser.add_argument("--depth", type=int, default=4)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--block-size", type=int, default=64)
-    parser.add_argument("--other-sizes", type=int, nargs="*", default=[32, 128, 1024], help="one seed")
+    parser.add_argument("--other-sizes", type=int, nargs="*", default=[32, 128, 1024])
     parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "race.json")
     arguments = parser.parse_args()
     setup = load(arguments.width, arguments.depth, arguments.data_dir)
@@ -75,7 +76,8 @@ def main() -> None:
             found = runs(name, (rate, entries.LINEAR, _SHARES[place]), seeds)
             losses, ratio = found[:, 0], found[:, 1].mean() / goal[:, 1].mean()
             spread = f" ({losses.min():.3f} to {losses.max():.3f})" * (seeds > 1)
-            rows.append([name, seeds, _SHARES[place], f"{ratio:.2f}", f"{losses.mean():.3f}{spread}"])
+            figures = f"{ratio:.2f}", f"{losses.mean():.3f}{spread}"
+            rows.append([name, seeds, _SHARES[place], *figures])
             return losses.mean() <= goal[:seeds, 0].mean()
 
         if reaches(1):

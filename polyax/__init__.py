@@ -7,6 +7,7 @@ from polyax._accelerated.boosted_svrg import bs_svrg
 from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
+from polyax._auto.progress import progress_step
 from polyax._fit.fit import fit
 from polyax._fit.result import Fit
 from polyax._optimizers.amortized import am1_sgd, am2_sgd
@@ -33,12 +34,11 @@ from polyax._stages.preconditioning import (
     precondition_by_adam,
     precondition_by_group,
 )
-from polyax._stages.progress import progress_step
 from polyax._stages.regularization import proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
 from polyax._stages.steps import linear_step, truncated_step
-from polyax._stages.subproblem import Subproblem
 from polyax._stages.variance import saga_gradient, svrg_gradient
+from polyax._subproblem.subproblem import Subproblem
 from polyax._sweep import Sweep, sweep
 from polyax._wrappers.accumulate import accumulate
 from polyax._wrappers.across_shards import across_shards

@@ -291,7 +291,8 @@ class RegressorCV(_Searching, Regressor):
     """A `Regressor` whose strength is chosen by cross-validation, and then fitted to all the rows.
 
     Args:
-        loss: As in `Regressor`, like `regularizer`, `fit_intercept`, `method`, `tol` and `max_epochs`.
+        loss: As in `Regressor`, like `regularizer`, `fit_intercept`, `method`, `tol` and
+            `max_epochs`.
         strengths: Those to try, or their number. They then fall from the least that zeroes every
             coefficient, as in `polyax.solve_path`. For a ridge they span seven decades.
         cv: As in scikit-learn; by default five folds.
@@ -365,6 +366,6 @@ class ClassifierCV(_Searching, Classifier):
         self.tol, self.max_epochs = tol, max_epochs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """As in `Classifier`. The sample weights count in the scores too, and `groups` go to `cv`."""
+        """As in `Classifier`. The weights count in the scores too, and `groups` go to `cv`."""
         self.solutions_ = self._solve(self._task(X, y, sample_weight), groups)
         return self

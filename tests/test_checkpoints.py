@@ -81,7 +81,7 @@ def test_a_state_that_the_first_release_pickled_goes_on(name):
 
 @pytest.mark.parametrize("options", [(300, "soap"), (300, "adam"), (None, "soap")], ids=str)
 def test_a_state_of_auto_from_format_2_trains_on(options):
-    """It was saved after 40 steps on a loss with an offset, which must not pass for anything else."""
+    """It was saved after 40 steps on a loss with an offset, which must not be misread."""
     tx = polyax.auto(options[0], preconditioner=options[1])
     params, state = jax.tree.map(jnp.asarray, unpickled("auto")[options])
     assert jax.tree.structure(state) == jax.tree.structure(tx.init(params))

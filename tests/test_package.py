@@ -8,7 +8,9 @@ import polyax
 
 LAYERS = [
     ("regularizers", "losses"),
+    ("_subproblem",),
     ("_stages",),
+    ("_auto",),
     ("_wrappers", "_implicit"),
     ("_optimizers", "_accelerated"),
     ("_problems", "_fit"),

@@ -130,7 +130,7 @@ def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array
 def each(
     parts: Sequence[jax.Array], leaves: Sequence[Any], dtype: Any, loss: jax.Array | None
 ) -> jax.Array:
-    """One scalar for each of `leaves` as a vector, with the other devices' shares of a split one."""
+    """One scalar for each of `leaves` as a vector, with all devices' shares of a split one."""
     shares = zip(parts, split_axes(leaves, loss), strict=True)
     wholes = [(jax.lax.psum(part, axes) if axes else part).astype(dtype) for part, axes in shares]
     return jnp.stack(wholes) if wholes else jnp.zeros(0, dtype)

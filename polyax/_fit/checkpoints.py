@@ -2,8 +2,8 @@
 
 Format 1: `fit.json` holds the format's number and what identifies the call. Each numbered folder
 is a checkpoint, of which the newest is kept. It has `runs`, their records as JSON, and `arrays`,
-the leaves of the `Carry`, the run's best weights and the leader's, under their numbers. Orbax renames a checkpoint into place when it is
-whole, so a process may die at any point.
+the leaves of the `Carry`, the run's best weights and the leader's, under their numbers. Orbax
+renames a checkpoint into place when it is whole, so a process may die at any point.
 """
 
 import dataclasses

@@ -6,16 +6,16 @@ import warnings
 from polyax._fit.result import Fit, Run
 
 ONE_RUN = (
-    "`data` is a generator, which cannot start again, so `fit` makes one run and not up to {}. For a "
-    "search, pass a list, a loader or any object whose `__iter__` starts anew. Or pass `runs=1`."
+    "`data` is a generator, which cannot start again, so `fit` makes one run and not up to {}. For "
+    "a search, pass a list, a loader or any object whose `__iter__` starts anew. Or pass `runs=1`."
 )
 BAD_START = (
-    "The loss is NaN or infinite at the start, before any step. Look for NaN in `data` and `params`, "
-    "and in `loss_fn` for a logarithm, a root or a quotient of zero."
+    "The loss is NaN or infinite at the start, before any step. Look for NaN in `data` and "
+    "`params`, and in `loss_fn` for a logarithm, a root or a quotient of zero."
 )
 INTERRUPTED = (
-    "The best parameters so far are in this exception's `fit.params`. In a notebook or at a prompt, "
-    "that is `sys.last_value.fit.params`."
+    "The best parameters so far are in this exception's `fit.params`. In a notebook or at a "
+    "prompt, that is `sys.last_value.fit.params`."
 )
 
 

@@ -157,7 +157,8 @@ def fit(
             settings = {"num_steps": num_steps, "runs": runs, "key": seed, "metric": choice}
             folder.claim(settings | _identity(plan, model, initial_loss, initial_score, choice))
         try:
-            for now in searching(plan, now, runs, folder):
+            moments = searching(plan, now, runs, folder)
+            for now in moments:
                 if len(now.runs) == 1 and (metric is not None or callable(validation)):
                     findings.check_direction(now.runs[0], initial_loss, initial_score)
         except KeyboardInterrupt as interrupt:

@@ -52,8 +52,8 @@ class Fit:
         params: The parameters with the best score, with the structure and dtypes of the start.
         model_state: The model state that belongs to them, or None.
         score: Their score.
-        runs: Each run's settings (`scale`, `weight_decay`), its `end`, its `steps`, its best `score`
-            with `best_step` and `averaged`, and its curves: `losses`, `scores` and
+        runs: Each run's settings (`scale`, `weight_decay`), its `end`, its `steps`, its best
+            `score` with `best_step` and `averaged`, and its curves: `losses`, `scores` and
             `average_scores`, against the steps in `at`.
         initial_score: The score of the parameters that `fit` was given.
         optimizer: The optimizer that was used, in words.

@@ -1,4 +1,4 @@
-"""The compiled steps of a run. The scale and the weight decay are traced, so all runs share them."""
+"""The compiled steps of a run. Scale and weight decay are traced, so all runs share them."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple

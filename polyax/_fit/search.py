@@ -2,8 +2,8 @@
 
 1. The optimizer runs as it is.
 2. If its best score came before the last fifth, it overfits, and a run with weight decay follows.
-3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at three
-   times its scale. The search walks on for as long as the best run is at an end.
+3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at
+   three times its scale. The search walks on for as long as the best run is at an end.
 
 While every run has diverged, the next one is ten times as cool.
 """

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import optax
 
+from polyax._auto.outliers import mark_outliers
+from polyax._auto.progress import progress_step
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import momentum
 from polyax._stages.clipping import clip_model
-from polyax._stages.outliers import mark_outliers
-from polyax._stages.progress import progress_step
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
 from polyax.regularizers import Regularizer

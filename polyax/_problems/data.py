@@ -10,7 +10,6 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from polyax._base import free_memory
@@ -146,12 +145,13 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
         means, shift, moments = gram[-1, :-1] * intercept, cross[-1] * intercept, np.diag(gram)[:-1]
         gram, cross = gram[:-1, :-1] - np.outer(means, means), cross[:-1] - np.outer(means, shift)
         # This much more is within the rounding, and lets a ridge have dependent columns.
-        factor, failed = scipy.linalg.lapack.dpotrf(gram + np.diag(1e-14 * moments + 1e-290))
-        fitted = (
-            scipy.linalg.solve_triangular(factor, cross, trans="T", check_finite=False)
-            if not failed
-            else np.nan * cross
-        )
+        # SciPy has a BLAS of its own, whose threads would compete with NumPy's for a while.
+        try:
+            factor = np.linalg.cholesky(gram + np.diag(1e-14 * moments + 1e-290)).T
+        except np.linalg.LinAlgError:
+            return None
+        lengths = np.sqrt(moments + 1e-290)[:, None]
+        fitted = np.linalg.solve(factor.T / lengths, cross / lengths)
         rest = own - shift**2 - np.einsum("ij,ij->j", fitted, fitted)
         needed = _SAFE * moments + (1e-12 * anchor) ** 2
     if not (rest > _SAFE * own).all():

@@ -117,7 +117,7 @@ def _by_decrement(
     Their curvature would be gone after the step, and one long row could hide all that the others
     have to gain. Leaving them out lowers the optimum by no more than their loss.
     """
-    curvature, total = losses.firm_curvature(outputs), products.processes.total
+    curvature, total = losses.firm_curvature(outputs, slopes), products.processes.total
 
     def by_row(terms: np.ndarray) -> np.ndarray:
         return terms.reshape(len(terms), -1).sum(axis=1)
@@ -153,7 +153,7 @@ def _flat_directions(
 def _give(losses: RowLosses, outputs: np.ndarray, slopes: np.ndarray) -> Curvature:
     """How freely each slope can change without leaving the domain of ℓ*."""
     if not losses.kinked:
-        curvature = losses.curvature(outputs)
+        curvature = losses.curvature(outputs, slopes)
         on_edge = slopes == 0 if isinstance(losses.loss, SquaredHinge) else False
         return curvature._replace(own=np.where(on_edge, 0, curvature.own))
     below, above = losses.slope_range()

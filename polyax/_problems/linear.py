@@ -72,7 +72,7 @@ class Statement(NamedTuple):
         return self._on(data) if data and self.ridge >= data.least_ridge else None
 
     def prepared(self) -> "LinearObjective":
-        """The form that suits one solve. A sparse solution of a wide matrix needs no Gram matrix."""
+        """The form that suits one solve. A sparse solution needs only a part of a Gram matrix."""
         plain, alone = entrywise_of(self.regularizer), self.sample.processes.count == 1
         reduced = alone and self.reduced(_WIDEST if plain and plain.smooth else _NARROW)
         return reduced or self.whole()

@@ -111,9 +111,8 @@ def _factorized(system: System, target: np.ndarray) -> np.ndarray:
     if not np.isfinite(hessian).all():
         return direction + np.nan
     right = scales[:, None] * target[chosen].reshape(columns.size, -1)
-    factor, failed = scipy.linalg.lapack.dpotrf(hessian)
-    if not failed and scipy.linalg.lapack.dpocon(factor, 1.0)[0] > _WELL_CONDITIONED:
-        found = scipy.linalg.lapack.dpotrs(factor, right)[0]
+    if _is_well_conditioned(hessian):
+        found = np.linalg.solve(hessian, right)
     else:
         triangle = _triangle(products, curvature, columns, outputs, scales)
         stacked = np.vstack([triangle, np.diag(np.sqrt(ridge) * scales)])
@@ -122,6 +121,13 @@ def _factorized(system: System, target: np.ndarray) -> np.ndarray:
         found = vectors[kept].T @ (vectors[kept] @ right / values[kept, None] ** 2)
     direction[chosen] = (scales[:, None] * found).reshape(direction[chosen].shape)
     return direction
+
+
+def _is_well_conditioned(hessian: np.ndarray) -> bool:
+    try:
+        return scipy.linalg.lapack.dpocon(np.linalg.cholesky(hessian).T, 1.0)[0] > _WELL_CONDITIONED
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _triangle(
@@ -145,12 +151,12 @@ def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) ->
     """Conjugate gradients, and their count. The Hessian's diagonal puts rare columns right."""
     (products, curvature, ridge, chosen), count = system, itertools.count()
     diagonal = products.column_squares(curvature.diagonal) + ridge
-    usable = chosen & (diagonal > 0)
+    usable, damping = chosen & (diagonal > 0), ridge + 1e-12 * diagonal
 
     def times(direction: np.ndarray) -> np.ndarray:
         next(count)
         image = products.backward(curvature.times(products.forward(direction)))
-        return chosen * (image + (ridge + 1e-12 * diagonal) * direction)
+        return chosen * (image + damping * direction)
 
     options = {"tolerance": tolerance, "max_iterations": most}
     diagonal = np.where(usable, diagonal, 1.0)

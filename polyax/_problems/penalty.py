@@ -320,16 +320,16 @@ def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
 
 
 def by_feature(regularizer: Any, shape: tuple[int, ...]) -> Any:
-    """With several outputs, a vector with one setting a feature as the column that it stands for."""
+    """With several outputs, a vector with one setting a feature becomes a column."""
 
     def turn(setting: Any) -> Any:
         if len(shape) < 2 or np.shape(setting) != shape[:1] or shape[0] == 1:
             return setting
         if shape[0] == shape[1]:
             raise ValueError(
-                f"The regularizer has a vector of {shape[0]} settings, and there are as many features "
-                f"as outputs, so its meaning is ambiguous. Give it the shape ({shape[0]}, 1) for one "
-                f"setting a feature, or (1, {shape[0]}) for one an output."
+                f"The regularizer has a vector of {shape[0]} settings, and there are as many "
+                "features as outputs, so its meaning is ambiguous. Give it the shape "
+                f"({shape[0]}, 1) for one setting a feature, or (1, {shape[0]}) for one an output."
             )
         return setting[:, None]
 

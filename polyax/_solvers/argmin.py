@@ -256,9 +256,9 @@ def argmin(
     """The solution of a `linear_problem`, as a function that `jit`, `vmap` and `grad` accept.
 
     Under `jit` and `vmap`, `solve` runs in a host callback, in float64 and one problem after
-    another. Data that are not traced reach it unrounded. The results have JAX's precision, and so has the derivative. That reaches the settings
-    of the regularizer and of the loss, the weights, the offset, a regression's targets and the features. The
-    hinge and quantile losses have none.
+    another. Data that are not traced reach it unrounded. The results have JAX's precision, and so
+    has the derivative. That reaches the settings of the regularizer and of the loss, the weights,
+    the offset, a regression's targets and the features. The hinge and quantile losses have none.
 
     A solve that fails warns as `solve` does and gives NaN, as does its derivative. So does a
     derivative whose linear system cannot be solved.

@@ -20,7 +20,7 @@ _SEPARABLE = (
 
 
 class _Judged:
-    """A point with its relative residual. Its certificate costs a pass, so that waits to be asked for."""
+    """A point with its relative residual. Its certificate costs a pass, and is made on demand."""
 
     def __init__(self, problem: Objective, origin: Evaluation, now: Evaluation, tol: float) -> None:
         self._problem, self.now, self._tol = problem, now, tol
@@ -33,7 +33,7 @@ class _Judged:
 
     @property
     def exhausted(self) -> bool:
-        """Whether nothing is left to gain. An exact fit has the objective 0, so there is a floor."""
+        """Whether nothing is left to gain. The objective may be 0, so there is a floor."""
         if not (self.residual <= self._tol and np.isfinite(self.now.objective)):
             return False
         share = self._tol if self.certificate.may_vanish else 1e-20

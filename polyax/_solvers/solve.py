@@ -96,7 +96,7 @@ class Solver:
         began: float,
         progress: bool = False,
     ) -> tuple[Solution, Evaluation]:
-        """The solution and its point. Wild rows are set aside if they are likely, or after a failure."""
+        """The solution and its point. Wild rows are set aside if likely, or after a stall."""
 
         def without_wild_rows() -> Solution | None:
             def anew(part: Objective) -> Solution:

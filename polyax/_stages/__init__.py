@@ -6,5 +6,5 @@ Every Polyak-type method solves
 
 `optax.chain` hands a `Subproblem` from stage to stage. `averaging` fills in h and d,
 `preconditioning` D and `regularization` φ. A closing stage from `steps` supplies α and f*: it finds
-the step size τ, and `path` turns τ into updates.
+the step size τ, and `_subproblem.path` turns τ into updates.
 """

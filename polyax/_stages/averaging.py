@@ -9,9 +9,9 @@ import optax
 
 from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.products import loss_unit, products, remember
-from polyax._stages.rotation import RotatedMetric
-from polyax._stages.subproblem import Subproblem, leaves
+from polyax._subproblem.inner_products import loss_unit, products, remember
+from polyax._subproblem.rotation import RotatedMetric
+from polyax._subproblem.subproblem import Subproblem, leaves
 
 
 class AverageModelState(NamedTuple):

@@ -8,7 +8,7 @@ import optax
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.subproblem import Subproblem, leaves
+from polyax._subproblem.subproblem import Subproblem, leaves
 
 
 class ClipModelState(NamedTuple):

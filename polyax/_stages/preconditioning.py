@@ -15,7 +15,7 @@ import optax
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, mix
-from polyax._stages.subproblem import Subproblem
+from polyax._subproblem.subproblem import Subproblem
 
 
 class PreconditionerState(NamedTuple):

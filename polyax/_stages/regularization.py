@@ -10,7 +10,7 @@ import optax
 
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
+from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
 from polyax.regularizers import Regularizer
 
 Mask = Tree | Callable[[Tree], Tree] | None

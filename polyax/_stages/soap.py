@@ -20,7 +20,8 @@ from polyax._stages import stacks as stacking
 from polyax._stages.averaging import advance, mix, unless_outlier
 from polyax._stages.preconditioning import decode, encode
 from polyax._stages.regularization import Mask
-from polyax._stages.rotation import (
+from polyax._stages.stacks import Stack, Stacks
+from polyax._subproblem.rotation import (
     RotatedMetric,
     Rotation,
     in_blocks,
@@ -28,8 +29,7 @@ from polyax._stages.rotation import (
     product,
     transposed,
 )
-from polyax._stages.stacks import Stack, Stacks
-from polyax._stages.subproblem import Subproblem, diagonal_where_regularized
+from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 _UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
@@ -124,9 +124,9 @@ def precondition_by_soap(
     undecided. Here the bases start as the identity, and take a power step after each of the first
     four updates. A ridge of 1e-6 times the trace keeps a power step defined at any rank.
 
-    With a `block_size`, L and R are block-diagonal: a longer side is cut into blocks of that length,
-    and a shorter one for the rest. If such matrices have over a million entries in all, the two
-    averages take only two gradients in each period, with the weight of those that they skip.
+    With a `block_size`, L and R are block-diagonal: a longer side is cut into blocks of that
+    length, and a shorter one for the rest. If such matrices have over a million entries in all, the
+    two averages take only two gradients in each period, with the weight of those that they skip.
 
     The state is one copy of the parameters, and two k × k matrices for each rotated side or block
     of length k, all in at least float32. If the parameters are sharded over a mesh, so are those
@@ -307,6 +307,6 @@ def _check_stacks(stacks: Any, heights: dict[int, int]) -> None:
     if stored != (wanted := {str(size): count for size, count in heights.items()}):
         raise ValueError(
             f"The state has bases for the sides {stored}, by their length, but this optimizer "
-            f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks that "
-            "it was made with."
+            f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks "
+            "that it was made with."
         )

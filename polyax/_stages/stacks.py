@@ -10,7 +10,7 @@ from jax.experimental.shard_alike import shard_alike
 
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Tree
-from polyax._stages.rotation import product
+from polyax._subproblem.rotation import product
 
 # Times the trace, this holds the vectors still that no gradient has had a component along.
 _RIDGE = 1e-6
@@ -27,7 +27,7 @@ Stacks = dict[str, Stack]
 
 
 def _mesh(tree: Tree) -> Any:
-    """The mesh of several devices on which JAX, and not the user's own code, shards these arrays."""
+    """The mesh of several devices on which JAX, not the user's code, shards these arrays."""
     for leaf in filter(lambda leaf: isinstance(leaf, jax.Array), jax.tree.leaves(tree)):
         sharding = (jax.typeof(leaf) if checks.is_traced(leaf) else leaf).sharding
         if (mesh := getattr(sharding, "mesh", None)) is not None and mesh.size > 1:

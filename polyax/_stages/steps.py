@@ -9,10 +9,10 @@ import optax
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.bound import LowerBound, TruncatedStepState
-from polyax._stages.path import Path
-from polyax._stages.products import Products, loss_unit, products, recall
-from polyax._stages.root import decreasing_root
-from polyax._stages.subproblem import Subproblem
+from polyax._subproblem.inner_products import Products, loss_unit, products, recall
+from polyax._subproblem.path import Path
+from polyax._subproblem.root import decreasing_root
+from polyax._subproblem.subproblem import Subproblem
 
 
 def polyak_step_size(

@@ -11,7 +11,7 @@ from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import AverageModelState, average_model
 from polyax._stages.bound import LowerBound, TruncatedStepState
 from polyax._stages.steps import polyak_step_size
-from polyax._stages.subproblem import Subproblem, has_terms, leaves
+from polyax._subproblem.subproblem import Subproblem, has_terms, leaves
 from polyax._wrappers.inner import with_extra_args
 
 

@@ -20,7 +20,9 @@ class Curvature(NamedTuple):
     def times(self, change: np.ndarray) -> np.ndarray:
         if self.shared is None:
             return self.own * change
-        return self.own * change - self.shared * np.einsum("ik,ik->i", self.shared, change)[:, None]
+        image = self.shared * -np.einsum("ik,ik->i", self.shared, change)[:, None]
+        image += self.own * change
+        return image
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -106,9 +108,9 @@ class RowLosses:
             return self._sum(entropy_term(np, np.where(abs(shares) < 1e-15, 0, shares)).sum(axis=1))
         return self._sum(self.loss._conjugate(np, slopes, self._encoded))
 
-    def curvature(self, outputs: np.ndarray) -> Curvature:
+    def curvature(self, outputs: np.ndarray, slopes: Any = None) -> Curvature:
         if self.coupled:
-            shares = self.slopes(outputs) + self._encoded
+            shares = (self.slopes(outputs) if slopes is None else slopes) + self._encoded
             return Curvature(self.weights * shares, np.sqrt(self.weights) * shares)
         return Curvature(self.weights * self.loss._curvature(np, outputs, self._encoded))
 
@@ -121,12 +123,12 @@ class RowLosses:
             outputs = outputs / np.sqrt(1 + 0.05 * swings)
         return self.curvature(outputs)
 
-    def firm_curvature(self, outputs: np.ndarray) -> Curvature:
+    def firm_curvature(self, outputs: np.ndarray, slopes: Any = None) -> Curvature:
         """The same with a trace of it on the straight parts of the Huber and squared hinge losses.
 
         Without it the Hessian may be singular, and hide a direction in which the loss still falls.
         """
-        curvature = self.curvature(outputs)
+        curvature = self.curvature(outputs, slopes)
         if self.recedes:
             return curvature
         return Curvature(np.maximum(curvature.own, 1e-9 * self.loss.smoothness * self.weights))

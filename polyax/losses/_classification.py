@@ -86,15 +86,28 @@ class CrossEntropy(Loss):
         _refuse_unless(valid, targets, f"integers from 0 to {self.num_classes - 1}")
         return xp.where(valid[..., None], one_hot.astype(outputs.dtype), xp.nan)
 
+    def _odds(self, xp: Any, outputs: Any) -> tuple[Any, Any, Any]:
+        """The scores less their largest, the exponentials of those, and their sum."""
+        if xp is not np:
+            shifted = outputs - outputs.max(axis=-1, keepdims=True)
+            return shifted, (odds := xp.exp(shifted)), odds.sum(axis=-1, keepdims=True)
+        # NumPy's `max` and `sum` are slow along a short last axis.
+        shifted = outputs - np.take_along_axis(outputs, outputs.argmax(axis=-1)[..., None], -1)
+        return shifted, (odds := np.exp(shifted)), np.einsum("...k->...", odds)[..., None]
+
     def _log_shares(self, xp: Any, outputs: Any) -> Any:
-        shifted = outputs - outputs.max(axis=-1, keepdims=True)
-        return shifted - xp.log(xp.exp(shifted).sum(axis=-1, keepdims=True))
+        shifted, _, total = self._odds(xp, outputs)
+        return shifted - xp.log(total)
 
     def _value(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
-        return -(one_hot * self._log_shares(xp, outputs)).sum(axis=-1)
+        terms = one_hot * self._log_shares(xp, outputs)
+        return -np.einsum("...k->...", terms) if xp is np else -terms.sum(axis=-1)
 
     def _derivative(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
-        return xp.exp(self._log_shares(xp, outputs)) - one_hot
+        _, odds, total = self._odds(xp, outputs)
+        odds /= total
+        odds -= one_hot
+        return odds
 
     def _root(self, xp: Any, outputs: Any, one_hot: Any, weights: Any) -> Root:
         """S = diag(√p) (I − √p √pᵀ), of rank K − 1.

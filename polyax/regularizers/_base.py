@@ -56,9 +56,20 @@ class Regularizer(JitArgument, abc.ABC):
 
     def __add__(self, other: "Regularizer") -> "Regularizer":
         """The sum, where its `prox` is known: a `Separable` and a box, or ℓ1 and ridge."""
-        from polyax.regularizers._separable import add
+        if not isinstance(other, Regularizer):
+            return NotImplemented
+        if (total := self._plus(other) or other._plus(self)) is not None:
+            return total
+        raise ValueError(
+            f"{type(self).__name__} and {type(other).__name__} apply to the same leaf, and the "
+            "proximal operator of a sum is not that of its terms in turn. Only an entrywise "
+            "penalty and a box add up, or `l1` and `squared_l2`. Give others disjoint masks, or "
+            "use one regularizer for the sum, such as `sparse_group_lasso` or `fused_lasso`."
+        )
 
-        return add(self, other) if isinstance(other, Regularizer) else NotImplemented
+    def _plus(self, other: "Regularizer") -> "Regularizer | None":
+        """The sum, if this term knows it."""
+        return None
 
     def prox_jacobian(self, params: Tree, step: Scalar = 1.0) -> Callable[[Tree], Tree]:
         """An element of the generalized Jacobian of `prox` at `params`, as a linear function."""

@@ -29,6 +29,9 @@ class L1(Separable):
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
         return soft_threshold(leaf, step * entrywise_like("strength", self.strength, leaf))
 
+    def _plus(self, other: Regularizer) -> Regularizer | None:
+        return ElasticNet(self.strength, other.strength) if isinstance(other, SquaredL2) else None
+
 
 class SquaredL2(Separable):
     def __init__(self, strength: Any) -> None:
@@ -89,6 +92,10 @@ class Box(Separable):
         lower = numerics.nan_unless(lower <= upper, lower)  # a traced box may turn out empty
         return optax.projections.projection_box(leaf, lower, upper)
 
+    def _plus(self, other: Regularizer) -> Regularizer | None:
+        fits = isinstance(other, Separable) and not isinstance(other, Box | Boxed)
+        return Boxed(other, self) if fits else None  # type: ignore[arg-type]
+
 
 class Boxed(Separable):
     """In one dimension, the least point on an interval is the least point, clipped to it."""
@@ -104,22 +111,6 @@ class Boxed(Separable):
 
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
         return self.box.leaf_prox(self.penalty.leaf_prox(leaf, step), step)
-
-
-def add(first: Regularizer, second: Regularizer) -> Regularizer:
-    match first, second:
-        case (Box() | Boxed(), Box() | Boxed()):
-            pass
-        case (Separable() as penalty, Box() as box) | (Box() as box, Separable() as penalty):
-            return Boxed(penalty, box)
-        case (L1() as lasso, SquaredL2() as ridge) | (SquaredL2() as ridge, L1() as lasso):
-            return ElasticNet(lasso.strength, ridge.strength)
-    raise ValueError(
-        f"{type(first).__name__} and {type(second).__name__} apply to the same leaf, and the "
-        "proximal operator of a sum is not that of its terms in turn. Only an entrywise penalty "
-        "and a box add up, or `l1` and `squared_l2`. Give others disjoint masks, or use one "
-        "regularizer for the sum, such as `sparse_group_lasso` or `fused_lasso`."
-    )
 
 
 def l1(strength: Any) -> Regularizer:

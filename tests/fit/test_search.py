@@ -50,7 +50,7 @@ def test_a_run_is_dropped_half_way_unless_the_leader_had_peaked():
         )
 
     assert behind(2.1, 100)
-    assert not (behind(1.9, 100) or behind(2.1, 40) or behind(2.1, 100, steps=60))
+    assert not any([behind(1.9, 100), behind(2.1, 40), behind(2.1, 100, steps=60)])
 
 
 def searched(folder, stop=None, how=None):

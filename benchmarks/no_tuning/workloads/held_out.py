@@ -136,7 +136,7 @@ class _Flow(nn.Module):
 
 
 def dynamics(folder: Path) -> Setup:
-    """A vector field, fitted through six of its own steps to noisy paths of Van der Pol's system."""
+    """A vector field, fitted through six of its own steps to noisy Van der Pol paths."""
     rng = np.random.default_rng(0)
     points = [rng.uniform(-2, 2, (6000, 2))]
     for _ in range(150):

@@ -85,7 +85,7 @@ def gram_sweep(
 
 
 def gram_path(hessian: Any, gradient: Any, settings: Any, strengths: Any, enough: float) -> Any:
-    """From zero, sweeps at each factor on l1 and l2 until the squared length of the moves is `enough`."""
+    """From zero, sweeps at each factor on l1 and l2 until the squared moves are `enough`."""
     size, scaled = gradient.size, settings.copy()
     point, found = np.zeros(size), np.empty((strengths.size, size))
     blocks = np.arange(size + 1), np.zeros(size), np.diag(hessian).copy()

@@ -1,4 +1,4 @@
-"""The quadratic model of the losses on a working set: which form it takes, and how long it serves."""
+"""The quadratic model of the losses on a working set: its form, and how long it serves."""
 
 from typing import Any, NamedTuple
 
@@ -92,7 +92,8 @@ def reviewed(
 ) -> Model:
     """Keeps the Hessian for as long as it serves, and enlarges a sample that did not.
 
-    `secant` is the last move with the change of the gradient, and `ratio` what it left of the residual.
+    `secant` is the last move with the change of the gradient, and `ratio` what it left of the
+    residual.
     """
     if losses.is_quadratic and model.exact:
         return model

@@ -11,7 +11,7 @@ from polyax._problems.newton_system import System
 from polyax._problems.problem import Evaluation
 from polyax._solvers.linear.working_set import is_tall
 
-_FORCING = 0.1
+_FORCING, _SPARSE_FORCING = 0.03, 0.1
 _ITERATIONS = 60
 _ROUGH_ITERATIONS = 15  # after which what is left lies between collinear columns
 _LONGEST_STEP = 4.0
@@ -33,26 +33,27 @@ def goes_first(problem: LinearObjective) -> bool:
 
 def run(problem: LinearObjective, now: Evaluation) -> Generator[Evaluation, None, Evaluation]:
     """One step an epoch for as long as that goes well. Returns the last point."""
+    forcing = _SPARSE_FORCING if problem.data.products.sparse else _FORCING
     for count in range(_ITERATIONS):
         rough = count < _ROUGH_ITERATIONS or problem.data.products.sparse
         with np.errstate(all="ignore"):
-            trial = problem.evaluate(_step(problem, now, _FORCING if rough else None))
+            trial = _step(problem, now, forcing if rough else None)
         if not trial.beats(now, problem.dtype):
             break
         yield (now := trial)
     return now
 
 
-def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> np.ndarray:
+def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> Evaluation:
     assert problem.entrywise is not None
     products, ridge = problem.data.products, problem.entrywise.l2
     losses, target = problem.losses.majorant(now.outputs), -(now.gradient + ridge * now.point)
     system = System(
-        products, losses.firm_curvature(now.outputs), ridge, np.ones(target.shape, bool)
+        products, losses.firm_curvature(now.outputs, now.slopes), ridge, np.ones(target.shape, bool)
     )
     direction, exact = newton_system.solve(system, target, forcing)
     if exact and problem.losses.is_quadratic:
-        return now.point + direction
+        return problem.evaluate(now.point + direction)
     change, pull = products.forward(direction), ridge * direction
     first, second = matrices.dot(pull, now.point), matrices.dot(pull, direction)
 
@@ -63,7 +64,7 @@ def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> n
         slopes = losses.weights * losses.slopes(now.outputs + length * change)
         return products.row_dot(slopes, change) + first + length * second
 
-    return now.point + _lowest(slope) * direction
+    return problem.evaluate(now.point + _lowest(slope) * direction)
 
 
 def _lowest(slope: Callable[[float], float]) -> float:

@@ -106,7 +106,7 @@ def is_tall(data: Data) -> bool:
 def choose(
     data: Data, penalty: Penalty, now: Evaluation, steps: Any, last: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The entries or groups to work on, and the size of the violations left out or newly taken in."""
+    """The entries or groups to work on, and the size of the violations at those not in use."""
     (used, scores), tall = _violations(penalty, now, steps), is_tall(data)
     scores = np.where(used, np.inf, scores)
     wanted, count = scores > 0, int(used.sum())
@@ -152,7 +152,7 @@ class Part(NamedTuple):
 
 
 class View(NamedTuple):
-    """The problem on a working set. Entry i lies in the part's column `slots[i]` and output `classes[i]`."""
+    """A working set whose entry i lies in the part's column `slots[i]` and output `classes[i]`."""
 
     runs: WorkingSet
     part: Part

@@ -13,8 +13,8 @@ falls by a factor, and only agreement that lasts can take it high.
 import jax
 import jax.numpy as jnp
 
+from polyax._auto.survey import Survey
 from polyax._base import numerics
-from polyax._stages.survey import Survey
 
 _RISE, _LIMIT = 1e-3, 0.03  # in units of `unit`
 _FALL = 0.15

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, Tree
-from polyax._stages.rotation import RotatedMetric, Rotation
+from polyax._subproblem.rotation import RotatedMetric, Rotation
 from polyax.regularizers import Regularizer
 
 _NOT_UPDATES = (
@@ -138,7 +138,7 @@ class Subproblem(metaclass=_Explained):
     _clipped_steps: Any = None  # see `averaging.AverageModelState`
     _newest_share: Any = None  # of this batch's gradient in `slope`, if that is an average
     _outlier: Any = None  # see `outliers`
-    _products: Any = None  # see `products.remember`
+    _products: Any = None  # see `inner_products.remember`
 
     @classmethod
     def of(cls, updates: Any, value: Scalar | None = None) -> Self:

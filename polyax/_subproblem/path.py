@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Tree
-from polyax._stages.subproblem import Leaf, Subproblem, leaves
+from polyax._subproblem.subproblem import Leaf, Subproblem, leaves
 from polyax.regularizers import Regularizer
 from polyax.regularizers._base import Leafwise, check_unsplit
 

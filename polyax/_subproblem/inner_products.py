@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from polyax._base import reductions, trees
 from polyax._base.aliases import Tree
-from polyax._stages.subproblem import Leaf, Subproblem
+from polyax._subproblem.subproblem import Leaf, Subproblem
 
 
 class Products(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from polyax._auto import cap, floor, regret
+from polyax._auto.survey import NEWEST, lengths, limit_the_metric, objective, survey
 from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
-from polyax._stages import cap, floor, regret
 from polyax._stages.averaging import mix
-from polyax._stages.path import Path
-from polyax._stages.subproblem import Leaf, Subproblem
-from polyax._stages.survey import NEWEST, lengths, limit_the_metric, objective, survey
+from polyax._subproblem.path import Path
+from polyax._subproblem.subproblem import Leaf, Subproblem
 from polyax.regularizers._base import Leafwise
 
 _BOLDNESS, _BOLDNESS_WITHOUT_HORIZON = 9.0, 2.0

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from polyax._base import numerics, reductions, trees
-from polyax._stages.path import Path
-from polyax._stages.subproblem import Leaf, Subproblem
+from polyax._subproblem.path import Path
+from polyax._subproblem.subproblem import Leaf, Subproblem
 from polyax.regularizers._base import Leafwise
 
 NEWEST = 0.15  # the newest gradient's share of a move: Nesterov's, for a momentum of 0.85

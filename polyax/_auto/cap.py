@@ -1,10 +1,10 @@
 """A cap on how far one step of the progress rule moves a parameter.
 
 One rate serves all the parameters, and the rate that a distant mean needs would throw a log scale
-away. So a move is at most a tenth of its parameter's size, or of 1 if that is larger. A run of under
-900 steps has less time to wander, and gets a larger share. A parameter whose gradient is steady is
-on its way somewhere, and may move by half its size. A move that the newest gradient does not
-support counts as that of a parameter of size 1.
+away. So a move is at most a tenth of its parameter's size, or of 1 if that is larger. A run of
+under 900 steps has less time to wander, and gets a larger share. A parameter whose gradient is
+steady is on its way somewhere, and may move by half its size. A move that the newest gradient does
+not support counts as that of a parameter of size 1.
 
 The cap works entry by entry, since one leaf may hold unlike things, and so needs no pass of its
 own. It shortens the rate before any proximal operator, so constraints and exact zeros hold.
@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from polyax._auto.survey import NEWEST, Survey
 from polyax._base import numerics, trees
-from polyax._stages.path import Path
-from polyax._stages.subproblem import Leaf
-from polyax._stages.survey import NEWEST, Survey
+from polyax._subproblem.path import Path
+from polyax._subproblem.subproblem import Leaf
 
 _SHARE, _STEADY_SHARE = 0.1, 0.5
 _WANDER = 3.0  # how far random moves may take a parameter in a short run, in units of its size

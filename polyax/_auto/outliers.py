@@ -8,7 +8,7 @@ import optax
 
 from polyax._base import trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._stages.subproblem import Subproblem
+from polyax._subproblem.subproblem import Subproblem
 
 _OUT_OF_LINE = 10.0  # times the peak
 
@@ -40,8 +40,8 @@ def mark_outliers() -> Transformation:
 
     Its gradient would shrink the steps for as long as the second moments remember it. A batch is
     skipped if its loss rises by over ten times the peak. Each skip raises the peak tenfold, and the
-    peak fades ever more slowly as the run goes on. So a few corrupt batches are all skipped, while a
-    task that keeps coming back is soon trained, however rare it is. The batch after a skipped one
+    peak fades ever more slowly as the run goes on. So a few corrupt batches are all skipped, while
+    a task that keeps coming back is soon trained, however rare it is. The batch after a skipped one
     always counts, so a rise that lasts costs one step.
     """
 
