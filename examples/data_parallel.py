@@ -5,7 +5,7 @@ Start each process with the same address and its own number:
     python examples/data_parallel.py --address 127.0.0.1:9876 --processes 2 --process 0 &
     python examples/data_parallel.py --address 127.0.0.1:9876 --processes 2 --process 1
 
-The optimizer needs no change: under `jit`, the loss and the gradient are those of the whole batch.
+`auto` needs no change: under `jit`, the loss and the gradient are those of the whole batch.
 """
 
 import argparse
@@ -21,9 +21,13 @@ from jax.sharding import PartitionSpec as P
 
 import polyax
 
+STEPS = 60
+
 
 def train() -> None:
-    model, tx = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(10)]), polyax.momo(10.0)
+    model = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(10)])
+    # The default metric, SOAP, amplifies rounding, which differs with the number of processes.
+    tx = polyax.auto(STEPS, preconditioner="adam")
     mesh = jax.make_mesh((jax.device_count(),), ("batch",), (AxisType.Auto,))
     replicated, split = NamedSharding(mesh, P()), NamedSharding(mesh, P("batch"))
 
@@ -46,9 +50,10 @@ def train() -> None:
         return jax.make_array_from_process_local_data(split, rows)
 
     params, state = jax.jit(init, out_shardings=replicated)()
-    for batch in digits.batches(20):
+    for number, batch in enumerate(digits.batches(STEPS)):
         params, state, loss = step(params, state, *map(own_share, batch))
-        print(f"loss {loss:.6f}, step size {polyax.diagnostics(state)['step_size']:.6f}")
+        if number % 3 == 0:
+            print(f"loss {loss:.6f}, step size {polyax.diagnostics(state)['step_size']:.6f}")
 
 
 if __name__ == "__main__":

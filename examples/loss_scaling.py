@@ -1,4 +1,4 @@
-"""A Flax Linen network in float16, with dynamic loss scaling.
+"""A Flax Linen network in float16, trained by `auto` with dynamic loss scaling.
 
 The optimizer must see the loss and the gradient on one scale, so both are unscaled first. A step
 that overflows is skipped, and halves the scale.
@@ -14,6 +14,8 @@ import optax
 from flax.training import train_state
 
 import polyax
+
+STEPS = 600
 
 
 class TrainState(train_state.TrainState):
@@ -44,10 +46,10 @@ def main() -> None:
     state = TrainState.create(
         apply_fn=model.apply,
         params=model.init(jax.random.key(0), digits.train_images[:1]),
-        tx=polyax.skip_nonfinite(polyax.momo_adam()),
+        tx=polyax.skip_nonfinite(polyax.auto(STEPS)),
     )
     scale = jnp.float32(2**24)
-    for images, labels in digits.batches(600):
+    for images, labels in digits.batches(STEPS):
         state, scale = step(state, scale, images, labels)
 
     accuracy = jnp.mean(

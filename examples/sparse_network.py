@@ -1,4 +1,4 @@
-"""Trains a Flax NNX network to 90% exact zeros with an ℓ1 penalty, beside the dense network."""
+"""Trains a Flax NNX network to 90% exact zeros with `auto` and an ℓ1 penalty, and a dense one."""
 
 from typing import Any
 
@@ -27,8 +27,7 @@ def step(model: nnx.Sequential, optimizer: nnx.Optimizer, images: Any, labels: A
 def train(name: str, regularizer: polyax.regularizers.Regularizer | None) -> None:
     rngs, steps = nnx.Rngs(0), 1000
     model = nnx.Sequential(nnx.Linear(64, 256, rngs=rngs), nnx.relu, nnx.Linear(256, 10, rngs=rngs))
-    schedule = optax.cosine_decay_schedule(1.0, steps)
-    tx = polyax.momo(schedule, regularizer=regularizer, mask=kernels_only)
+    tx = polyax.auto(steps, regularizer=regularizer, mask=kernels_only)
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
     for images, labels in digits.batches(steps):
         step(model, optimizer, images, labels)

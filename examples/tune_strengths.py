@@ -1,13 +1,14 @@
-"""One ridge strength for each column, tuned by gradient descent on the validation loss."""
+"""One ridge strength for each column, tuned by gradient descent on the validation loss.
+
+`argmin` solves the ridge problem and is differentiable, so `fit` can train the strengths.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import polyax
 
-STEPS = 100
 rng = np.random.default_rng(0)
 features = rng.standard_normal((1060, 30))
 targets = features[:, :4] @ [3.0, -2.0, 2.0, 1.0] + rng.standard_normal(1060)
@@ -25,17 +26,11 @@ def error(log_strengths: jax.Array, data: tuple[np.ndarray, np.ndarray]) -> jax.
 grid = jnp.linspace(-6, 2, 17)
 common = grid[jax.vmap(error, (0, None))(grid, validation).argmin()]
 
-tx, logs = optax.adam(0.2), jnp.full(30, common)
+
+def loss_fn(log_strengths: jax.Array, batch: None, key: jax.Array) -> jax.Array:
+    return error(log_strengths, validation)
 
 
-@jax.jit
-def step(logs: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState]:
-    updates, state = tx.update(jax.grad(error)(logs, validation), state)
-    return logs + updates, state
-
-
-state = tx.init(logs)
-for _ in range(STEPS):
-    logs, state = step(logs, state)
+tuned = polyax.fit(loss_fn, jnp.full(30, common), num_steps=100).params
 print(f"Test error with the best common strength: {error(common, test):.3f}")
-print(f"With a strength for each column: {error(logs, test):.3f}")
+print(f"With a strength for each column: {error(tuned, test):.3f}")
