@@ -3,13 +3,17 @@ VENV ?= .venv
 # Two workers fill two cores, on which the threads of BLAS would only wait for each other.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-programs test-oldest docs notebooks states lint
+.PHONY: demo test test-slow test-programs test-oldest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo --fit
 
 test: $(VENV)/.has-test
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" $(TESTS)
+	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program and not slow" $(TESTS)
+
+# The checks that start simulated devices, or compile every optimizer once more.
+test-slow: $(VENV)/.has-test
+	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "slow and not program" $(TESTS)
 
 # The demo, the examples and the notebooks, each run as a whole.
 test-programs: $(VENV)/.has-test
@@ -18,7 +22,8 @@ test-programs: $(VENV)/.has-test
 # The tests that run no program, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds
 	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" \
-		--ignore tests/test_docs.py --ignore tests/wrappers/test_libraries.py $(TESTS)
+		--ignore tests/test_docs.py --ignore tests/test_pretrained.py \
+		--ignore tests/wrappers/test_libraries.py $(TESTS)
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict

@@ -21,7 +21,7 @@ from benchmarks.no_tuning.workloads import text
 from benchmarks.no_tuning.workloads.supervised import split, supervised
 
 _BATCH, _CONTEXT = 32, 32
-_SHARES = 0.4, 0.5, 0.6, 0.7, 0.85, 1.0
+_SHARES = 0.5, 0.6, 0.75, 1.0
 
 
 def load(width: int, depth: int, folder: pathlib.Path) -> Setup:
@@ -70,7 +70,7 @@ def main() -> None:
     rows = []
 
     def race(name: str, rate: float, seeds: int) -> None:
-        """From half the steps, walks to the shortest length that reaches the goal."""
+        """From half the steps, lengthens the run until it reaches the goal. One seed runs once."""
 
         def reaches(place: int) -> bool:
             found = runs(name, (rate, entries.LINEAR, _SHARES[place]), seeds)
@@ -80,10 +80,8 @@ def main() -> None:
             rows.append([name, seeds, _SHARES[place], *figures])
             return losses.mean() <= goal[:seeds, 0].mean()
 
-        if reaches(1):
-            reaches(0)
-        else:
-            any(map(reaches, range(2, len(_SHARES))))
+        if not reaches(0) and seeds > 1:
+            any(map(reaches, range(1, len(_SHARES))))
 
     race(f"auto, blocks of {arguments.block_size}", 1.0, arguments.seeds)
     race("Muon", tuned("Muon", 0.5, place_of(rate)), arguments.seeds)

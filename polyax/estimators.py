@@ -205,9 +205,9 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         max_epochs: int = 1000,
         class_weight: dict[Any, float] | str | None = None,
     ) -> None:
-        self.loss, self.regularizer, self.strength = loss, regularizer, strength
-        self.fit_intercept, self.method, self.class_weight = fit_intercept, method, class_weight
-        self.tol, self.max_epochs = tol, max_epochs
+        super().__init__(loss, regularizer, strength=strength, fit_intercept=fit_intercept)
+        self.method, self.tol, self.max_epochs = method, tol, max_epochs
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to dense or sparse features `X` and the labels `y`."""

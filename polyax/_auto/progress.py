@@ -33,7 +33,8 @@ class _Events(NamedTuple):
 
     def packed(self) -> jax.Array:
         fields = zip(self, _PLACES, _WIDTHS, strict=True)
-        return sum(jnp.minimum(jnp.int32(x), 2**width - 1) << place for x, place, width in fields)
+        parts = [jnp.minimum(jnp.int32(x), 2**width - 1) << place for x, place, width in fields]
+        return sum(parts[1:], parts[0])
 
     @classmethod
     def of(cls, packed: jax.Array) -> Self:
@@ -113,7 +114,7 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
     at once. An offset or a scale of the loss changes nothing. If the loss rises above its own
     past, as on new data, the estimate starts again. The rule is Polyax's own and empirical.
 
-    Two bounds hold it. After `average_model`, r has a floor, which rises while new gradients agree
+    After `average_model`, the rate r also has a floor, which rises while new gradients agree
     with the momentum. And no parameter moves by more than a share of its own size, or of 1.
 
     Without `num_steps` there is no decay, the factor 9 √(t/T) is 2, and the answer is an average

@@ -24,7 +24,7 @@ _RECENT = 8.0  # the present level is the mean of about the last eighth of the r
 _NOISE = 6.0  # standard errors of regret that noise may hide
 _SURPRISE = 20.0  # σ/√n by which the level must top the mean for a restart; noise reaches 7
 _FORGETTING = 0.75
-_WILD = 10.0  # times the average N
+_SPIKE = 10.0  # times the average N
 _STEEP = 3.0  # times the average N, above which a batch shortens the floor
 _NORM_DECAY, _NOISE_DECAY = 0.97, 0.9
 
@@ -113,9 +113,9 @@ def observe(
 
     change = jnp.where(fresh, 0, loss - record.level)
     noise = _average(record.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
-    # One wild gradient shortens its own step, and must not lower the rate of the next thousand.
-    wild = (age > _EAGER_STEPS) & (norm > _WILD * record.norm)
-    tamed = jnp.where(wild, 2 * record.norm, norm)
+    # One huge gradient shortens its own step, and must not lower the rate of the next thousand.
+    spike = (age > _EAGER_STEPS) & (norm > _SPIKE * record.norm)
+    tamed = jnp.where(spike, 2 * record.norm, norm)
     average = _average(record.norm, tamed, _NORM_DECAY, n)
     # A loss counts for less where the gradients were large, so a steep start is soon forgotten.
     weight = jnp.maximum(average, 1e-30) ** -_FORGETTING

@@ -99,10 +99,7 @@ class Folder:
             return array
 
         leaves = [restored(*pair) for pair in enumerate(jax.tree.leaves(like))]
-        runs = [
-            Run(**{k: tuple(v) if isinstance(v, list) else v for k, v in run.items()})
-            for run in found["runs"]["runs"]
-        ]
+        runs = [Run(**_with_tuples(run)) for run in found["runs"]["runs"]]
         return runs, trees.structure(like).unflatten(leaves)
 
     def close(self) -> None:
@@ -114,6 +111,10 @@ def _flat(tree: Tree) -> dict[str, jax.Array]:
     """Orbax refuses an empty array."""
     leaves = enumerate(jax.tree.leaves(tree))
     return {str(i): jax.random.key_data(x) if is_key(x) else x for i, x in leaves if x.size}
+
+
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
 
 
 def _same(ours: Any, theirs: Any) -> bool:

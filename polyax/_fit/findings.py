@@ -6,8 +6,9 @@ import warnings
 from polyax._fit.result import Fit, Run
 
 ONE_RUN = (
-    "`data` is a generator, which cannot start again, so `fit` makes one run and not up to {}. For "
-    "a search, pass a list, a loader or any object whose `__iter__` starts anew. Or pass `runs=1`."
+    "`data` is a generator, which cannot start again, so `fit` makes one run where `runs` allows "
+    "{}. For a search, pass a list, a loader or any object whose `__iter__` starts anew. To "
+    "silence this warning, pass `runs=1`."
 )
 BAD_START = (
     "The loss is NaN or infinite at the start, before any step. Look for NaN in `data` and "

@@ -97,10 +97,9 @@ def fit(
     """
     runs = checks.whole_number("runs", runs)
     show = progress_bar.is_watched() if progress is None else checks.flag("progress", progress)
-    seed = np.asarray(random_keys.start(key, "key")).tolist()
-    step_key, score_key = jax.random.split(
-        jax.random.wrap_key_data(np.uint32(seed), impl="threefry2x32")
-    )
+    bits = random_keys.start(key, "key")
+    (bits, step_key), seed = random_keys.split(bits), bits.tolist()
+    _, score_key = random_keys.split(bits)
     model = Model(loss_fn, params, model_state, frozen)
     source = batches.training(data, batch_size, seed)
     num_steps = _length(source, num_steps, epochs)
@@ -142,7 +141,8 @@ def fit(
             weights, sample if source.once else source.stream(0, [steps], stride)
         )
 
-    plan = Plan(stepper, source, score, settle if model.stateful else None, num_steps, stride, show)
+    settling, validated = settle if model.stateful else None, validation is not None
+    plan = Plan(stepper, source, score, settling, num_steps, validated, stride, show)
     now = Progress([], model.start, model.start, initial_score)
 
     def result() -> Fit:

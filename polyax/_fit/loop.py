@@ -31,6 +31,7 @@ class Plan(NamedTuple):
         score: Judges weights.
         settle: Gives averaged parameters their own model state. It is None without one.
         num_steps: The length of a run.
+        validated: Whether the score is of other data than the training data.
         stride: The most steps between two returns to Python.
         show: Whether to draw progress bars.
     """
@@ -40,6 +41,7 @@ class Plan(NamedTuple):
     score: Scorer
     settle: Callable[[Weights], Weights] | None
     num_steps: int
+    validated: bool
     stride: int
     show: bool
 
@@ -82,11 +84,12 @@ def searching(
         del fresh, found
     while True:
         if not progress.runs or progress.runs[-1].end != _UNDER_WAY:
-            run = search.next_run(progress.runs, plan.num_steps)
+            run = search.next_run(progress.runs, plan.num_steps, plan.validated)
             if run is None or len(progress.runs) == most_runs or _ran_dry(progress.runs):
                 return
             leading, carry = progress.winner()[1], None  # which frees the last run's arrays
             progress = Progress([*progress.runs, run], leading, leading, progress.initial_score)
+            yield progress  # so that the caller lets go of the weights that have lost
             carry = plan.stepper.start()
         assert carry is not None
         for progress, carry in _running(plan, progress, carry):  # noqa: B020

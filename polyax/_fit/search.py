@@ -1,7 +1,7 @@
 """Which run comes next, and which is not worth finishing. Both follow from the runs so far.
 
 1. The optimizer runs as it is.
-2. If its best score came before the last fifth, it overfits, and a run with weight decay follows.
+2. If its best validation score came before the last fifth, it overfits, and a run with weight decay follows.
 3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at
    three times its scale. The search walks on for as long as the best run is at an end.
 
@@ -21,11 +21,12 @@ def leader(runs: Sequence[Run]) -> Run | None:
     return min((run for run in runs if run.score < math.inf), key=lambda r: r.score, default=None)
 
 
-def next_run(runs: Sequence[Run], num_steps: int) -> Run | None:
+def next_run(runs: Sequence[Run], num_steps: int, validated: bool = True) -> Run | None:
     if (best := leader(runs)) is None:
         return Run(_RETREAT ** -len(runs), 0.0)
     first = next(run for run in runs if run.score < math.inf)
-    if runs[-1] is first and first.best_step <= 0.8 * num_steps and first.total_rate > 0:
+    overfits = validated and first.best_step <= 0.8 * num_steps
+    if runs[-1] is first and overfits and first.total_rate > 0:
         return Run(first.scale, _SHRINKAGE / first.total_rate)
     scales = [run.scale for run in runs]
     if best.scale == min(scales):

@@ -158,12 +158,12 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
         return None
     count, squares = width + 2, np.diag(gram)
     constant = float(np.sqrt(squares.mean())) or 1.0
-    rows = np.zeros((count, width + intercept), order="F")
-    rows[:width, :width], rows[width, width:] = factor, constant
+    short = np.zeros((count, width + intercept), order="F")
+    short[:width, :width], short[width, width:] = factor, constant
     values = np.vstack([fitted, 0 * rest, np.sqrt(rest)]).reshape(count, *targets.shape[1:])
     centre = Centre(anchor + means, (level + shift).reshape(targets.shape[1:]), constant)
     return Data(
-        Products(count**0.5 * rows, Processes()),
+        Products(count**0.5 * short, Processes()),
         np.full(count, 1 / count),
         count**0.5 * values,
         None,

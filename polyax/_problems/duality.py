@@ -59,7 +59,7 @@ def _certify(data: Data, losses: RowLosses, penalty: Penalty, now: Evaluation) -
         free, chosen = _flat_directions(products, flat, level)
         curvature = _give(losses, now.outputs, slopes)
         change, decrement, direct = _newton(System(free, curvature, 0.0, chosen), losses, slopes)
-        runaway = (level or flat[: len(flat) - intercept].any()) and _runs_away(
+        runaway = bool(level or flat[: len(flat) - intercept].any()) and _runs_away(
             free, losses, slopes, change
         )
         before, slopes = slopes, slopes + curvature.times(change) / losses.weights

@@ -107,16 +107,13 @@ class Sample(NamedTuple):
     names: tuple[Any, ...] | None
 
     def of_rows(self, marks: np.ndarray) -> "Sample":
-        matrix, targets, weights, offset = (
-            x if x is None or marks.all() else x[marks] for x in self[:4]
-        )
-        weights, rows = (
-            weights / self.processes.total(weights.sum()),
-            int(self.processes.total(marks.sum())),
-        )
-        return self._replace(
-            matrix=matrix, targets=targets, weights=weights, offset=offset, rows=rows
-        )
+        def take(array: Any) -> Any:
+            return array if array is None or marks.all() else array[marks]
+
+        matrix, targets, weights, offset = map(take, self[:4])
+        total, rows = self.processes.total(np.array([weights.sum(), marks.sum()]))
+        taken = matrix, targets, weights / total, offset
+        return Sample(*taken, self.processes, self.kind, int(rows), self.classes, self.names)
 
 
 def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Loss) -> Sample:

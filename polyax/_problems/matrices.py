@@ -1,5 +1,6 @@
 """What `@` does not cover, for a matrix that is a NumPy array or SciPy CSR."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -93,9 +94,8 @@ def column_squares(matrix: Matrix, weights: np.ndarray) -> np.ndarray:
         return squared(matrix).T @ weights
     if weights.ndim == 1 and (weights == weights[0]).all():
         return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
-    return sum(
-        (block**2).T @ weights[rows] for rows, block in dense_blocks(matrix, matrix.shape[1])
-    )
+    blocks = dense_blocks(matrix, matrix.shape[1])
+    return functools.reduce(np.add, ((block**2).T @ weights[rows] for rows, block in blocks))
 
 
 def row_squares(matrix: Matrix, weights: np.ndarray | None = None) -> np.ndarray:

@@ -152,11 +152,16 @@ def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) ->
     (products, curvature, ridge, chosen), count = system, itertools.count()
     diagonal = products.column_squares(curvature.diagonal) + ridge
     usable, damping = chosen & (diagonal > 0), ridge + 1e-12 * diagonal
+    scales, dtype = np.ones(1), "float64"
+    if tolerance > 1e-3 and target.ndim > 1 and not products.sparse:  # float32 is twice as fast
+        scales, dtype = np.sqrt(diagonal.max(axis=1, keepdims=True) + 1e-300), "float32"
+        products = Products((products.matrix / scales.T).astype(dtype), products.processes)
+        curvature = Curvature(*(x if x is None else x.astype(dtype) for x in curvature))  # type: ignore[arg-type]
 
     def times(direction: np.ndarray) -> np.ndarray:
         next(count)
-        image = products.backward(curvature.times(products.forward(direction)))
-        return chosen * (image + damping * direction)
+        change = products.forward((scales * direction).astype(dtype, copy=False))
+        return chosen * (scales * products.backward(curvature.times(change)) + damping * direction)
 
     options = {"tolerance": tolerance, "max_iterations": most}
     diagonal = np.where(usable, diagonal, 1.0)

@@ -115,8 +115,13 @@ def _argmin(exact: _Exact, inputs: _Inputs) -> tuple[jax.Array, ...]:
     outputs = outputs_of(inputs.loss, inputs.targets)
     shapes = (inputs.features.shape[1], *outputs), outputs, outputs
     dtype = trees.working_dtype((inputs.features, inputs.targets))
-    needed = inputs._replace(**dict.fromkeys(exact.arrays))
+    needed = _Inputs._make(None if k in exact.arrays else x for k, x in inputs._asdict().items())
     return _call(functools.partial(_solve_on_the_host, exact), shapes, dtype, needed)
+
+
+def _on_device(array: Any) -> jax.Array:
+    traced = any(map(checks.is_traced, jax.tree.leaves(array)))
+    return trees.widen(jnp.asarray(array if traced else np.asarray(array)))
 
 
 def _labels(inputs: _Inputs) -> jax.Array:
@@ -311,16 +316,10 @@ def argmin(
         targets = targets - (level := targets.mean(axis=0, dtype=float))
     weights = np.ones(len(targets)) if sample_weight is None else sample_weight
     inputs = _Inputs(
-        features if sparse else trees.widen(jnp.asarray(features)),
+        features if sparse else _on_device(features),
         jnp.asarray(1 * targets),
-        *(
-            x
-            if x is None
-            else trees.widen(
-                jnp.asarray(x if checks.is_traced(x) or isinstance(x, list) else np.asarray(x))
-            )
-            for x in (weights, offset)
-        ),
+        _on_device(weights),
+        None if offset is None else _on_device(offset),
         loss,
         by_feature(regularizer, (features.shape[1], *outputs_of(loss, targets))),
     )

@@ -104,7 +104,7 @@ class Rotation:
     def since(self, earlier: Self) -> Self:
         """The map from the coordinates of an `earlier` rotation to those of this one."""
         left, right = (
-            None if new is None else product("lia,lib->lab", old, new)
+            None if old is None or new is None else product("lia,lib->lab", old, new)
             for old, new in [(earlier.left, self.left), (earlier.right, self.right)]
         )
         return dataclasses.replace(self, left=left, right=right)

@@ -51,7 +51,7 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
         * `below_bound`: 1 once a loss has been below the bound in force, which is then wrong.
         * `gap`, which stands in for f − f*, and the `restarts` of that estimate, from `auto`.
-        * `at_floor`, `at_growth_limit` and `capped`, from `auto`: 1 if that bound holds the rate.
+        * `at_floor`, `at_growth_limit` and `capped`, from `auto`: 1 if that bound set the step.
           `capped` is measured on every 16th step.
         * `outlier`, from `auto`: 1 if the batch was skipped for its loss.
         * `rounded_away`, from `auto`: the share of the update that half precision has lost.

@@ -57,14 +57,20 @@ def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> E
     change, pull = products.forward(direction), ridge * direction
     first, second = matrices.dot(pull, now.point), matrices.dot(pull, direction)
 
+    @functools.lru_cache(1)
+    def ahead(length: float) -> tuple[np.ndarray, np.ndarray]:
+        return (outputs := now.outputs + length * change), losses.slopes(outputs)
+
     @functools.cache  # `brentq` asks again for the ends of its bracket
     def slope(length: float) -> float:
         if not length:
             return -matrices.dot(target, direction)
-        slopes = losses.weights * losses.slopes(now.outputs + length * change)
-        return products.row_dot(slopes, change) + first + length * second
+        return products.row_dot(losses.weights * ahead(length)[1], change) + first + length * second
 
-    return problem.evaluate(now.point + _lowest(slope) * direction)
+    length = _lowest(slope)
+    # An exact step may be one between collinear columns, whose outputs must not gather rounding.
+    known = () if exact or losses is not problem.losses else ahead(length)
+    return problem.evaluate(now.point + length * direction, *known)
 
 
 def _lowest(slope: Callable[[float], float]) -> float:

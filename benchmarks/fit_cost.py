@@ -1,0 +1,89 @@
+"""What `fit(runs=1)` costs over a loop written by hand with the same optimizer, and its memory.
+
+Both are whole calls, tracing and compiling included, and take turns.
+"""
+
+import argparse
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import polyax
+from benchmarks import report
+from benchmarks.no_tuning import models
+from benchmarks.no_tuning.workloads.supervised import cross_entropy
+
+OPTIMIZER = functools.partial(polyax.auto, preconditioner="adam")
+# The widths of a network, the batch size and the steps.
+MODELS = {"short steps": ((64, 64, 10), 64, 30_000), "long steps": ((1024, 1024, 10), 2048, 150)}
+
+
+def by_hand(loss: Any, params: Any, arrays: Any, size: int, steps: int, scanned: bool) -> Any:
+    tx, arrays = OPTIMIZER(steps), jax.device_put(arrays)
+    rows = np.random.default_rng(0).integers(len(arrays[0]), size=(steps, size), dtype=np.int32)
+
+    def step(carry: Any, rows: Any, arrays: Any) -> Any:
+        value, grads = jax.value_and_grad(loss)(carry[0], [x[rows] for x in arrays], None)
+        updates, state = tx.update(grads, carry[1], carry[0], value=value)
+        return optax.apply_updates(carry[0], updates), state
+
+    carry = jax.tree.map(jnp.copy, params), tx.init(params)
+    if scanned:
+        scan = jax.jit(lambda c, r, a: jax.lax.scan(lambda c, r: (step(c, r, a), None), c, r)[0])
+        return scan(carry, rows, arrays)
+    compiled = jax.jit(step, donate_argnums=0)
+    for batch in rows:
+        carry = compiled(carry, batch, arrays)
+    return carry
+
+
+def copies(loss: Any, params: Any, arrays: Any, runs: int) -> float:
+    """The most buffers like the largest matrix that are alive at a validation, less the user's."""
+    shape, counts = max((x.shape for x in jax.tree.leaves(params)), key=np.prod), []
+
+    def score(params: Any) -> jax.Array:
+        alive = {x.unsafe_buffer_pointer() for x in jax.live_arrays() if x.shape == shape}
+        counts.append(len(alive) - 1)
+        return loss(params, [x[:64] for x in arrays], None)
+
+    options = {"num_steps": 20, "batch_size": 64, "runs": runs, "optimizer": OPTIMIZER}
+    polyax.fit(loss, params, arrays, validation=score, **options)
+    return max(counts)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=3)
+    turns, rng, rows = parser.parse_args().turns, np.random.default_rng(0), []
+    inputs = rng.standard_normal((20_000, 64), np.float32)
+    arrays = inputs, (inputs[:, :10] + rng.standard_normal((20_000, 10))).argmax(axis=1)
+    for name, (widths, size, steps) in MODELS.items():
+        model, times = models.MLP(widths), np.zeros((turns, 2))
+        params = model.init(jax.random.key(0), inputs[:1])
+
+        def loss(params: Any, batch: Any, key: Any, model: Any = model) -> jax.Array:
+            return cross_entropy(model.apply(params, batch[0]), batch[1])
+
+        for turn, side in np.ndindex(times.shape):
+            began = time.perf_counter()
+            if side:
+                jax.block_until_ready(by_hand(loss, params, arrays, size, steps, steps > 1000))
+            else:
+                options = {"num_steps": steps, "batch_size": size, "optimizer": OPTIMIZER}
+                jax.block_until_ready(polyax.fit(loss, params, arrays, runs=1, **options).params)
+            times[turn, side] = time.perf_counter() - began
+        ratios = times[:, 0] / times[:, 1]
+        spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        rows.append([name, steps, f"{1e3 * np.median(times[:, 1]) / steps:.2f}", spread])
+    print(report.machine())
+    print(report.table(["", "steps", "ms a step by hand", "fit / by hand"], rows))
+    print("Copies with 1, 2 and 5 runs:", *(copies(loss, params, arrays, n) for n in (1, 2, 5)))
+
+
+if __name__ == "__main__":
+    main()
