@@ -11,7 +11,7 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program and not slow" $(TESTS)
 
-# The checks that start simulated devices, or compile every optimizer once more.
+# The slowest checks, such as those on simulated devices.
 test-slow: $(VENV)/.has-test
 	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "slow and not program" $(TESTS)
 

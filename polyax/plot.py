@@ -67,6 +67,10 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
             ax.plot(run.best_step, 0.97, "x", color=color, transform=ax.get_xaxis_transform())
         elif run.score == result.score:
             ax.plot(run.best_step, run.score, "*", color=color, markersize=14)
+    for axes in (ax, right):
+        drawn = (line.get_ydata() for line in axes.lines if line.get_marker() != "x")
+        if (values := _np.concatenate([[], *drawn])).size and 0 < 5 * values.min() < values.max():
+            axes.set_yscale("log")
     ax.set(xlabel="step", ylabel="score")
     right.set(ylabel="training loss (dotted)")
     right.spines["top"].set_visible(False)
@@ -142,7 +146,8 @@ def step_sizes(
         ax.axvspan(idle[0] - 0.5, idle[-1] + 0.5, color="0.9", label="past num_steps: no training")
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="step", ylabel="step size")
-    ax.legend(frameon=False)
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 3, "fontsize": "small"}
+    ax.legend(frameon=False, **(below if "gap" in columns else {}))
     return ax
 
 

@@ -47,6 +47,7 @@ def history(name):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.slow
 def test_a_released_state_loads_whole_and_means_the_same(name, tmp_path):
     now, stored = history(name), (STATES / f"{name}.msgpack").read_bytes()
 

@@ -74,6 +74,7 @@ def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
 
 
 @each_optimizer
+@pytest.mark.slow
 def test_injected_and_mapped_hyperparameters_in_a_chain(name):
     entry = OPTIMIZERS[name]
     static = set(inspect.signature(entry.make).parameters) - entry.numbers.keys()
@@ -101,6 +102,7 @@ def test_inject_hyperparams_takes_the_defaults_as_they_are(name):
 
 @each_optimizer
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_awkward_trees_under_strict_promotion(name, double):
     tx = OPTIMIZERS[name].build()
     with (
@@ -130,6 +132,7 @@ def test_awkward_trees_under_strict_promotion(name, double):
 
 
 @each_optimizer
+@pytest.mark.slow
 def test_an_equinox_module_is_a_tree_like_any_other(name):
     module = eqx.filter(eqx.nn.MLP(2, 2, 3, 1, key=jax.random.key(0)), eqx.is_inexact_array)
     after, _ = jax.eval_shape(lambda x: run(OPTIMIZERS[name].build(), x), module)
@@ -158,6 +161,7 @@ def test_complex_leaves_are_refused(name):
 
 
 @each_optimizer
+@pytest.mark.slow
 def test_lowers_for_accelerators_without_callbacks(name):
     tx = OPTIMIZERS[name].build()
     lower = jax.export.export(jax.jit(functools.partial(advance, tx)), platforms=["tpu", "cuda"])
@@ -168,6 +172,7 @@ def test_lowers_for_accelerators_without_callbacks(name):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", [name for name, entry in OPTIMIZERS.items() if entry.polyak])
+@pytest.mark.slow
 def test_the_polyak_family_is_differentiable(name):
     entry = OPTIMIZERS[name]
 

@@ -37,6 +37,7 @@ CLASSES = np.array(["low", "middle", "high"])[np.digitize(SCORES, [-1, 2])]
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator):
     results = estimator_checks.check_estimator(estimator, on_skip=None)
     assert len(results) > 40

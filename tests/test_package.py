@@ -15,7 +15,7 @@ LAYERS = [
     ("_optimizers", "_accelerated"),
     ("_problems", "_fit"),
     ("_solvers",),
-    ("_sweep", "plot", "demo", "estimators", "_cross_validation", "__init__"),
+    ("_sweep", "plot", "demo", "_demo", "estimators", "_cross_validation", "__init__"),
 ]
 
 

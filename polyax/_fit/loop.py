@@ -138,7 +138,7 @@ def _validated(plan: Plan, run: Run, best: Weights, carry: Carry, step: int) -> 
         failed = {"end": "diverged", "score": math.inf, "best_step": min(sound + 1, step)}
         return dataclasses.replace(run, steps=step, **failed), best  # type: ignore[arg-type]
     candidates = plan.stepper.candidates(carry)
-    own, average = scores = [plan.score(weights) for weights in candidates]
+    own, average = scores = [*map(plan.score, candidates), math.inf][:2]
     if min(scores) <= run.score and min(scores) < math.inf:
         best = copied(candidates[average < own])
         run = dataclasses.replace(run, score=min(scores), best_step=step, averaged=average < own)

@@ -51,6 +51,12 @@ def _rate(state: Any, updates: Tree) -> jax.Array:
     return 3 * optax.tree.norm(updates) / sum(x.size for x in jax.tree.leaves(updates)) ** 0.5
 
 
+@jax.jit
+def _loses_zeros(answer: Tree, average: Tree) -> jax.Array:
+    pairs = zip(*map(jax.tree.leaves, (answer, average)), strict=True)
+    return jnp.stack([jnp.any((x == 0) & (mean != 0)) for x, mean in pairs]).any()
+
+
 class Stepper:
     def __init__(
         self, model: Model, make: Callable[[Settings], Any], key: jax.Array, first: Feed
@@ -104,10 +110,14 @@ class Stepper:
         """Uses up `carry`."""
         return self._advance(carry, settings, self._model.fixed, feed, self._key)
 
-    def candidates(self, carry: Carry) -> tuple[Weights, Weights]:
-        """The optimizer's answer and the average, in buffers that the next step overwrites."""
+    def candidates(self, carry: Carry) -> list[Weights]:
+        """The optimizer's answer and the average, in buffers that the next step overwrites.
+
+        The average is no candidate if it lacks zeros that a regularizer has made in the answer.
+        """
         answer = eval_params(carry.optimizer, carry.weights.trained)
-        return Weights(answer, carry.weights.state), Weights(carry.average, carry.weights.state)
+        found = [answer] if _loses_zeros(answer, carry.average) else [answer, carry.average]
+        return [Weights(tree, carry.weights.state) for tree in found]
 
     def _forward_passes(self, weights: Weights, fixed: Any, feed: Feed, key: jax.Array) -> Any:
         def forward(number: Any, state: Any) -> Any:

@@ -137,7 +137,7 @@ def test_the_free_memory_of_a_control_group(membership, files, free, tmp_path):
 
 def test_a_copy_on_the_host_is_held_against_the_hosts_memory(monkeypatch):
     centred = functools.partial(
-        polyax.linear_problem, FEATURES, TARGETS, losses.squared(), intercept=True
+        polyax.linear_problem, FEATURES, TARGETS, losses.huber(1.0), intercept=True
     )
     monkeypatch.setattr(free_memory, "free_on_device", lambda: 0)
     centred()

@@ -262,6 +262,12 @@ def test_frozen_leaves_keep_their_bits_under_weight_decay():
     assert_same_bits(result.params | {"w": start["w"]}, start)
 
 
+def test_a_regularizers_zeros_are_not_averaged_away():
+    sparse = functools.partial(polyax.auto, regularizer=polyax.regularizers.l1(0.5))
+    result = fit(params=jnp.ones(4), optimizer=sparse, num_steps=200)
+    assert (result.params == 0).tolist() == [False, False, False, True]
+
+
 def test_half_precision_takes_steps_that_it_would_round_away():
     def slow(num_steps, **_):
         return optax.sgd(0.01)
@@ -295,6 +301,7 @@ def check_sharded(kind):
     assert_close(result.params, expected.params, 1e-3)
 
 
+@pytest.mark.slow
 def test_sharded_parameters_and_batches_stay_sharded():
     program = (
         "from fit.test_fit import *; from jax.sharding import AxisType as A\n"

@@ -69,6 +69,7 @@ def interrupt():
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_a_search_that_is_stopped_again_and_again_ends_the_same(tmp_path):
     expected = searched(None)
     for stop in (2, 8, 16, 4):

@@ -38,6 +38,7 @@ def test_a_step_is_exact_for_every_loss(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_step_is_exact_for_every_regularizer_and_a_nonlinear_model(name):
     (regularizer, convex), start, rng = CASES[name], draw(1), np.random.default_rng(2)
     features, targets = rng.standard_normal((5, 32)) / 6, rng.standard_normal(5)

@@ -276,6 +276,7 @@ def test_groups_masks_decay_and_exact_zeros(steps):
 
 
 @pytest.mark.parametrize("name", ["l2_ball", "simplex", "nonnegative"])
+@pytest.mark.slow
 def test_constraints_hold_in_the_averaged_answer(name):
     constraint = {"l2_ball": regularizers.l2_ball(1.0)}.get(name) or getattr(regularizers, name)()
     start = [jnp.ones((8, 3)), jnp.ones(2)]  # outside the set, and with a leaf that has no gradient

@@ -106,6 +106,7 @@ def test_a_distant_mean_does_not_throw_a_log_scale_away(packed, groups):
 
 
 @pytest.mark.parametrize("shape", [(6,), (3, 2)])
+@pytest.mark.slow
 def test_the_cap_keeps_constraints_and_zeros(shape):
     goal = np.float32([900, -900, 0.2, 500, -0.3, 700]).reshape(shape)
 
@@ -124,6 +125,7 @@ def test_the_cap_keeps_constraints_and_zeros(shape):
 
 @each_metric
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
 def test_half_precision_parameters_train(metric, dtype):
     inputs = jax.random.normal(jax.random.key(0), (128, 4))
     model = nn.Sequential(

@@ -91,6 +91,7 @@ def test_a_step_does_not_copy_the_table(name):
         polyax.am2_sgd(0.1, period=10**9),
     ],
 )
+@pytest.mark.slow
 def test_a_table_that_cannot_fit_is_refused(tx):
     with pytest.raises(MemoryError, match="GiB"):
         tx.init(jnp.zeros(10**5))

@@ -100,6 +100,7 @@ def check_against_cvxpy(name, penalty, seed, intercept, strength, sparse):
     strength=st.sampled_from([0.003, 0.03, 0.3]),
     sparse=st.booleans(),
 )
+@pytest.mark.slow
 def test_the_gap_bounds_the_distance_to_cvxpys_optimum(
     name, penalty, seed, intercept, strength, sparse
 ):
@@ -249,6 +250,7 @@ def test_a_frame_of_sparse_columns_stays_sparse():
 @pytest.mark.parametrize("name", ["squared", "logistic", "cross_entropy"])
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("shape", ["tall", "wide", "sparse"])
+@pytest.mark.slow
 def test_every_form_of_the_hessian_reaches_a_proven_answer(name, grouped, shape, monkeypatch):
     """Sampled, exact and by sparse columns, on threads, and the same without Numba."""
     rng, (rows, columns) = (

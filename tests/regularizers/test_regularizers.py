@@ -92,6 +92,7 @@ def test_no_feasible_point_beats_the_prox(name, seed, step, coarse):
         functools.partial(r.sparse_group_lasso, 0.1),
     ],
 )
+@pytest.mark.slow
 def test_strengths_are_mapped_over_and_checked(make):
     x, strengths = {"w": jnp.asarray(convex.draw(0)[0])}, jnp.array([0.1, 2.0])
     mapped = jax.jit(jax.vmap(lambda s: make(s).prox(x)["w"]))(strengths)

@@ -33,6 +33,7 @@ MODELS = {
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_gradient_matches_finite_differences(name):
     loss, regularizer, targets = MODELS[name]
     columns = sample(40, 6)[0] if name == "variation" else FEATURES  # it has no metric

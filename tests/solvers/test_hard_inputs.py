@@ -116,6 +116,7 @@ def test_argmin_keeps_the_digits_of_float64_data():
     assert_close(np.divide(jax.jit(jax.value_and_grad(slope))(100.0), expected), [np.ones(2)], 1e-4)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_gradient_in_float32_is_that_of_float64():
     features, labels = datasets.load_breast_cancer(return_X_y=True)
 

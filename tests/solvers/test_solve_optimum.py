@@ -128,6 +128,7 @@ def test_a_named_method_converges_untuned(method):
 
 @pytest.mark.filterwarnings("ignore::polyax.ConvergenceWarning")
 @pytest.mark.parametrize("method", [*NOISY.split(), "sp", optax.adam(0.01), polyax.saga(0.1, 7)])
+@pytest.mark.slow
 def test_every_other_method_closes_most_of_the_gap(method):
     best, solution = solve(RIDGE).objective, solve(RIDGE, method, max_epochs=500)
     assert solution.objective - best < (0.5 if method == "sp" else 0.03) * (np.log(2) - best)
@@ -141,6 +142,7 @@ def test_optax_lbfgs_gets_what_its_line_search_needs():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("regularizer", [r.l1(0.05), r.squared_l2(1e-3)], ids=["l1", "ridge"])
+@pytest.mark.slow
 def test_a_finite_sum_of_a_tree_agrees_with_the_linear_problem(dtype, regularizer):
     def loss(params, batch):
         return jax.nn.softplus(-batch["y"] * (batch["x"] @ params["w"])).mean()

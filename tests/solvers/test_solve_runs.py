@@ -118,6 +118,7 @@ def test_a_method_that_does_not_fit_says_why(problem, method, options, cause):
         solve(problem, method, **options)
 
 
+@pytest.mark.slow
 def test_a_table_that_cannot_fit_is_refused():
     problem = polyax.finite_sum(lambda x, y: (x[0] - y[0]) ** 2, np.ones(10**6), np.zeros(10**6))
     with pytest.raises(MemoryError, match="GiB"):

@@ -125,6 +125,7 @@ def check_mesh(kind, block_size, init=lambda function: function):
         assert set(re.findall(r'known_trip_count":{"n":"(\d+)', text)) == {"7"}
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_state_and_the_factorizations():
     program = (
         "from stages.test_blocks import *\n"

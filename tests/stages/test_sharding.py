@@ -197,6 +197,7 @@ def check_regularizers():
     ],
     ids=["automatic", "explicit", "shard_map", "every optimizer", "regularizers", "by hand"],
 )
+@pytest.mark.slow
 def test_eight_devices_match_one(check):
     program = f"from stages.test_sharding import *; {check}; print(jax.device_count())"
     assert python("-c", program, JAX_NUM_CPU_DEVICES="8", **QUICK_TO_COMPILE).strip() == "8"

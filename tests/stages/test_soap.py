@@ -180,6 +180,7 @@ def test_a_state_of_other_sides_is_refused():
     assert np.isnan(first_step(polyax.soap(0.1), x, 1e30 * x)[0]).all()
 
 
+@pytest.mark.slow
 def test_factorizations_of_several_sizes_do_not_wait_for_each_other():
     """Two batched ones at once used up XLA's threads, each waiting for its helpers."""
     program = (

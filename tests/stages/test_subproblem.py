@@ -52,6 +52,7 @@ def test_weight_decay_masks_groups_and_preconditioners(preconditioned, mask, sca
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", convex.CASES)
 @pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.slow
 def test_every_regularizer_with_both_closing_stages(name, preconditioned):
     regularizer, form = convex.CASES[name]
     stages = [
@@ -109,6 +110,7 @@ def test_zeros_are_exact(make, dtype):
 
 @pytest.mark.parametrize("name", convex.CONSTRAINTS)
 @pytest.mark.parametrize("make", [polyax.momo, polyax.momo_adam, polyax.prox_adagrad])
+@pytest.mark.slow
 def test_constraints_hold_at_every_step(name, make):
     regularizer = convex.CASES[name][0]
     start, batches = regression()
@@ -119,6 +121,7 @@ def test_constraints_hold_at_every_step(name, make):
 
 @pytest.mark.parametrize("name", ["l1", "box", "simplex", "total_variation"])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.slow
 def test_a_regularizer_hides_no_broken_gradient(name, bad):
     x, regularizer = jnp.ones(3), convex.CASES[name][0]
     for make in (polyax.prox_sps, polyax.prox_sgd):

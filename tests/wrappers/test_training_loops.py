@@ -206,6 +206,7 @@ def test_frozen_leaves_need_no_state_and_may_be_integers(inner):
 @pytest.mark.parametrize(
     "name", ["prox_sps", "momo", "momo_adam", "auto", "auto_anytime", "stages"]
 )
+@pytest.mark.slow
 def test_clean_input_is_silent_under_debug_nans(name):
     tx = (
         polyax.momo(regularizer=polyax.regularizers.l1(0.1))
