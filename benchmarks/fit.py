@@ -182,7 +182,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     sets = {"quick": QUICK} if arguments.quick else {"tuning": TUNING, "held-out": HELD_OUT}
-    names = [name for group in sets.values() for name in group if name in arguments.only]
+    names = [name for name in arguments.only if any(name in group for group in sets.values())]
     jobs = [(name, arguments) for name in names]
     rows = dict(zip(names, in_parallel(_measure, jobs, arguments.workers), strict=True))
     print(report.machine())

@@ -12,7 +12,7 @@ from polyax._base import checks
 from polyax._problems import inputs
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Problem
-from polyax._solvers import regularization_path
+from polyax._solvers import regularization_path, wild_rows
 from polyax._solvers.linear import gram_path
 from polyax._solvers.record import GAP_OVER_TOL
 from polyax._solvers.solve import arithmetic
@@ -60,10 +60,13 @@ def strengths(wanted: Any, problems: list[LinearObjective]) -> np.ndarray:
         if found.ndim != 1 or not found.size:
             raise ValueError("`strengths` must be a non-empty list, or their number.")
         return np.sort(found)[::-1]
-    count, first = checks.whole_number("strengths", wanted), problems[0]
+    count = checks.whole_number("strengths", wanted)
+    if wild_rows.is_likely(problems[0]) and (wild := wild_rows.find(problems[0])).any():
+        problems = [wild_rows.without(problem, wild) for problem in problems]
+    first = problems[0]
     if first.entrywise and np.any(first.entrywise.l2) and not np.any(first.entrywise.l1):
-        curvature = first.stiffness * (first.data.squares.mean() or 1.0)
-        return curvature / np.max(first.entrywise.l2) * np.geomspace(10, 1e-6, count)
+        curvatures = 1 / (first.steps * np.max(first.entrywise.l2))
+        return np.geomspace(10 * curvatures.max(), 1e-6 * curvatures.min(), count)
     with arithmetic(first, "auto"):
         largest = max(regularization_path.zeroing_strength(problem)[0] for problem in problems)
     return regularization_path.falling_from(largest, first, count)
@@ -100,6 +103,13 @@ def _mean_losses(path: list[Any], held: Task) -> np.ndarray:
 
 
 def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) -> Any:
+    if base.is_classifier(model):
+        test = test[np.isin(task.y[test], model.classes_)]  # a class without weight is not fitted
+        if missing := np.setdiff1d(model.classes_, task.y[train]).tolist():
+            raise ValueError(
+                f"A fold has no row of the classes {missing} to train on. Merge or drop classes "
+                "that are so rare."
+            )
     part, held = task.of_rows(train), task.of_rows(test)
     problems = (
         model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
@@ -126,7 +136,10 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
 def scores(model: Any, task: Task, strengths: np.ndarray, groups: Any) -> np.ndarray:
     """One row a fold. The folds run on threads, which share the data and what has been compiled."""
     splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
-    folds = splitter.split(task.features, task.y, groups)
+    weighted = (
+        np.ones(len(task.y), bool) if task.weights is None else np.asarray(task.weights).ravel() > 0
+    )
+    folds = (f for f in splitter.split(task.features, task.y, groups) if weighted[f[1]].any())
     jobs = (parallel.delayed(_fold)(model, task, strengths, *fold) for fold in folds)
     found = np.array(parallel.Parallel(model.n_jobs, prefer="threads")(jobs), float)
     if np.isnan(found).any(axis=0).all():

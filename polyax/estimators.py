@@ -294,7 +294,7 @@ class RegressorCV(_Searching, Regressor):
         loss: As in `Regressor`, like `regularizer`, `fit_intercept`, `method`, `tol` and
             `max_epochs`.
         strengths: Those to try, or their number. They then fall from the least that zeroes every
-            coefficient, as in `polyax.solve_path`. For a ridge they span seven decades.
+            coefficient, as in `polyax.solve_path`. For a ridge they span the columns' scales.
         cv: As in scikit-learn; by default five folds.
         scoring: As in scikit-learn, where higher is better. By default the negative mean loss.
         n_jobs: How many folds are solved at once.

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -294,6 +295,10 @@ def _is_columns(data: Any) -> bool:
     return bool(data) and (isinstance(data, tuple) or len({x.shape[1:] for x in data}) > 1)
 
 
+def _is_short_list(data: Any) -> bool:
+    return isinstance(data, list) and len(data) in (2, 3) and all(hasattr(x, "shape") for x in data)
+
+
 def _batches(name: str, data: Any) -> Batches:
     if _is_columns(data):
         raise ValueError(
@@ -307,6 +312,12 @@ def _batches(name: str, data: Any) -> Batches:
 
 def training(data: Any, batch_size: Any, seed: Any) -> Source:
     if batch_size is None:
+        if _is_short_list(data) and not _is_columns(data):
+            warnings.warn(
+                f"`data` is read as {len(data)} batches of one array each. If its arrays are "
+                "inputs and targets, pass `batch_size`, or `[tuple(data)]` for one batch.",
+                stacklevel=3,
+            )
         return Nothing() if data is None else _batches("data", data)
     if data is None:
         raise ValueError("There is a `batch_size`, but no `data` to draw batches from.")
@@ -320,6 +331,10 @@ def held_out(validation: Any, data: Any, batch_size: Any, first: Feed) -> Source
     """Arrays, in batches of the size that training has, or else an iterable of batches."""
     if batch_size is not None and trees.structure(validation) == trees.structure(data):
         return Rows("validation", validation, batch_size, [0])
-    if _is_columns(validation) and data is not None:
+    if _is_short_list(validation) and isinstance(first.arrays, tuple | list):
+        validation = tuple(validation)
+    if _is_columns(validation) and data is None:
+        return Batches("validation", [validation])
+    if _is_columns(validation):
         return Rows("validation", validation, first.examples, [0])
     return _batches("validation", validation)

@@ -22,7 +22,7 @@ from polyax._fit.result import Run
 
 FORMAT = 1
 _HEADER, _DRAFT = "fit.json", "fit.json.part"
-_ROUNDING = 1e-2  # by which another machine's numbers may differ
+_ROUNDING = 1e-4  # by which another machine's numbers may differ
 
 
 class Folder:
@@ -101,6 +101,14 @@ class Folder:
         leaves = [restored(*pair) for pair in enumerate(jax.tree.leaves(like))]
         runs = [Run(**_with_tuples(run)) for run in found["runs"]["runs"]]
         return runs, trees.structure(like).unflatten(leaves)
+
+    def check_score(self, recorded: float, found: float) -> None:
+        """Losses that start alike, as those of all classifiers do, differ once they are trained."""
+        if not math.isclose(recorded, found, rel_tol=100 * _ROUNDING, abs_tol=1e-12):
+            raise self._refuse(
+                f"is from another model: its best parameters had a score of {recorded:.5g}, and "
+                f"have {found:.5g} in this call"
+            )
 
     def close(self) -> None:
         if self._manager is not None:

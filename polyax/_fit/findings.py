@@ -63,6 +63,7 @@ def check_outcome(result: Fit, num_steps: int) -> None:
             f"No run improved on the initial score of {result.initial_score:.4g}, so `fit` returns "
             "the initial parameters. Look at `polyax.plot.fit(result)`. If the training loss is "
             "flat, check that it has a gradient. If it falls, check that lower is better for "
-            "`metric`, and that `validation` is like `data`.",
+            "`metric`, and that `validation` is like `data`. The score leaves out an optimizer's "
+            "penalty or constraint, so for those use a loop of your own.",
             stacklevel=3,
         )

@@ -50,8 +50,8 @@ def fit(
 
     It runs `auto`, and scores the parameters and their running average ten times. It then tries
     weight decay if the run overfitted, and a lower or a higher rate for as long as that helps. A
-    run that falls behind is dropped half way. All the runs share one compilation, and see the same
-    batches and keys. Your arrays are never changed.
+    run that falls behind is dropped half way. All the runs share one compilation, and the same
+    keys. Arrays and lists also give them the same batches. Your arrays are never changed.
 
     Ctrl-C raises as usual, and the exception's `fit` holds the best parameters so far.
 
@@ -69,7 +69,7 @@ def fit(
             overfitting.
         metric: `metric(params, batch)` returns the mean score of a batch, and **lower is better**.
             By default it is the loss, with fixed keys. It and a `validation` function get the
-            model state too if they take one more argument.
+            model state too if they need one more argument.
         model_state: What the model updates by itself, such as the statistics of batch norm.
         frozen: True for the leaves that do not train: a tree like the parameters, a prefix of it,
             or a function from the parameters to either.
@@ -109,7 +109,12 @@ def fit(
     folder = None if checkpoint_dir is None else Folder(checkpoint_dir)
 
     first = next(iter(source.sample(1)))
-    work = cost.operations(model.trace(jax.eval_shape(lambda f: f.batch(0), first), step_key))
+    typical = (
+        batch_size is not None or len({trees.structure(f.arrays) for f in source.sample(16)}) == 1
+    )
+    work = cost.operations(
+        model.trace(jax.eval_shape(lambda f: f.batch(0), first), step_key, typical)
+    )
     model.start = placed(model.start, (model.fixed, first))
     count = int(np.clip(max(num_steps / 200, _SAMPLE_OPERATIONS / work), 2, _LARGEST_SAMPLE))
     sample = source.sample(count)

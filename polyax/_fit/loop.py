@@ -80,7 +80,10 @@ def searching(
         fresh = plan.stepper.start()
         if found := folder.load((fresh, fresh.weights, fresh.weights)):
             runs, (carry, best, leading) = found
-            yield (progress := Progress(runs, best, leading, progress.initial_score))
+            progress = Progress(runs, best, leading, progress.initial_score)
+            if plan.validated or plan.source.steady:
+                folder.check_score(progress.winner()[0], plan.score(progress.winner()[1]))
+            yield progress
         del fresh, found
     while True:
         if not progress.runs or progress.runs[-1].end != _UNDER_WAY:
@@ -124,7 +127,8 @@ def _running(plan: Plan, progress: Progress, carry: Carry) -> Iterable[tuple[Pro
                     loss=jax.device_put(np.zeros((), carry.loss.dtype), carry.loss.sharding)
                 )
             run = dataclasses.replace(run, end=_end(plan, run, earlier, step < end))
-            if run.end != _UNDER_WAY and run.averaged and plan.settle and run.score < math.inf:
+            averaged = run.averaged or plan.stepper.answers_with_average
+            if run.end != _UNDER_WAY and averaged and plan.settle and run.score < math.inf:
                 best = plan.settle(best)
                 run = dataclasses.replace(run, score=plan.score(best))
             bar.advance(0, _note(run))

@@ -71,6 +71,7 @@ class Model:
         if not callable(loss_fn):
             raise TypeError(f"`loss_fn` must be a function, but got {loss_fn!r}.")
         self._loss_fn, self.stateful = loss_fn, model_state is not None
+        self.has_idle = False
         self._params = _with_numbers_as_arrays(params, float)
         self._state = _Slots(
             _with_numbers_as_arrays(model_state, int | float), lambda _, leaf: is_array(leaf)
@@ -134,8 +135,8 @@ class Model:
             for new, old in zip(arrays, state, strict=True)
         ]
 
-    def trace(self, batch: Any, key: jax.Array) -> Any:
-        """The jaxpr of the gradient. It also freezes the leaves that the gradient never reaches.
+    def trace(self, batch: Any, key: jax.Array, typical: bool) -> Any:
+        """The jaxpr of the gradient. A `typical` batch freezes the leaves that it does not reach.
 
         Weight decay would otherwise shrink a leaf behind `stop_gradient`.
         """
@@ -156,14 +157,15 @@ class Model:
         leaves = jax.tree.leaves(self.start.trained)
         traced = jax.make_jaxpr(jax.grad(loss))(leaves, self.start.state, self.fixed, batch, key)
         places = self._trained.places
-        if idle := {p for i, p in enumerate(places) if not (reached and reached[i])}:
+        if typical and (idle := {p for i, p in enumerate(places) if not (reached and reached[i])}):
+            self.has_idle = True
             self._choose(self._frozen | idle)
         return traced.jaxpr
 
     def call(self, function: Callable[..., Any], weights: Weights, fixed: Any, *rest: Any) -> Any:
         """A user's function of the parameters, which gets the model state too if it takes one."""
         arguments = self.params(weights.trained, fixed), *rest
-        if self.stateful and _accepts(function, len(arguments) + 1):
+        if self.stateful and _wants_state(function, len(arguments)):
             return function(*arguments, self.state(weights.state))
         return function(*arguments)
 
@@ -190,6 +192,13 @@ def _accepts(function: Callable[..., Any], count: int) -> bool:
     except ValueError:  # it has no signature to read
         pass
     return True
+
+
+def _wants_state(function: Callable[..., Any], count: int) -> bool:
+    """An optional argument after the first `count` is the state only if its name says so."""
+    if not _accepts(function, count):
+        return True
+    return any("state" in name for name in [*inspect.signature(function).parameters][count:][:1])
 
 
 def _check_arguments(loss_fn: Callable[..., Any], stateful: bool) -> None:

@@ -22,7 +22,8 @@ class Run:
         at: The steps at which it was validated.
         losses: The mean training loss since the validation before.
         scores: The scores of the parameters.
-        average_scores: The scores of their running average, or infinity where that would lose zeros.
+        average_scores: The scores of their running average, or infinity where that would lose
+            zeros.
         total_rate: The sum of its learning rates.
     """
 

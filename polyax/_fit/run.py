@@ -1,5 +1,6 @@
 """The compiled steps of a run. Scale and weight decay are traced, so all runs share them."""
 
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -44,9 +45,16 @@ class Carry(NamedTuple):
     rate: jax.Array
 
 
-def _rate(state: Any, updates: Tree) -> jax.Array:
+def _diagnostics(state: Any) -> dict[str, jax.Array]:
+    try:
+        return diagnostics(state)
+    except ValueError:  # optimizers side by side have no one rate
+        return {}
+
+
+def _rate(seen: dict[str, jax.Array], updates: Tree) -> jax.Array:
     """An optimizer that does not report its rate is taken to be like Adam on noisy gradients."""
-    if "step_size" in (seen := diagnostics(state)):
+    if "step_size" in seen:
         return seen["step_size"]
     return 3 * optax.tree.norm(updates) / sum(x.size for x in jax.tree.leaves(updates)) ** 0.5
 
@@ -62,7 +70,10 @@ class Stepper:
         self, model: Model, make: Callable[[Settings], Any], key: jax.Array, first: Feed
     ) -> None:
         self._model, self._make, self._key, self._first = model, make, key, first
-        layout = jax.tree.map(lambda leaf: leaf.sharding, self._fresh())
+        fresh = self._fresh()
+        layout, trained = jax.tree.map(lambda leaf: leaf.sharding, fresh), fresh.weights.trained
+        answer = jax.tree.leaves(eval_params(fresh.optimizer, trained))
+        self.answers_with_average = any(map(operator.is_not, answer, jax.tree.leaves(trained)))
         self._advance = jax.jit(self._steps, donate_argnums=0, out_shardings=layout)
         self._settle = jax.jit(self._forward_passes)
 
@@ -93,6 +104,11 @@ class Stepper:
             average = jax.tree.map(
                 lambda a, x: a + trees.cast_like(share, a) * (x - a), carry.average, trained
             )
+            seen = _diagnostics(optimizer)
+            if "consecutive_skipped_steps" in seen:  # `skip_nonfinite` has dealt with this batch
+                skipped = seen["consecutive_skipped_steps"] > 0
+                loss = jnp.where(skipped, 0, loss)
+                state = jax.lax.cond(skipped, lambda: carry.weights.state, lambda new=state: new)
             sound = (carry.sound == carry.step) & jnp.isfinite(loss)
             return Carry(
                 Weights(trained, state),
@@ -101,13 +117,21 @@ class Stepper:
                 carry.step + 1,
                 carry.sound + sound,
                 carry.loss + trees.cast_like(loss, carry.loss),
-                carry.rate + trees.cast_like(_rate(optimizer, updates), carry.rate),
+                carry.rate + trees.cast_like(_rate(seen, updates), carry.rate),
             )
 
         return feed.fold(step, carry)
 
     def advance(self, carry: Carry, settings: Settings, feed: Feed) -> Carry:
         """Uses up `carry`."""
+        if self._model.has_idle and trees.structure(feed.arrays) != trees.structure(
+            self._first.arrays
+        ):
+            raise ValueError(
+                "Some parameters had no gradient on the first batches and were frozen, but this "
+                "batch has another structure, and may need them. Put a batch of each structure "
+                "among the first 16."
+            )
         return self._advance(carry, settings, self._model.fixed, feed, self._key)
 
     def candidates(self, carry: Carry) -> list[Weights]:

@@ -1,7 +1,8 @@
 """Which run comes next, and which is not worth finishing. Both follow from the runs so far.
 
 1. The optimizer runs as it is.
-2. If its best validation score came before the last fifth, it overfits, and a run with weight decay follows.
+2. If its best validation score came before the last fifth, it overfits, and a run with weight decay
+   follows.
 3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at
    three times its scale. The search walks on for as long as the best run is at an end.
 

@@ -104,10 +104,13 @@ def whole(sample: Sample, intercept: bool, drops_empty: bool) -> Data:
         if sample.kind == "residuals":
             targets = targets - (level := _typical(targets, processes))
         elif sample.kind == "counts":
-            exposure = weights @ np.exp(np.zeros(targets.shape) if offset is None else offset)
-            rate = processes.total(weights @ targets) / processes.total(exposure)
-            level = np.log(np.where((rate > 0) & (rate < np.inf), rate, 1))
-            offset = level + np.zeros(targets.shape) + (0 if offset is None else offset)
+            offset = np.zeros(targets.shape) if offset is None else offset
+            top = processes.each(offset.max()).max()  # which keeps the exposures in range
+            rate = processes.total(weights @ targets) / processes.total(
+                weights @ np.exp(offset - top)
+            )
+            level = np.log(np.where((rate > 0) & (rate < np.inf), rate, 1)) - top
+            offset = offset + level
         centring = _sparse_with_constant if scipy.sparse.issparse(matrix) else _with_constant
         matrix, means, constant = centring(matrix, weights, processes)
         centre = Centre(means, level, constant)

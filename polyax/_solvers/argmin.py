@@ -124,6 +124,12 @@ def _on_device(array: Any) -> jax.Array:
     return trees.widen(jnp.asarray(array if traced else np.asarray(array)))
 
 
+def _shifted(linear: jax.Array, inputs: _Inputs) -> jax.Array:
+    if inputs.offset is None:
+        return linear
+    return linear + inputs.offset.reshape(len(linear), *[-1] * (linear.ndim - 1))
+
+
 def _labels(inputs: _Inputs) -> jax.Array:
     """The targets as the loss takes them. Labels are numbered in sorted order, as `solve` does."""
     loss, targets = inputs.loss, inputs.targets
@@ -184,7 +190,13 @@ def _argmin_jvp(exact: _Exact, primals: tuple[_Inputs], tangents: tuple[_Inputs]
         raise TypeError(f"`argmin` has no derivative under {inputs.loss}, which has a kink.")
     params, _, shift = found = _argmin(exact, inputs)
     features, dtype = inputs.features, params.dtype
-    shares = (inputs.weights / inputs.weights.sum()).astype(dtype)
+    # A row whose loss has vanished has no say in the scales, however far out its cells are.
+    slopes = inputs.loss.derivative(
+        _shifted(features @ params + shift[None], inputs), _labels(inputs)
+    )
+    counts = (slopes != 0).reshape(len(slopes), -1).any(axis=1)
+    shares = jax.lax.stop_gradient(inputs.weights * (counts | ~counts.any())).astype(dtype)
+    shares /= shares.sum()
     means = shares @ features if intercept else jnp.zeros(len(params), dtype)
     if isinstance(features, jax.Array):
         squares = shares @ (features - means) ** 2
@@ -204,8 +216,7 @@ def _argmin_jvp(exact: _Exact, primals: tuple[_Inputs], tangents: tuple[_Inputs]
 
     def outputs(point: jax.Array, inputs: _Inputs) -> jax.Array:
         params, shift = unpack(point)
-        linear = inputs.features @ params + shift[None]
-        return linear if inputs.offset is None else (linear.T + inputs.offset.T).T
+        return _shifted(inputs.features @ params + shift[None], inputs)
 
     def mean_loss(point: jax.Array, inputs: _Inputs) -> jax.Array:
         losses = inputs.loss.value(outputs(point, inputs), _labels(inputs))
@@ -309,7 +320,7 @@ def argmin(
     # What the intercept absorbs is taken off first, so that JAX's precision serves for the rest.
     kind, means, level = kind_of(loss), np.zeros(features.shape[1]), 0.0
     if intercept and "features" in known and not sparse:
-        features = features - (means := features.mean(axis=0))
+        features = features - (means := np.median(features[:: 1 + len(features) // 256], axis=0))
     if "targets" in known and kind == "labels":
         targets = np.unique(targets, return_inverse=True)[1]
     elif "targets" in known and kind == "residuals" and intercept:

@@ -1,6 +1,7 @@
 """The loop around every method."""
 
 import contextlib
+import dataclasses
 import time
 import warnings
 from collections.abc import Iterator
@@ -79,6 +80,7 @@ class Solver:
         rng = np.random.default_rng(checks.whole_number("seed", seed, minimum=0))
         self.name, self._method = methods.find(method, threads, problem)
         self._options = Options(self.name, learning_rate, batch_size, max_epochs, 0.0, threads, rng)
+        self._wild: np.ndarray | None = None  # once it is known, for all the strengths of a path
         # Reduced rows have the same optimum, but are no sample to draw from, and are rounded.
         self.takes_reduced = (
             self.name == "auto" and self.tol >= 1e-9 and not (learning_rate or batch_size)
@@ -98,23 +100,27 @@ class Solver:
     ) -> tuple[Solution, Evaluation]:
         """The solution and its point. Wild rows are set aside if likely, or after a stall."""
 
-        def without_wild_rows() -> Solution | None:
-            def anew(part: Objective) -> Solution:
-                zero = part.evaluate(part.origin)
-                return self._run(part, zero, start_at(part, zero), began, progress)[0]
+        def anew(part: Objective) -> Solution:
+            zero = part.evaluate(part.origin)
+            return self._run(part, zero, start_at(part, zero), began, progress)[0]
 
-            assert isinstance(problem, LinearObjective)
-            return wild_rows.solve_without(problem, wild_rows.find(problem), self.tol, anew)
-
-        vanishes = (
-            isinstance(problem, LinearObjective) and problem.statement.sample.kind != "residuals"
-        )
-        likely = vanishes and wild_rows.is_likely(problem)  # type: ignore[arg-type]
-        if likely and (found := without_wild_rows()):
+        if not isinstance(problem, LinearObjective) or problem.statement.sample.kind == "residuals":
+            return self._run(problem, origin, start, began, progress)
+        if self._wild is None and wild_rows.is_likely(problem):
+            self._wild = wild_rows.find(problem)
+        if self._wild is not None and (
+            found := wild_rows.solve_without(problem, self._wild, self.tol, anew)
+        ):
             return found, start
         solution, end = self._run(problem, origin, start, began, progress)
-        stalled = vanishes and not (likely or solution.converged) and solution.residual <= self.tol
-        return (stalled and without_wild_rows()) or solution, end
+        if not solution.converged and self._wild is None and solution.residual <= self.tol:
+            self._wild = wild_rows.find(problem)
+            solution = wild_rows.solve_without(problem, self._wild, self.tol, anew) or solution
+        if not solution.converged and self._wild is not None and self._wild.any():
+            solution = dataclasses.replace(
+                solution, message=wild_rows.ADVICE.format(self._wild.sum())
+            )
+        return solution, end
 
     def _run(
         self,

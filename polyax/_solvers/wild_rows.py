@@ -18,6 +18,11 @@ from polyax.losses._bound import RowLosses
 
 _WILD = 1e4  # times the median distance from the column's median
 _ROUNDS = 5
+ADVICE = (
+    "{} rows of `features` have a cell over 10,000 times as far from its column's median as most "
+    'are, such as a code for "missing". Clip those cells or drop their rows, and add a penalty if '
+    "the classes are separable."
+)
 
 
 def is_likely(problem: LinearObjective) -> bool:
@@ -38,13 +43,27 @@ def find(problem: LinearObjective) -> np.ndarray:
         return wild
     sparse = scipy.sparse.issparse(sample.matrix)
     columns = sample.matrix.tocsc() if sparse else sample.matrix
-    for j in range(columns.shape[1]):
+    suspects = np.arange(columns.shape[1])
+    if sparse and columns.nnz:  # most of whose columns are soon cleared
+        suspects, sizes = np.flatnonzero(np.diff(columns.indptr)), abs(columns.data)
+        least, most = (
+            f.reduceat(sizes, columns.indptr[suspects]) for f in (np.minimum, np.maximum)
+        )
+        suspects = suspects[most > _WILD / 100 * least]
+    for j in suspects:
         stored = slice(*columns.indptr[j : j + 2]) if sparse else slice(None)
         cells = columns.data[stored] if sparse else columns[:, j]
         if cells.size > 2 and (distances := abs(cells - np.median(cells))).any():
             far = distances > _WILD * np.quantile(distances[distances > 0], 0.5, method="lower")
             wild[columns.indices[stored][far] if sparse else far] = True
     return wild
+
+
+def without(problem: LinearObjective, wild: np.ndarray) -> LinearObjective:
+    """The problem on the other rows, over their share of the weight."""
+    statement, sample = problem.statement, problem.statement.sample
+    factor = statement.factor / sample.weights[~wild].sum()
+    return statement._replace(sample=sample.of_rows(~wild), factor=factor).whole()
 
 
 def solve_without(
@@ -59,11 +78,7 @@ def solve_without(
         if not wild.any() or wild.all():
             break
         share, aside = sample.weights[~wild].sum(), sample.of_rows(wild)
-        found = solve(
-            statement._replace(
-                sample=sample.of_rows(~wild), factor=statement.factor / share
-            ).whole()
-        )
+        found = solve(without(problem, wild))
         with np.errstate(all="ignore"):
             outputs = (
                 aside.matrix @ found.params

@@ -268,6 +268,42 @@ def test_a_regularizers_zeros_are_not_averaged_away():
     assert (result.params == 0).tolist() == [False, False, False, True]
 
 
+def test_batches_of_several_structures_train_all_their_leaves():
+    def loss(params, batch, key):
+        return sum((params[name] - target) ** 2 for name, target in batch.items())
+
+    assert_close(fit(loss, {"a": 0.0, "b": 0.0}, [{"a": 2.0}, {"b": 3.0}]).params, [2, 3], 1e-2)
+
+
+def test_a_list_of_inputs_and_targets_is_not_taken_for_batches_in_silence():
+    data = X[:, 0], 3 * X[:, 0]
+
+    def loss(slope, batch, key):
+        return jnp.mean((slope * batch[0] - batch[1]) ** 2)
+
+    assert_close(fit(loss, 0.0, data, validation=list(data)).params, 3.0, 1e-3)
+    with pytest.warns(UserWarning, match="read as 2 batches"):
+        fit(loss, 0.0, list(data))
+
+
+def test_a_batch_that_the_optimizer_skips_is_no_divergence():
+    def skipping(*steps, **settings):
+        return polyax.skip_nonfinite(adam(*steps, **settings))
+
+    data = [PAIRS[0], (X[:25] * np.nan, Y[:25]), *PAIRS * 99]
+    assert_close(fit(data=data, optimizer=skipping, validation=PAIRS).params, BEST, 0.05)
+
+
+def test_an_optional_argument_of_the_metric_does_not_get_the_model_state():
+    def metric(params, batch, weight=2.0):
+        return weight * squared(params, batch)
+
+    result = fit(
+        lambda *x: (squared(*x[:3]), x[3]), model_state=0.0, metric=metric, validation=(X, Y)
+    )
+    assert_close(result.score, 2 * squared(result.params, (X, Y)), 1e-4)
+
+
 def test_half_precision_takes_steps_that_it_would_round_away():
     def slow(num_steps, **_):
         return optax.sgd(0.01)

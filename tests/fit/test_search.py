@@ -75,7 +75,7 @@ def test_a_search_that_is_stopped_again_and_again_ends_the_same(tmp_path):
     for stop in (2, 8, 16, 4):
         with pytest.raises(KeyboardInterrupt):
             searched(tmp_path, stop, interrupt)
-    for result in (searched(tmp_path), searched(tmp_path, 1, interrupt)):
+    for result in (searched(tmp_path), searched(tmp_path, 2, interrupt)):
         assert result.runs == expected.runs
         assert_same_bits(result.params, expected.params)
 
@@ -111,6 +111,8 @@ def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
     }.items():
         with pytest.raises(ValueError, match=f"differs in:.*{cause}"):
             fit(**{"num_steps": 2, "checkpoint_dir": tmp_path} | options)
+    with pytest.raises(ValueError, match=r"another (model|call)"):  # whose loss starts the same
+        fit(lambda x, *rest: squared(x, *rest) + 1e3 * x @ x, num_steps=2, checkpoint_dir=tmp_path)
     with pytest.raises(ValueError, match="did not write"):
         fit(checkpoint_dir=tmp_path / "2")
     assert content() == before

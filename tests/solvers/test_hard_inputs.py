@@ -16,6 +16,7 @@ import polyax
 from polyax import argmin, linear_problem, losses, solve, solve_path
 from polyax import regularizers as r
 from polyax._base import versions
+from polyax.estimators import ClassifierCV, RegressorCV
 from polyax.losses._bound import RowLosses
 
 _RNG = np.random.default_rng(0)
@@ -71,6 +72,23 @@ def test_converged_is_earned_even_where_no_row_is_set_aside(monkeypatch):
     monkeypatch.setattr("polyax._solvers.wild_rows._WILD", np.inf)
     with pytest.warns(polyax.ConvergenceWarning, match="did not converge"):
         solve(linear_problem(with_cell(-1e10), LABELS, losses.squared_hinge()), max_epochs=20)
+
+
+def test_a_wild_cell_spoils_neither_a_gradient_nor_a_grid_of_strengths():
+    def gradient(features):
+        def first(s):
+            return argmin(features, LABELS, losses.logistic(), r.squared_l2(s), intercept=True)[0][
+                0
+            ]
+
+        return jax.grad(first)(0.1)
+
+    assert_close(gradient(with_cell(-1e10)), gradient(with_cell(-999.0)), 1e-3)
+    model = ClassifierCV(regularizer=r.l1(1.0), strengths=5, cv=2, scoring="neg_log_loss")
+    assert model.fit(with_cell(-1e10), LABELS).coef_[0, 0] > 0.3
+    assert_close(
+        RegressorCV(strengths=20).fit(X * [1, 1, 1e5], Y).coef_[:2], [np.array([1, -2])], 0.15
+    )
 
 
 def test_a_frame_must_keep_its_columns():
@@ -156,7 +174,7 @@ def test_an_offset_is_that_of_statsmodels():
 
     def level(shift):
         return argmin(
-            X, COUNTS, losses.poisson(), r.l1(0.1), intercept=True, offset=offset + shift
+            X, COUNTS, losses.poisson(), r.l1(0.1), intercept=True, offset=offset[:, None] + shift
         )[1]
 
     assert_close(jax.grad(level)(0.0), -1.0, 1e-4)

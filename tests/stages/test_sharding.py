@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 from support import QUICK_TO_COMPILE, assert_close, python
 
 import polyax
-from polyax._base import free_memory
+from polyax._base import free_memory, versions
 
 OPTIMIZERS = {
     "momo": polyax.momo(10.0, weight_decay=0.01, adapt_lower_bound=True),
@@ -114,14 +114,16 @@ def check_catalogue():
     mesh = jax.make_mesh((8,), ("x",), (AxisType.Explicit,))
     for name, entry in catalogue.OPTIMIZERS.items():
         train = jax.jit(functools.partial(catalogue.run, entry.build()))
-        params = problem()[0]
-        with jax.set_mesh(mesh):
-            sharded = {key: jax.device_put(params[key], SPLIT[key]) for key in params}
-            compiled = train.lower(sharded).compile()
-            after, state = compiled(sharded)
-        assert traffic(compiled) == [] or name in ROTATING, name
-        if name in ROTATING:
-            assert_close(after, train(params)[0], 1e-2)
+        # Bases from gradients of low rank magnify rounding, so those are compared in float64.
+        with versions.enable_x64(name in ROTATING):
+            params = jax.tree.map(np.float64, problem()[0])
+            with jax.set_mesh(mesh):
+                sharded = {key: jax.device_put(params[key], SPLIT[key]) for key in params}
+                compiled = train.lower(sharded).compile()
+                after, state = compiled(sharded)
+            assert traffic(compiled) == [] or name in ROTATING, name
+            if name in ROTATING:
+                assert_close(after, train(params)[0], 1e-5)
         for leaf in jax.tree.leaves((after, state)):
             assert leaf.shape[-2:] != (64, 128) or leaf.sharding.spec[-2] == "x", name
 

@@ -1,4 +1,5 @@
-"""Polyax inside the loops of other libraries. `docs/probabilistic-models.md` runs the remaining recipes.
+"""Polyax inside the loops of other libraries. `docs/probabilistic-models.md` runs the remaining
+recipes.
 
 Each test imports its own library, so that a run without them does not wait for the imports.
 """
