@@ -220,7 +220,7 @@ def precondition_by_soap(
             share = jnp.where(share > 0, jnp.maximum(share, least), share)
 
         def averages(share: jax.Array) -> dict[str, jax.Array]:
-            batch = _grams(places, gradients, share.dtype)
+            batch = stacking.gathered(_grams(places, gradients, share.dtype))
             return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
 
         entries = sum(math.prod(place.shape) for place in places if place.has_blocks)

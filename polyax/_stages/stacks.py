@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.shard_alike import shard_alike
 
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Tree
@@ -71,26 +70,39 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
     return {str(size): stack(size, count) for size, count in heights.items()}
 
 
+def gathered(tree: Tree) -> Tree:
+    """The arrays whole on every device, so that they can be sliced anywhere.
+
+    XLA carries no sharding across this point. Otherwise that of the stacks would spread to the
+    parameters, and a step would return them in another layout than it got them in.
+    """
+    if (mesh := _mesh(tree)) is None:
+        return tree
+    everywhere = jax.NamedSharding(mesh, jax.P())
+    if _is_explicit(mesh):
+        return jax.sharding.reshard(tree, everywhere)
+    # Without the barrier, the constraint would bind the other uses of these arrays too.
+    return jax.lax.with_sharding_constraint(jax.lax.optimization_barrier(tree), everywhere)
+
+
 def updated(function: Callable[..., Stacks], stacks: Stacks, *arrays: Any) -> Stacks:
     """`function(stacks, *arrays)`, sharded as `stacks` is. XLA shards the work in between."""
     if (mesh := _mesh((stacks, arrays))) is None:
         return function(stacks, *arrays)
-    if not _is_explicit(mesh):
-        return shard_alike(function(stacks, *arrays), stacks)[0]
-    layout = jax.tree.map(lambda x: jax.NamedSharding(mesh, jax.typeof(x).sharding.spec), stacks)
-    return jax.sharding.auto_axes(function, out_sharding=layout)(stacks, *arrays)
+    if _is_explicit(mesh):
+        specs = jax.tree.map(lambda x: jax.NamedSharding(mesh, jax.typeof(x).sharding.spec), stacks)
+        return jax.sharding.auto_axes(function, out_sharding=specs)(stacks, *arrays)
+
+    def as_before(new: jax.Array, old: Any) -> jax.Array:
+        if checks.is_traced(new) or not getattr(old, "committed", False):
+            return new
+        return jax.device_put(new, old.sharding)
+
+    return jax.tree.map(as_before, function(stacks, *arrays), stacks)
 
 
 def whole_bases(stacks: Stacks) -> dict[str, jax.Array]:
-    """The bases, in a form that can be sliced anywhere."""
-
-    def whole(bases: jax.Array) -> jax.Array:
-        sharding = jax.typeof(bases).sharding
-        if not any(sharding.spec):
-            return bases
-        return jax.sharding.reshard(bases, jax.NamedSharding(sharding.mesh, jax.P()))
-
-    return {size: whole(stack.bases) for size, stack in stacks.items()}
+    return gathered({size: stack.bases for size, stack in stacks.items()})
 
 
 def refreshed(stacks: Stacks) -> dict[str, jax.Array]:
@@ -127,9 +139,10 @@ def _on_all_devices(function: Callable[..., jax.Array], stack: Stack, wait: Any)
     mesh, count = _mesh(stack), len(stack.bases)
     if mesh is None or _is_explicit(mesh):
         return function(stack, wait)
-    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, -count % mesh.size), (0, 0), (0, 0)]), stack)
+    padding = [(0, -count % mesh.size), (0, 0), (0, 0)]
+    padded = jax.tree.map(lambda x: jnp.pad(x, padding), gathered(stack))
     split = jax.P(mesh.axis_names)
     shared = jax.shard_map(
         function, mesh=mesh, in_specs=(split, jax.P()), out_specs=split, check_vma=False
     )
-    return shared(padded, jnp.asarray(wait, stack.bases.dtype))[:count]
+    return gathered(shared(padded, jnp.asarray(wait, stack.bases.dtype))[:count])

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
-from jax.sharding import AxisType  # noqa: F401
+from jax.sharding import AxisType
 from stages.test_soap import draw, moves
 from support import QUICK_TO_COMPILE, assert_close, python
 
@@ -123,6 +123,35 @@ def check_mesh(kind, block_size, init=lambda function: function):
     )
     if block_size:  # 26 blocks are 7 for each device
         assert set(re.findall(r'known_trip_count":{"n":"(\d+)', text)) == {"7"}
+
+
+def check_layouts_stay(shape, spec):
+    params = [np.float32(draw(*shape)) for shape in [(64, 32), (20, 64)]]
+    tx = polyax.soap(0.01, block_size=16)
+
+    def step(params, state, batch):
+        def loss(p):
+            return jnp.mean((batch @ p[0]) ** 2) + jnp.mean((batch @ p[1].T) ** 2)
+
+        updates, state = tx.update(jax.grad(loss)(params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    with jax.set_mesh(jax.make_mesh(shape, ("x", "y"), (AxisType.Auto,) * 2)):
+        params = jax.device_put(params, spec)
+        carry, batch = (params, tx.init(params)), jax.device_put(draw(8, 64), jax.P("x"))
+        after = jax.jit(step).lower(*carry, batch).compile().output_shardings
+    for leaf, sharding in zip(*map(jax.tree.leaves, (carry, after)), strict=True):
+        assert sharding.is_equivalent_to(leaf.sharding, leaf.ndim), (leaf.shape, sharding)
+
+
+@pytest.mark.slow
+def test_a_step_returns_its_arrays_sharded_as_it_got_them():
+    program = (
+        "from stages.test_blocks import *\n"
+        "check_layouts_stay((4, 1), jax.P()); check_layouts_stay((2, 2), jax.P('x'))\n"
+        "check_layouts_stay((2, 2), jax.P(None, 'y'))"
+    )
+    python("-c", program, JAX_NUM_CPU_DEVICES="4", **QUICK_TO_COMPILE)
 
 
 @pytest.mark.slow
