@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._auto import cap, floor, regret
+from polyax._auto import agreement, cap, regret
 from polyax._auto.survey import NEWEST, lengths, limit_the_metric, objective, survey
 from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
@@ -115,7 +115,8 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
     past, as on new data, the estimate starts again. The rule is Polyax's own and empirical.
 
     After `average_model`, the rate r also has a floor, which rises while new gradients agree
-    with the momentum. And no parameter moves by more than a share of its own size, or of 1.
+    with the momentum. After a preconditioner, noise alone cannot take r far above a fifth of the
+    parameters' rms. And no parameter moves by more than a share of its own size, or of 1.
 
     Without `num_steps` there is no decay, the factor 9 √(t/T) is 2, and the answer is an average
     of the iterates: take it from `eval_params`. That adds a copy of the parameters to the state,
@@ -199,7 +200,7 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
             own = path.with_leaves([a if a.rotation is None else b for a, b in pairs])
             factors = cap.factors(own, found, state.record.rate * factor, horizon)
             sizes, moves, cuts = lengths(own, factors, dtype, subproblem.loss)
-            return floor.unit(found, sizes, moves), jnp.any(cuts > 0)
+            return agreement.unit(found, sizes, moves), jnp.any(cuts > 0)
 
         factor = trees.cast_like(schedule(state.steps), loss)
         unit, capped = control_flow.cond(
@@ -209,9 +210,11 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         )
         # Agreement says nothing without momentum, nor while the parameters are held still.
         informed = (factor > 0) & (subproblem._newest_share is not None)
-        least = jnp.where(informed, floor.floor(record.rate, found, unit), 0)
+        least = jnp.where(informed, agreement.floor(record.rate, found, unit), 0)
+        # Without a metric, a rate is no measure of how far the parameters move.
+        ceiling = None if subproblem.inverse_metric is None else agreement.ceiling(found, unit)
         record, rate = regret.observe(
-            record, loss, norm, least, boldness, steps=state.steps, moved=moved
+            record, loss, norm, least, ceiling, boldness, steps=state.steps, moved=moved
         )
         record = trees.select(going, record, state.record)._replace(loss=unit)
         step_size = undecayed = jnp.where(going, factor * rate.value, 0)

@@ -87,6 +87,7 @@ def observe(
     loss: jax.Array,
     norm: jax.Array,
     floor: jax.Array,
+    ceiling: Any,
     boldness: Any,
     *,
     steps: Any,
@@ -99,6 +100,7 @@ def observe(
         loss: f.
         norm: N.
         floor: The least rate.
+        ceiling: The largest rate that noise alone may call for, or None.
         boldness: Maps the age to the factor from the regret to the gap.
         steps: How many steps came before this one.
         moved: Whether the last step size was above 0.
@@ -122,10 +124,15 @@ def observe(
     mass = jnp.where(fresh, 0, record.mass) + weight
     mean = (1 - weight / mass) * (record.mean - change)
     recent = (1 - _RECENT / (n + _RECENT - 1)) * (record.recent - change)
-    gap = boldness(n) * (jnp.maximum(mean - recent, 0) + _NOISE * noise / jnp.sqrt(n))
+    regret, hidden = jnp.maximum(mean - recent, 0), _NOISE * noise / jnp.sqrt(n)
+    gap, steepness = boldness(n) * (regret + hidden), jnp.maximum(average, tamed)
+    if ceiling is not None:
+        # Tasks of unlike sizes pass for noise, and so does a blow-up, which would feed itself.
+        proven = 2 * boldness(n) * jnp.maximum(regret - hidden, 0)
+        gap = jnp.minimum(gap, proven + ceiling * steepness)
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
-    wanted = numerics.divide(gap, jnp.maximum(average, tamed) * record.rate)
+    wanted = numerics.divide(gap, steepness * record.rate)
     wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
     rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
     factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))

@@ -2,7 +2,7 @@
 
 1. The optimizer runs as it is.
 2. If its best validation score came before the last fifth, it overfits, and a run with weight decay
-   follows.
+   follows. While that helps and the run still overfits, the decay is tripled.
 3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at
    three times its scale. The search walks on for as long as the best run is at an end.
 
@@ -26,9 +26,9 @@ def next_run(runs: Sequence[Run], num_steps: int, validated: bool = True) -> Run
     if (best := leader(runs)) is None:
         return Run(_RETREAT ** -len(runs), 0.0)
     first = next(run for run in runs if run.score < math.inf)
-    overfits = validated and first.best_step <= 0.8 * num_steps
-    if runs[-1] is first and overfits and first.total_rate > 0:
-        return Run(first.scale, _SHRINKAGE / first.total_rate)
+    overfits = validated and best.best_step <= 0.8 * num_steps
+    if overfits and best is runs[-1] and best.scale == first.scale and best.total_rate > 0:
+        return Run(best.scale, _FACTOR * best.weight_decay or _SHRINKAGE / best.total_rate)
     scales = [run.scale for run in runs]
     if best.scale == min(scales):
         return Run(best.scale / _FACTOR, best.weight_decay * _FACTOR)

@@ -38,8 +38,13 @@ def test_an_early_peak_calls_for_weight_decay_which_stays_if_it_helps():
     def score(sign):
         return lambda run: abs(math.log(run.scale)) + sign * (run.weight_decay > 0)
 
-    assert walk(score(-1), 80) == [(0, 0), (0, 0.5), (-1, 1.5), (1, 0.17)]
+    assert walk(score(-1), 80) == [(0, 0), (0, 0.5), (0, 1.5), (-1, 1.5), (1, 0.17)]
     assert walk(score(1), 80) == [(0, 0), (0, 0.5), (-1, 0), (1, 0)]
+
+
+def test_the_decay_grows_while_that_helps():
+    found = walk(lambda run: abs(math.log(run.scale)) * 99 + abs(run.weight_decay - 2), 80)
+    assert found == [(0, 0), (0, 0.5), (0, 1.5), (0, 4.5), (-1, 4.5), (1, 0.5)]
 
 
 def test_a_run_is_dropped_half_way_unless_the_leader_had_peaked():

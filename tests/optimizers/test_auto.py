@@ -139,7 +139,8 @@ def test_an_offset_or_a_scale_of_the_loss_changes_nothing(kind):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("horizon", [80, None])
-def test_the_rule_is_the_documented_one(horizon):
+@pytest.mark.parametrize("has_metric", [False, True])
+def test_the_rule_is_the_documented_one(horizon, has_metric):
     """In the plain metric, with every mean written out as a sum over the whole history."""
     start, (rows, targets) = regression(steps=80)
     batches = rows, 20 * targets  # far enough for the cap
@@ -166,8 +167,13 @@ def test_the_rule_is_the_documented_one(horizon):
             regret = np.average(losses, weights=np.power(averages, -0.75))
             regret -= np.average(losses, weights=rising)
             boldness = 9 * np.sqrt(n / (horizon - 1)) if horizon else 2
-            gap = boldness * (max(regret, 0) + 6 * decayed(abs(np.diff(losses)), 0.9) / np.sqrt(n))
-            wanted = gap / max(averages[-1], norms[-1]) / rate
+            hidden = 6 * decayed(abs(np.diff(losses)), 0.9) / np.sqrt(n)
+            gap, steep = boldness * (max(regret, 0) + hidden), max(averages[-1], norms[-1])
+            if has_metric:
+                cosine = 2 * g @ (d - g / sum(0.85 ** np.arange(t + 1))) / 0.85 / norm
+                ceiling = (0.2 + 100 * np.clip(cosine, 0, 1) ** 8) * unit
+                gap = min(gap, 2 * boldness * max(regret - hidden, 0) + ceiling * steep)
+            wanted = gap / steep / rate
             rate *= min(wanted, wanted ** min(10 / n, 1), 3)
             own = min(rate, gap / norm)
         step = max(own, floor * min(3 * averages[-1] / norm, 1) if t else floor)
@@ -179,7 +185,16 @@ def test_the_rule_is_the_documented_one(horizon):
         decay = 1 - t / horizon if horizon else 1
         points.append(x := x - decay * np.clip(step * move, -limit, limit))
     assert np.any(events, axis=0).all()
-    tx = optax.chain(polyax.average_model(0.85, debias=True), polyax.progress_step(horizon))
+
+    def metric(updates, state, params, *, value):
+        ones = jnp.ones_like(params) if has_metric else None
+        return polyax.Subproblem.of(updates, value).replace(inverse_metric=ones), state
+
+    tx = optax.chain(
+        optax.GradientTransformationExtraArgs(lambda _: (), metric),
+        polyax.average_model(0.85, debias=True),
+        polyax.progress_step(horizon),
+    )
     assert_close(train(tx, start, batches)[0], np.array(points), 1e-8)
 
 

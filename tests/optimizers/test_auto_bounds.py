@@ -10,6 +10,7 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn import datasets
 from support import assert_close
 
 import polyax
@@ -47,6 +48,29 @@ def test_a_task_that_comes_in_turn_is_trained(period):
 
 def test_a_very_rare_task_is_trained():
     assert_close(two_tasks(100_000, 400, 399), np.array([1, 30]), 0.05)
+
+
+@pytest.mark.slow
+def test_a_task_with_a_far_larger_loss_does_not_ruin_a_shared_network():
+    images, labels = datasets.load_digits(return_X_y=True)
+    images, labels = jnp.float32(images / 16), jnp.asarray(labels)
+    network = nn.Sequential([nn.Dense(48), nn.relu, nn.Dense(32), nn.relu, nn.Dense(11)])
+
+    def losses(params, rows):
+        outputs = network.apply(params, images[rows])
+        first = optax.softmax_cross_entropy_with_integer_labels(outputs[:, :10], labels[rows])
+        return first.mean(), jnp.mean((outputs[:, 10] - 10 * images[rows].max(axis=1)) ** 2)
+
+    def final(key):
+        def loss(params, t):
+            own, task = jax.random.split(jax.random.fold_in(key, t))
+            rows = jax.random.randint(own, (32,), 0, len(images))
+            return jnp.where(jax.random.bernoulli(task, 0.8), *losses(params, rows))
+
+        tx = polyax.auto(1000, preconditioner="adam")
+        return losses(run(tx, network.init(key, images[:1]), loss, 1000)[0], slice(None))[0]
+
+    assert jax.lax.map(final, jax.random.split(jax.random.key(0), 12)).max() < 0.5  # chance is 2.3
 
 
 _RNG = np.random.default_rng(0)

@@ -43,6 +43,7 @@ TUNING = {
     "linear regression": Workload(tables.linear_regression, 1000, 32, "RMSE"),
     "forecast": Workload(tables.forecast, 5000, 2, "absolute error"),
     "mixer": Workload(images.mixer, 1000, 16, "cross entropy"),
+    "two tasks": Workload(images.two_tasks, 2000, 32, "weighted loss"),
     "ResNet-18": _pretrained(fine_tuning.resnet18, 150, 32, 3e-3),
     "MiniLM": _pretrained(fine_tuning.minilm, 100, 16, 3e-4),
     "DistilGPT-2": _pretrained(fine_tuning.gpt, 50, 4, 3e-4),
@@ -58,7 +59,6 @@ HELD_OUT = {
     "quantiles": Workload(held_out.quantiles, 800, 32, "pinball loss"),
     "counts": Workload(held_out.counts, 2000, 32, "negative log-likelihood"),
     "dynamics": Workload(held_out.dynamics, 1000, 32, "squared error"),
-    "two tasks": Workload(held_out.two_tasks, 2000, 32, "weighted loss"),
     "DINOv2": _pretrained(fine_tuning.dino, 80, 16, 1e-4),
     "E5": _pretrained(fine_tuning.e5, 80, 12, 3e-4),
 }

@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import flax.linen as nn
 import jax
@@ -144,24 +143,3 @@ def dynamics(folder: Path) -> Setup:
         points.append(points[-1] + 0.01 * np.c_[speed, (1 - place**2) * speed - place])
     paths = np.stack(points[25::25], axis=1) + 0.05 * rng.standard_normal((6000, 6, 2))
     return supervised(_Flow(), *split(4000, points[0], paths), common.squared_error)
-
-
-def two_tasks(folder: Path) -> Setup:
-    """One trunk with two heads. One batch in five trains the second, whose loss is far larger."""
-    network, (pixels, labels) = models.MLP((48, 32, 11)), images.fashion(folder, 7)
-
-    def losses(params: Any, batch: Any) -> tuple[jax.Array, jax.Array]:
-        outputs = network.apply(params, batch[0])
-        second = common.squared_error(outputs[:, 10], batch[2])
-        return common.cross_entropy(outputs[:, :10], batch[1]), second
-
-    def loss(params: Any, batch: Any, key: jax.Array, _: Any) -> jax.Array:
-        return jnp.where(jax.random.bernoulli(key, 0.8), *losses(params, batch))
-
-    return Setup(
-        lambda key: network.init(key, pixels[:1]),
-        loss,
-        lambda params, held: jnp.dot(jnp.array([0.8, 0.2]), jnp.stack(losses(params, held))),
-        *split(56_000, pixels, labels, 10 * pixels.max(axis=1)),
-        common.alternate_rows,
-    )

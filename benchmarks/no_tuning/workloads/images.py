@@ -135,3 +135,24 @@ def sine_fit(folder: Path) -> Setup:
     return supervised(models.Sines(), pixels, pixels, common.squared_error, psnr)._replace(
         halves=None
     )
+
+
+def two_tasks(folder: Path) -> Setup:
+    """One trunk with two heads. One batch in five trains the second, whose loss is far larger."""
+    network, (pixels, labels) = models.MLP((48, 32, 11)), fashion(folder, 7)
+
+    def losses(params: Any, batch: Any) -> tuple[jax.Array, jax.Array]:
+        outputs = network.apply(params, batch[0])
+        second = common.squared_error(outputs[:, 10], batch[2])
+        return common.cross_entropy(outputs[:, :10], batch[1]), second
+
+    def loss(params: Any, batch: Any, key: jax.Array, _: Any) -> jax.Array:
+        return jnp.where(jax.random.bernoulli(key, 0.8), *losses(params, batch))
+
+    return Setup(
+        lambda key: network.init(key, pixels[:1]),
+        loss,
+        lambda params, held: jnp.dot(jnp.array([0.8, 0.2]), jnp.stack(losses(params, held))),
+        *split(56_000, pixels, labels, 10 * pixels.max(axis=1)),
+        common.alternate_rows,
+    )

@@ -1,4 +1,4 @@
-"""A floor under the rate of the progress step, from the agreement of successive gradients.
+"""Bounds on the rate of the progress step, from the agreement of successive gradients.
 
 A rate that is too low makes no progress that shows through the noise, so progress alone would keep
 it low. But while the new gradient still points along the last momentum, a longer step would have
@@ -13,10 +13,11 @@ falls by a factor, and only agreement that lasts can take it high.
 import jax
 import jax.numpy as jnp
 
-from polyax._auto.survey import Survey
+from polyax._auto.survey import NEWEST, Survey
 from polyax._base import numerics
 
 _RISE, _LIMIT = 1e-3, 0.03  # in units of `unit`
+_CEILING, _STEADY_CEILING = 0.2, 100.0
 _FALL = 0.15
 _LEAST_SIZE = 0.03
 
@@ -45,3 +46,13 @@ def floor(rate: jax.Array, found: Survey, unit: jax.Array) -> jax.Array:
     vote = numerics.divide(jnp.sum(voters * jnp.sign(found.products)), jnp.sum(voters))
     raised = rate + vote * jnp.minimum(_RISE * unit, 2 * rate)
     return jnp.minimum(jnp.where(vote > 0, raised, rate * jnp.exp(_FALL * vote)), _LIMIT * unit)
+
+
+def ceiling(found: Survey, unit: jax.Array) -> jax.Array:
+    """The largest rate that noise alone may call for.
+
+    It lifts where the cosine of gradient and momentum is over a half, as on the way to a distant
+    solution.
+    """
+    cosine = numerics.divide(2 * jnp.sum(found.products) / (1 - NEWEST), jnp.sum(found.norms))
+    return (_CEILING + _STEADY_CEILING * jnp.clip(cosine, 0, 1) ** 8) * unit
