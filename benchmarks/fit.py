@@ -1,7 +1,8 @@
 """`polyax.fit` against a sweep of AdamW and against Optuna, on the workloads of `no_tuning`.
 
 Every method chooses on validation data, keeps its best checkpoint and is scored on test data. A run
-that is stopped goes on from its files. Pass `--redo` to run `fit` and Optuna again.
+that is stopped goes on from its files. Pass `--redo` to run `fit` again, and Optuna where that
+changes its number of trials.
 """
 
 import math
@@ -136,11 +137,12 @@ def _measure(job: tuple[str, Any]) -> Row:
     name, arguments = job
     outcome, sweep_runs, sweep_seconds = _sweep(name, arguments)
     path, large = path_of(name, arguments.fits), WORKLOADS[name].usual_rate
-    stored = {} if arguments.redo else report.load(path)
-    if "fit" not in stored:
+    stored = report.load(path)
+    if arguments.redo or not stored:
+        before = [math.ceil(x[2]) for x in stored.get("fit", [])]
         stored["fit"] = [_fit(name, seed, arguments) for seed in range(1 if large else SEEDS)]
-        if not large:
-            stored["Optuna"] = _optuna(name, [math.ceil(x[2]) for x in stored["fit"]], arguments)
+        if not large and (counts := [math.ceil(x[2]) for x in stored["fit"]]) != before:
+            stored["Optuna"] = _optuna(name, counts, arguments)
         report.save(path, stored)
     fits = np.nan_to_num(np.array(stored["fit"], float), nan=np.inf)
     row = Row(

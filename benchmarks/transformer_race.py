@@ -21,7 +21,7 @@ from benchmarks.no_tuning.workloads import text
 from benchmarks.no_tuning.workloads.supervised import split, supervised
 
 _BATCH, _CONTEXT = 32, 32
-_SHARES = 0.5, 0.6, 0.75, 1.0
+_SHORTER, _LONGER = (0.4, 0.3), (0.6, 0.75, 1.0)
 
 
 def load(width: int, depth: int, folder: pathlib.Path) -> Setup:
@@ -70,18 +70,19 @@ def main() -> None:
     rows = []
 
     def race(name: str, rate: float, seeds: int) -> None:
-        """From half the steps, lengthens the run until it reaches the goal. One seed runs once."""
+        """From half the steps, finds the shortest run that reaches the goal. One seed runs once."""
 
-        def reaches(place: int) -> bool:
-            found = runs(name, (rate, entries.LINEAR, _SHARES[place]), seeds)
+        def reaches(share: float) -> bool:
+            found = runs(name, (rate, entries.LINEAR, share), seeds)
             losses, ratio = found[:, 0], found[:, 1].mean() / goal[:, 1].mean()
             spread = f" ({losses.min():.3f} to {losses.max():.3f})" * (seeds > 1)
             figures = f"{ratio:.2f}", f"{losses.mean():.3f}{spread}"
-            rows.append([name, seeds, _SHARES[place], *figures])
+            rows.append([name, seeds, share, *figures])
             return losses.mean() <= goal[:seeds, 0].mean()
 
-        if not reaches(0) and seeds > 1:
-            any(map(reaches, range(1, len(_SHARES))))
+        early = reaches(0.5)
+        if seeds > 1:
+            all(map(reaches, _SHORTER)) if early else any(map(reaches, _LONGER))
 
     race(f"auto, blocks of {arguments.block_size}", 1.0, arguments.seeds)
     race("Muon", tuned("Muon", 0.5, place_of(rate)), arguments.seeds)

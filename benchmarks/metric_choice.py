@@ -1,0 +1,62 @@
+"""Whether the metric that `fit` chooses is within 1.25 times the seconds of the other.
+
+On each pretrained workload, the other metric gets a run of its own that takes 0.8 of the seconds of
+the chosen one. The choice holds if that run ends at a higher loss. Times leave out compiling.
+"""
+
+import dataclasses
+import time
+from typing import Any
+
+import jax
+
+import polyax
+from benchmarks import data, report
+from benchmarks.no_tuning.run import in_parallel
+from benchmarks.no_tuning.training import Trainer
+from benchmarks.no_tuning.workloads import WORKLOADS
+from polyax._fit import cost
+
+_MARGIN, _PROBE = 1.25, 20
+_ADAM, _BLOCKS = {"preconditioner": "adam"}, {"block_size": 32}
+
+
+def _measure(job: tuple[str, Any]) -> list[Any]:
+    name, folder = job
+    workload, key = WORKLOADS[name], jax.random.key(0)
+    setup, steps = workload.load(folder), workload.steps
+    params, batch = setup.init(key), [x[: workload.batch_size] for x in setup.training]
+    gradient = jax.make_jaxpr(jax.grad(setup.loss))(params, batch, key, setup.shared)
+    choice = cost.choose_metric(params, cost.operations(gradient.jaxpr), steps)
+    other = _BLOCKS if choice == _ADAM else _ADAM
+
+    def trainer(options: dict[str, Any]) -> Trainer:
+        longer = dataclasses.replace(workload, steps=4 * steps)
+        return Trainer(longer, setup, lambda _, n: polyax.auto(n, **options), time.process_time)
+
+    ours, rival = trainer(choice)((), 0, steps), trainer(other)
+    allowed = round(_PROBE * ours.seconds / _MARGIN / rival((), 0, _PROBE).seconds)
+    theirs = rival((), 0, allowed := min(allowed, 4 * steps))
+    return [
+        name,
+        *choice.values(),
+        f"{ours.final:.3f}",
+        *other.values(),
+        f"{allowed} of {steps}",
+        f"{theirs.seconds / ours.seconds:.2f}",
+        f"{theirs.final:.3f}",
+    ]
+
+
+def main() -> None:
+    parser = data.parser(__doc__)
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    jobs = [(name, arguments.data_dir) for name, found in WORKLOADS.items() if found.usual_rate]
+    header = ["", "chosen", "loss", "other", "its steps", "its share of the seconds", "its loss"]
+    print(report.machine())
+    print(report.table(header, in_parallel(_measure, jobs, arguments.workers)))
+
+
+if __name__ == "__main__":
+    main()
