@@ -146,8 +146,13 @@ def step_sizes(
         ax.axvspan(idle[0] - 0.5, idle[-1] + 0.5, color="0.9", label="past num_steps: no training")
     ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="step", ylabel="step size")
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 3, "fontsize": "small"}
-    ax.legend(frameon=False, **(below if "gap" in columns else {}))
+    if "gap" in columns:
+        below = 0.5, -0.15
+        ax.legend(
+            frameon=False, loc="upper center", bbox_to_anchor=below, ncols=3, fontsize="small"
+        )
+    else:
+        ax.legend(frameon=False)
     return ax
 
 
