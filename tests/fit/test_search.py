@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from fit.test_fit import X, Y, fit, squared
-from support import QUICK_TO_COMPILE, ROOT, assert_same_bits
+from fit.test_fit import BEST, X, Y, fit, squared
+from support import QUICK_TO_COMPILE, ROOT, assert_close, assert_same_bits
 
 from polyax._fit import search
 from polyax._fit.result import Run
@@ -83,6 +84,33 @@ def test_a_search_that_is_stopped_again_and_again_ends_the_same(tmp_path):
     for result in (searched(tmp_path), searched(tmp_path, 2, interrupt)):
         assert result.runs == expected.runs
         assert_same_bits(result.params, expected.params)
+
+
+def in_blocks(folder, watch):
+    """The default optimizer on a matrix. `watch` is called at each validation."""
+
+    def loss(params, batch, key=None):
+        return squared(params.ravel(), batch)
+
+    def score(params):
+        watch()
+        return loss(params, (X, Y))
+
+    options = {"validation": score, "optimizer": None, "runs": 2, "checkpoint_dir": folder}
+    return fit(loss, jnp.zeros((2, 2)), **options)
+
+
+@pytest.mark.slow
+def test_a_stored_folder_of_format_1_goes_on(tmp_path):
+    """It holds `in_blocks`, stopped at step 80 of the second run, and is never rewritten."""
+    shutil.unpack_archive(ROOT / "tests" / "released" / "fit.zip", tmp_path)
+    calls = []
+    result = in_blocks(tmp_path, lambda: calls.append(1))
+    assert result.optimizer == "auto(block_size=128)"
+    assert [run.at[:3] for run in result.runs] == [(40, 80, 120)] * 2
+    assert len(calls) < 20  # a whole run alone takes 21
+    assert result.runs[1].score < result.runs[1].best_until(80)
+    assert_close(result.params.ravel(), BEST, 1e-2)
 
 
 @pytest.mark.program
