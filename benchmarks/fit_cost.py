@@ -20,7 +20,11 @@ from benchmarks.no_tuning.workloads.supervised import cross_entropy
 
 OPTIMIZER = functools.partial(polyax.auto, preconditioner="adam")
 # The widths of a network, the batch size and the steps.
-MODELS = {"short steps": ((64, 64, 10), 64, 30_000), "long steps": ((1024, 1024, 10), 2048, 150)}
+MODELS = {
+    "short steps": ((64, 64, 10), 64, 30_000),
+    "long steps": ((1024, 1024, 10), 2048, 150),
+    "more long steps": ((1024, 1024, 10), 2048, 600),
+}
 
 
 def by_hand(loss: Any, params: Any, arrays: Any, size: int, steps: int, scanned: bool) -> Any:

@@ -130,7 +130,8 @@ class Rows(Source):
     """
 
     def __init__(self, name: str, data: Tree, batch_size: int, seed: Any) -> None:
-        self._arrays = jax.tree.map_with_path(functools.partial(_column, name), data)
+        column = functools.partial(_column, name)
+        self._arrays = jax.tree.map_with_path(column, data, is_leaf=_is_iterator)
         leaves = jax.tree.leaves(self._arrays)
         lengths = {
             f"`{name}{jax.tree_util.keystr(path)}`": len(leaf)
@@ -197,7 +198,7 @@ class Batches(Source):
 
     def __init__(self, name: str, data: Any) -> None:
         self._name, self._data, self._head = name, data, list[Any]()
-        self.once, self.steady = isinstance(data, Iterator), isinstance(data, Sequence)
+        self.once, self.steady = _is_iterator(data), isinstance(data, Sequence)
         if not any(True for _ in self.sample(1)):
             raise ValueError(f"`{name}` is empty: it gives no batch.")
 
@@ -286,6 +287,11 @@ def _column(name: str, path: Any, leaf: Any) -> Any:
     return _numbers(name, path, leaf)
 
 
+def _is_iterator(data: Any) -> bool:
+    """JAX warns if it is asked to flatten one."""
+    return isinstance(data, Iterator)
+
+
 def _is_columns(data: Any) -> bool:
     """Whether it is arrays of examples, which a loop would mistake for batches."""
     if isinstance(data, Mapping) or hasattr(data, "shape"):
@@ -329,6 +335,8 @@ def training(data: Any, batch_size: Any, seed: Any) -> Source:
 
 def held_out(validation: Any, data: Any, batch_size: Any, first: Feed) -> Source:
     """Arrays, in batches of the size that training has, or else an iterable of batches."""
+    if _is_iterator(validation):
+        return Batches("validation", validation)
     if batch_size is not None and trees.structure(validation) == trees.structure(data):
         return Rows("validation", validation, batch_size, [0])
     if _is_short_list(validation) and isinstance(first.arrays, tuple | list):
