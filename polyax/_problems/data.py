@@ -136,9 +136,12 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
     roots = None if (weights == weights[0]).all() else np.sqrt(weights / weights[0])[:, None]
     with np.errstate(all="ignore"):
         for rows, part in matrices.dense_blocks(matrix, 4 * (width + level.size)):
-            block, misses = np.empty((len(part), width + 1)), wide[rows] - level
-            np.subtract(part, anchor, out=block[:, :-1])
-            block[:, -1] = 1
+            if not rows.start:  # NumPy subtracts a whole block faster than it broadcasts a row
+                anchors = np.tile(np.append(anchor, 0), (len(part), 1))
+                space = np.ones(anchors.shape)
+            block, misses = space[: len(part)], wide[rows] - level
+            block[:, :-1] = part
+            block -= anchors[: len(part)]
             if roots is not None:
                 block, misses = block * roots[rows], misses * roots[rows]
             gram += block.T @ block
