@@ -5,6 +5,7 @@ the chosen one. The choice holds if that run ends at a higher loss. Times leave 
 """
 
 import dataclasses
+import math
 import time
 from typing import Any
 
@@ -35,8 +36,10 @@ def _measure(job: tuple[str, Any]) -> list[Any]:
         return Trainer(longer, setup, lambda _, n: polyax.auto(n, **options), time.process_time)
 
     ours, rival = trainer(choice)((), 0, steps), trainer(other)
-    allowed = round(_PROBE * ours.seconds / _MARGIN / rival((), 0, _PROBE).seconds)
-    theirs = rival((), 0, allowed := min(allowed, 4 * steps))
+    theirs = rival((), 0, allowed := _PROBE)
+    for _ in range(2):  # the first steps cost more, so one estimate gives too short a run
+        allowed = min(math.ceil(allowed * ours.seconds / _MARGIN / theirs.seconds), 4 * steps)
+        theirs = rival((), 0, allowed)
     return [
         name,
         *choice.values(),
