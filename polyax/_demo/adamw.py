@@ -22,7 +22,7 @@ class Checkpoint(NamedTuple):
     params: Tree
 
 
-def sweep(task: Task) -> list[Checkpoint]:
+def sweep(task: Task, seed: int = 0) -> list[Checkpoint]:
     """One run for each rate, with a warm-up and a cosine decay, and all on the same batches."""
     steps = task.num_steps
     shape = optax.warmup_cosine_decay_schedule(0.0, 1.0, int(_WARM_UP * steps), steps)
@@ -42,7 +42,8 @@ def sweep(task: Task) -> list[Checkpoint]:
         carry, _ = jax.lax.scan(step, carry, batches)
         return carry, task.loss_fn(carry[0], validation)
 
-    start, stretches = (task.params, jax.jit(optimizer(1.0).init)(task.params)), _batches(task)
+    start = task.params, jax.jit(optimizer(1.0).init)(task.params)
+    stretches = _batches(task, seed)
 
     def run(rate: float) -> Checkpoint:
         carry, best = start, Checkpoint(rate, math.inf, task.params)
@@ -55,9 +56,9 @@ def sweep(task: Task) -> list[Checkpoint]:
     return [run(rate) for rate in RATES]
 
 
-def _batches(task: Task) -> np.ndarray:
+def _batches(task: Task, seed: int) -> np.ndarray:
     """The row numbers of shuffled epochs, by checkpoint and by step."""
-    rng, length = np.random.default_rng(0), len(task.training[0])
+    rng, length = np.random.default_rng(seed), len(task.training[0])
     needed = task.num_steps * task.batch_size
     rows = np.concatenate([rng.permutation(length) for _ in range(math.ceil(needed / length))])
     return rows[:needed].reshape(_CHECKPOINTS, -1, task.batch_size)

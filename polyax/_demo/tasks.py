@@ -27,7 +27,9 @@ class Task(NamedTuple):
         test: Those on which the choice is scored.
         num_steps: The length of a run.
         batch_size: The rows in a batch.
-        quality: The test score of some parameters in a familiar unit, as text.
+        quality: The test score of some parameters, in a familiar unit.
+        unit: The format of that score.
+        seeds: How many orders of the batches to average over. Few test examples need more.
     """
 
     title: str
@@ -38,7 +40,9 @@ class Task(NamedTuple):
     test: Examples
     num_steps: int
     batch_size: int
-    quality: Callable[[Tree], str]
+    quality: Callable[[Tree], float]
+    unit: str = "{}"
+    seeds: int = 1
 
     def test_loss(self, params: Tree) -> float:
         return float(self.loss_fn(params, self.test))
@@ -53,11 +57,12 @@ def digits() -> Task:
         logits = model.apply(params, batch[0])
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
-    def accuracy(params: Tree) -> str:
-        return f"{jnp.mean(model.apply(params, test[0]).argmax(axis=1) == test[1]):.1%} right"
+    def accuracy(params: Tree) -> float:
+        return float(jnp.mean(model.apply(params, test[0]).argmax(axis=1) == test[1]))
 
     title, params = "Classify handwritten digits", model.init(jax.random.key(0), test[0])
-    return Task(title, loss_fn, params, training, validation, test, 1000, 64, accuracy)
+    data = training, validation, test
+    return Task(title, loss_fn, params, *data, 1000, 64, accuracy, "{:.1%} right", seeds=5)
 
 
 def photograph() -> Task:
@@ -75,11 +80,12 @@ def photograph() -> Task:
     def loss_fn(params: Tree, batch: Examples, key: Any = None) -> jax.Array:
         return optax.squared_error(model.apply(params, batch[0]), batch[1]).mean()
 
-    def psnr(params: Tree) -> str:
-        return f"{-10 * jnp.log10(loss_fn(params, test)):.1f} dB PSNR"
+    def psnr(params: Tree) -> float:
+        return float(-10 * jnp.log10(loss_fn(params, test)))
 
     title, params = "Predict the pixels of a photograph", model.init(jax.random.key(0), test[0])
-    return Task(title, loss_fn, params, training, validation, test, 1500, 256, psnr)
+    data = training, validation, test
+    return Task(title, loss_fn, params, *data, 1500, 256, psnr, "{:.1f} dB PSNR")
 
 
 def _network(width: int, outputs: int) -> Any:
