@@ -17,7 +17,6 @@ _WARM_UP, _WEIGHT_DECAY, _CHECKPOINTS = 0.05, 0.01, 10
 class Checkpoint(NamedTuple):
     """The parameters with the lowest validation loss in the run at one peak rate."""
 
-    rate: float
     validation_loss: float
     params: Tree
 
@@ -46,11 +45,11 @@ def sweep(task: Task, seed: int = 0) -> list[Checkpoint]:
     stretches = _batches(task, seed)
 
     def run(rate: float) -> Checkpoint:
-        carry, best = start, Checkpoint(rate, math.inf, task.params)
+        carry, best = start, Checkpoint(math.inf, task.params)
         for batches in stretches:
             carry, loss = advance(carry, rate, batches, task.training, task.validation)
             if float(loss) < best.validation_loss:
-                best = Checkpoint(rate, float(loss), carry[0])
+                best = Checkpoint(float(loss), carry[0])
         return best
 
     return [run(rate) for rate in RATES]

@@ -19,6 +19,7 @@ from polyax._demo import adamw, tasks
 from polyax._demo.tasks import Task
 
 _NAMES = "polyax.fit", "AdamW sweep"
+_COLOURS = "#00798c", "#d1495b"
 
 
 class _Outcome(NamedTuple):
@@ -92,7 +93,7 @@ def _timed(train: Callable[[Task, int], Any], task: Task, seed: int) -> tuple[An
 def _save_plot(comparisons: Sequence[_Comparison], path: pathlib.Path) -> None:
     figure = Figure(figsize=(9, 3.9), layout="constrained")
     for ax, found in zip(figure.subplots(1, len(comparisons)), comparisons, strict=True):
-        for name, outcome, colour in zip(_NAMES, found[1:3], ("#00798c", "#d1495b"), strict=True):
+        for name, outcome, colour in zip(_NAMES, (found.fit, found.sweep), _COLOURS, strict=True):
             quality = found.task.unit.format(outcome.quality)
             label = f"{name}: {quality}, {outcome.runs:.2g} runs, {outcome.seconds:.0f} s"
             ax.axhline(outcome.test_loss, color=colour, linewidth=2, label=label)
