@@ -44,6 +44,7 @@ from polyax._wrappers.accumulate import accumulate
 from polyax._wrappers.across_shards import across_shards
 from polyax._wrappers.inspection import diagnostics, eval_params
 from polyax._wrappers.skip_nonfinite import skip_nonfinite
+from polyax._wrappers.tapped import tapped
 from polyax._wrappers.truncate import truncate
 from polyax._wrappers.with_loss import with_loss
 
@@ -112,6 +113,7 @@ __all__ = [
     "svrg",
     "svrg_gradient",
     "sweep",
+    "tapped",
     "taps",
     "tm",
     "truncate",

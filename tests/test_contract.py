@@ -187,3 +187,20 @@ def test_the_polyak_family_is_differentiable(name):
     if name != "stages":  # whose state is rounded to bfloat16
         slopes = [(outcome(point + h)[0] - outcome(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
         assert_close(outcome(point)[1], np.array(slopes))
+
+
+@each_optimizer
+def test_the_loss_may_be_called_loss(name):
+    tx = OPTIMIZERS[name].build()
+
+    def renamed(updates, state, params, *, value, **rest):
+        return tx.update(updates, state, params, loss=value, **rest)
+
+    def program(tx):
+        return str(jax.make_jaxpr(functools.partial(catalogue.step, tx))(start(), state, 0))
+
+    state, names = jax.eval_shape(tx.init, start()), re.compile("0x[0-9a-f]+")
+    assert names.sub("", program(tx._replace(update=renamed))) == names.sub("", program(tx))
+    if OPTIMIZERS[name].polyak:
+        with pytest.raises(TypeError, match="both `value` and `loss`"):
+            catalogue.step(tx, start(), tx.init(start()), 0, loss=1.0)

@@ -50,9 +50,9 @@ def mark_outliers() -> Transformation:
         return OutlierState(loss, change, weight, jnp.zeros((), bool), jnp.zeros((), bool))
 
     def update(
-        updates: Any, state: OutlierState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: OutlierState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, OutlierState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         if subproblem.loss is None:  # the closing stage says so
             return subproblem, state
         loss = trees.cast_like(subproblem.loss, state.loss)

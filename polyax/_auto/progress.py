@@ -163,9 +163,9 @@ def progress_step(num_steps: Any = None, *, scale: ScalarOrSchedule = 1.0) -> Tr
         )
 
     def update(
-        updates: Any, state: ProgressStepState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: ProgressStepState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, ProgressStepState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         checks.required("params", params, "The progress step")
         if (horizon is None) != (state.steps_left is None):
             raise ValueError("A run cannot switch between having a `num_steps` and having none.")

@@ -121,11 +121,10 @@ _HOW_TO_PASS = {
     "params": "the current parameters. Call `update(grads, state, params, ...)`",
     "value": (
         "the loss of this batch. Compute it with `jax.value_and_grad` and call "
-        "`update(grads, state, params, value=loss)`. If the caller cannot pass it, as a library's "
-        "own loop, Linen's `TrainState`, `optax.lookahead` and `optax.contrib.sam` cannot, wrap "
-        "the optimizer in `polyax.with_loss(optimizer, loss_fn)`. If that loop also draws the "
-        "batches, use `polyax.soap`, which needs no loss. Use "
-        "`polyax.accumulate` in place of `optax.MultiSteps`"
+        "`update(grads, state, params, value=loss)`. If a trainer calls `update` and passes no "
+        "loss, use `tx, tap = polyax.tapped(optimizer)`, and end the loss function with "
+        "`return tap(loss)`. For a loss that needs no batch, `polyax.with_loss` works too. Use "
+        "`polyax.accumulate` in place of `optax.MultiSteps`, unless the optimizer is tapped"
     ),
     "index": "the number of this example or fixed batch. Call `update(..., index=i)`",
     "grad_fn": (
@@ -174,21 +173,31 @@ def functions(extra_args: dict[str, Any], needed_by: str, *names: str) -> list[C
     return [extra_args[name] for name in names]
 
 
-def loss_value(value: Any) -> jax.Array | None:
-    """The `value` argument as a real scalar, if there is one."""
-    if value is None:
+def name_of_loss(extra_args: dict[str, Any]) -> str:
+    """The keyword under which `update` got the loss. Optax says `value`, and Levanter `loss`."""
+    if extra_args.get("loss") is None:
+        return "value"
+    if extra_args.get("value") is not None:
+        raise TypeError("`update` got both `value` and `loss`, which mean the same. Pass one.")
+    return "loss"
+
+
+def given_loss(extra_args: dict[str, Any]) -> jax.Array | None:
+    """The loss among the keywords of `update` as a real scalar, if there is one."""
+    name = name_of_loss(extra_args)
+    if (value := extra_args.get(name)) is None:
         return None
     if isinstance(value, tuple | list | dict) or callable(value):
         raise TypeError(
-            f"`value` must be the scalar loss, but got a {type(value).__name__}. With "
+            f"`{name}` must be the scalar loss, but got a {type(value).__name__}. With "
             "`has_aux=True`, unpack the result first: `(loss, aux), grads = ...`."
         )
     value = jnp.asarray(value)
     if value.ndim:
         raise ValueError(
-            f"`value` must be a scalar, but has shape {value.shape}. "
+            f"`{name}` must be a scalar, but has shape {value.shape}. "
             "Pass the loss that was differentiated, such as the mean over the batch."
         )
     if jnp.iscomplexobj(value):
-        raise TypeError("`value` must be real, but is complex.")
+        raise TypeError(f"`{name}` must be real, but is complex.")
     return value

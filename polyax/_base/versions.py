@@ -6,6 +6,7 @@ import jax
 import jax.experimental
 
 enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+new_ref: Any = vars(jax)["new_ref" if hasattr(jax, "new_ref") else "array_ref"]
 
 
 def varying_axes(array: Any) -> frozenset[Any]:

@@ -106,7 +106,7 @@ def _targeted(
     def update(
         updates: Tree, state: TargetState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, TargetState]:
-        loss = checks.loss_value(checks.required("value", extra_args.get("value"), name))
+        loss = checks.required("value", checks.given_loss(extra_args), name)
         slot = tables.Slot.of(extra_args.get("index"), count, name)
         dtype, gradient = state.mean.dtype, trees.widened(updates)
         rate = jnp.asarray(schedule(state.steps), dtype)

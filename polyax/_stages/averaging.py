@@ -86,9 +86,9 @@ def average_model(
         return AverageModelState(slope, jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def update(
-        updates: Any, state: AverageModelState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: AverageModelState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, AverageModelState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         if (factor := subproblem.gap_scale) is None:
             total, share = advance(state.weight, beta, debias)
             weight = total
@@ -153,9 +153,9 @@ def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
         return MomentumState(trees.zeros_like(params), jnp.ones((), dtype), weight)
 
     def update(
-        updates: Any, state: MomentumState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: MomentumState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, MomentumState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         old = jnp.maximum(state.weight, 0)
         weight, share = unless_outlier(subproblem, old, *advance(old, beta))
         averaged = _averaged(subproblem, state.slope, weight, share)

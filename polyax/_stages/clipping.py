@@ -41,9 +41,9 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
         return ClipModelState(jnp.zeros((), jnp.int32))
 
     def update(
-        updates: Any, state: ClipModelState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: ClipModelState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, ClipModelState]:
-        subproblem, count = Subproblem.of(updates, value), optax.safe_increment(state.steps)
+        subproblem, count = Subproblem.of(updates, **extra_args), optax.safe_increment(state.steps)
         if max_norm is None:
             return subproblem, ClipModelState(count)
         if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:

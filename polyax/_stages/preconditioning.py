@@ -53,11 +53,9 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         updates: Any,
         state: PreconditionerState,
         params: Tree = None,
-        *,
-        value: Any = None,
-        **_: Any,
+        **extra_args: Any,
     ) -> tuple[Subproblem, PreconditionerState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         if subproblem.inverse_metric is not None:
             raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
         trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
@@ -200,9 +198,9 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
         return optax.EmptyState()
 
     def update(
-        updates: Any, state: optax.EmptyState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: optax.EmptyState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, optax.EmptyState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         combined = expand(subproblem.gradient if params is None else params)
         if subproblem.scales is not None:
             combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)

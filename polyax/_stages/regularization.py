@@ -44,9 +44,9 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
         return state
 
     def update(
-        updates: Any, state: WeightDecayState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: WeightDecayState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, WeightDecayState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         rate = schedule(state.steps)
 
         def masked(chosen: Any) -> Scalar:
@@ -130,7 +130,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
     def update(
         updates: Any, state: optax.EmptyState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, optax.EmptyState]:
-        subproblem = Subproblem.of(updates, extra_args.get("value"))
+        subproblem = Subproblem.of(updates, **extra_args)
         announce(regularizer, extra_args)
         if regularizer is None:
             return subproblem, state

@@ -250,9 +250,9 @@ def precondition_by_soap(
         return inverse / (1 + trees.cast_like(floor, inverse) * inverse)
 
     def update(
-        updates: Any, state: SoapState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: SoapState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, SoapState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         if subproblem.inverse_metric is not None:
             raise ValueError("`precondition_by_soap` follows another preconditioner. Keep one.")
         trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")

@@ -130,11 +130,10 @@ def truncated_step(
         state: TruncatedStepState,
         params: Tree = None,
         *,
-        value: Any = None,
         lower_bound: Any = None,
-        **_: Any,
+        **extra_args: Any,
     ) -> tuple[Tree, TruncatedStepState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         checks.required("params", params, "A Polyak step")
         dtype = state.step_size.dtype
         height = jnp.asarray(checks.required("value", subproblem.value, "A Polyak step"), dtype)
@@ -206,9 +205,9 @@ def linear_step(learning_rate: ScalarOrSchedule) -> Transformation:
         return LinearStepState(count, jnp.zeros((), trees.working_dtype(params)))
 
     def update(
-        updates: Any, state: LinearStepState, params: Tree = None, *, value: Any = None, **_: Any
+        updates: Any, state: LinearStepState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, LinearStepState]:
-        subproblem = Subproblem.of(updates, value)
+        subproblem = Subproblem.of(updates, **extra_args)
         if subproblem.weight_decay is not None or subproblem.regularizers:
             checks.required("params", params, "A proximal step")
         rate = schedule(state.steps)

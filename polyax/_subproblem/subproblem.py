@@ -115,9 +115,10 @@ class Subproblem(metaclass=_Explained):
         A stage that measures each leaf's steps against the size of its parameters:
 
         >>> import jax, jax.numpy as jnp, optax, polyax
-        >>> def update(updates, state, params, *, value=None, **extra_args):
+        >>> def update(updates, state, params, **extra_args):
         ...     sizes = jax.tree.map(lambda x: jnp.abs(x) + 1, params)
-        ...     return polyax.Subproblem.of(updates, value).replace(inverse_metric=sizes), state
+        ...     subproblem = polyax.Subproblem.of(updates, **extra_args)
+        ...     return subproblem.replace(inverse_metric=sizes), state
         >>> relative = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
         >>> tx = optax.chain(relative, polyax.linear_step(0.5))
         >>> x = jnp.array([1.0, 15.0])
@@ -141,12 +142,16 @@ class Subproblem(metaclass=_Explained):
     _products: Any = None  # see `inner_products.remember`
 
     @classmethod
-    def of(cls, updates: Any, value: Scalar | None = None) -> Self:
-        """The subproblem under way, or a new one if `updates` holds plain gradients."""
+    def of(cls, updates: Any, value: Scalar | None = None, **extra_args: Any) -> Self:
+        """The subproblem under way, or a new one if `updates` holds plain gradients.
+
+        Pass it all the keywords of `update`. It takes the loss from `value` or from `loss`.
+        """
+        loss = checks.given_loss(extra_args | {"value": value})
         if isinstance(updates, cls):
-            return updates
+            missed = loss is not None and updates.value is None and updates.slope_weight is None
+            return updates.replace(loss=loss, value=loss) if missed else updates
         trees.check_real(updates, "gradients")
-        loss = checks.loss_value(value)
         return cls(gradient=updates, loss=loss, value=loss, slope=updates)
 
     def replace(self, **changes: Any) -> Self:

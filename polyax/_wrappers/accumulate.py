@@ -91,7 +91,7 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
             new = trees.cast_like(new, old)
             return jnp.where(share == 0, old, mix(old, new, share))
 
-        scalars: dict[str, Any] = {"value": checks.loss_value(extra_args.get("value"))}
+        scalars: dict[str, Any] = {"value": checks.given_loss(extra_args)}
         if (bound := extra_args.get("lower_bound")) is not None:
             scalars["lower_bound"] = checks.scalar_in("lower_bound", bound, checks.BELOW_INFINITY)
         means = {k: mean(getattr(state, k), v) for k, v in scalars.items() if v is not None}
@@ -99,7 +99,9 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
         waiting = state._replace(
             batches=state.batches + 1, weight=weight, gradient=gradient, **means
         )
-        passed_on = {k: v for k, v in extra_args.items() if k not in _NOT_AVERAGED} | means
+        passed_on = {k: v for k, v in extra_args.items() if k not in _NOT_AVERAGED}
+        for name, average in means.items():
+            passed_on[checks.name_of_loss(extra_args) if name == "value" else name] = average
         like = updates if params is None else params
 
         def step() -> tuple[Tree, AccumulateState]:

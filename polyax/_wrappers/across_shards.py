@@ -46,7 +46,7 @@ def across_shards(
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
         tree = updates if params is None else params
         split = jax.tree.leaves(trees.static_mask("mask", mask, tree))
-        _check(axes, tree, split, checks.loss_value(extra_args.get("value")))
+        _check(axes, tree, split, checks.given_loss(extra_args))
         with reductions.declared(axes, split):
             return inner.update(updates, state, params, **extra_args)
 

@@ -58,6 +58,7 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         * `steps_left`, from `auto(num_steps)`. Below 0, the run is over and the updates are zero.
         * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.
         * `accumulated_batches`, from `accumulate`.
+        * `untapped_steps`, from `tapped`: how many updates found no loss.
         * `newton_iterations` in the last step and `newton_failures` so far, from implicit steps.
         * `target`, from `taps` and `motaps`.
         * `gradient_norm` and `finished`, from `r_acc_svrg_g`.

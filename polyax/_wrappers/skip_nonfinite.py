@@ -60,7 +60,7 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
     def update(
         updates: Tree, state: SkipNonfiniteState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, SkipNonfiniteState]:
-        loss = checks.loss_value(extra_args.get("value"))
+        loss = checks.given_loss(extra_args)
         moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
         result = moves if params is None else optax.apply_updates(params, moves)
 

@@ -70,7 +70,7 @@ def truncate(
         updates: Tree, state: TruncateState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, TruncateState]:
         checks.required("params", params, "`truncate`")
-        value = checks.required("value", extra_args.get("value"), "`truncate`")
+        value = checks.required("value", checks.given_loss(extra_args), "`truncate`")
         batch: Any = Subproblem.of(updates, value)
         if has_terms(batch):
             raise ValueError("Of the stages, only `clip_model` can come before `truncate`.")

@@ -34,7 +34,7 @@ def with_loss(
         raise TypeError(f"`loss_fn` must be a function of the parameters, but got {loss_fn!r}.")
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
-        if extra_args.get("value") is None:
+        if checks.given_loss(extra_args) is None:
             extra_args["value"] = loss_fn(checks.required("params", params, "`with_loss`"))
         return inner.update(updates, state, params, **extra_args)
 

@@ -1,0 +1,165 @@
+"""The loss, taken from the backward pass of a trainer that passes none."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from polyax._base import checks, versions
+from polyax._base.aliases import Transformation, Tree
+from polyax._wrappers.inner import with_extra_args
+
+_FORGOTTEN = (
+    "No gradient has passed through this optimizer's `tap`, so it has no loss. End the loss "
+    "function with `return tap(loss)`, where `tap` comes from the same call of `polyax.tapped`."
+)
+_MAPPED = (
+    "`tapped` keeps one loss, and cannot work under {}, where there are several. Call `tap` on the "
+    "mean loss outside of it, or drop `tapped` and call `update(..., value=loss)`."
+)
+# The entries of the reference. The first three are sums over the backward passes.
+_TOTAL, _WEIGHT, _BROKEN, _HELD_TOTAL, _HELD_WEIGHT, _STAMP = range(6)
+_STAMPS = 2**20  # which float32 counts exactly
+
+
+class TappedState(NamedTuple):
+    """`stamp` numbers the updates, and `missed` counts those that found no loss."""
+
+    stamp: jax.Array
+    missed: jax.Array
+    inner: optax.OptState
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {"untapped_steps": self.missed}
+
+
+@jax.custom_batching.custom_vmap
+def _unbatched(array: jax.Array) -> jax.Array:
+    return array
+
+
+@_unbatched.def_vmap
+def _refuse_batches(*_: Any) -> Any:
+    raise ValueError(_MAPPED.format("`vmap`"))
+
+
+class _Channel:
+    """A reference to a few numbers, replicated on the devices that train."""
+
+    def __init__(self) -> None:
+        self._references: dict[Any, Any] = {}
+        self.used = False
+
+    def beside(self, tree: Tree) -> Any:
+        """The reference on the mesh of these arrays, or None if each device runs by itself."""
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            return None
+        arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+        meshes = [jax.typeof(x).sharding.mesh for x in arrays] + [jax.sharding.get_abstract_mesh()]
+        mesh = next((mesh for mesh in meshes if mesh.size > 1), None)
+        key = mesh and mesh.size, jnp.result_type(float)
+        if key not in self._references:
+            with ThreadPoolExecutor(1) as thread:  # in which no trace is under way
+                made = thread.submit(_blank, key[1], _everywhere(mesh, arrays))
+            self._references[key] = made.result()
+        return self._references[key]
+
+
+def _blank(dtype: Any, sharding: Any) -> Any:
+    with versions.enable_x64(dtype == np.float64):
+        return versions.new_ref(jax.device_put(np.array([0.0] * _STAMP + [-1.0]), sharding))
+
+
+def _everywhere(mesh: Any, arrays: list[jax.Array]) -> Any:
+    """Tracers do not tell their devices, which are then taken to be in JAX's usual order."""
+    known = [x.sharding for x in arrays if not checks.is_traced(x) and x.committed]
+    if mesh is None:
+        return known[0] if known and len(known[0].device_set) == 1 else None
+    usual = jax.make_mesh(mesh.axis_sizes, mesh.axis_names, mesh.axis_types)
+    return jax.NamedSharding(next((s.mesh for s in known if hasattr(s, "mesh")), usual), jax.P())
+
+
+def tapped(
+    inner: optax.GradientTransformation,
+) -> tuple[Transformation, Callable[[jax.Array], jax.Array]]:
+    """Gives `inner` its loss in a trainer that calls `update(grads, state, params)`.
+
+    End the loss function with `return tap(loss)`. `tap` is the identity, and its backward pass
+    notes the loss for the next `update`. So a call that is not differentiated leaves no trace, and
+    micro-batches are averaged with the weights of their gradients, also under `optax.MultiSteps`.
+    Tap the whole loss, with every factor and term that the gradient has, and outside any `cond`.
+
+    The loss travels through a JAX reference, so this is the one transformation in Polyax that is
+    not pure. Give each optimizer its own call of `tapped`. A checkpoint holds the whole state, but
+    not the losses of a step that is half accumulated. The state adds two counters.
+
+    An `update` raises if no gradient has ever passed through `tap`. Under `jit`, a later one that
+    finds no new loss gives NaN, and counts as one of the `untapped_steps` in `diagnostics`. Under
+    `vmap`, `pmap` and `shard_map`, there is an error. A loss that is passed takes precedence.
+
+    Args:
+        inner: Any optimizer.
+
+    Returns:
+        The optimizer, and `tap`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, polyax
+        >>> (tx, tap), x = polyax.tapped(polyax.sps()), jnp.array([1.0, 2.0])
+        >>> grads = jax.grad(lambda x: tap(x @ x))(x)
+        >>> print(tx.update(grads, tx.init(x), x)[0])
+        [-0.5 -1. ]
+    """
+    inner, channel = with_extra_args(inner), _Channel()
+
+    def note(kept: tuple[Any, jax.Array], cotangent: jax.Array) -> tuple[None, jax.Array]:
+        (reference, loss), channel.used = kept, True
+        if reference is None:
+            raise ValueError(_MAPPED.format("`pmap` or `shard_map`"))
+        loss, weight = _unbatched(jnp.stack([loss, cotangent]).astype(reference.dtype))
+        # A wrapper that skips a broken step does not call `update`, so NaN must not enter a sum.
+        sound = jnp.isfinite(weight * loss)
+        terms = jnp.where(sound, jnp.stack([weight * loss, jnp.abs(weight)]), 0)
+        reference[...] += jnp.pad(jnp.append(terms, ~sound), (0, _STAMP - _BROKEN))
+        return None, cotangent
+
+    # `scan` cannot transpose a body whose backward pass closes over the reference.
+    identity = jax.custom_vjp(lambda reference, loss: loss)
+    identity.defvjp(lambda reference, loss: (loss, (reference, loss)), note)
+
+    def tap(loss: jax.Array) -> jax.Array:
+        if isinstance(loss, tuple | list | dict) or loss is None or jnp.ndim(loss):
+            raise TypeError("`tap` takes the scalar loss alone, as in `return tap(loss), aux`.")
+        return identity(channel.beside(loss), loss) if checks.is_traced(loss) else loss
+
+    def init(params: Tree) -> TappedState:
+        if (reference := channel.beside(params)) is not None:
+            reference[...] = jnp.append(reference[...][:_STAMP], -1)
+        stamp, missed = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        return TappedState(stamp, missed, inner.init(params))
+
+    def update(
+        updates: Tree, state: TappedState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, TappedState]:
+        if (reference := channel.beside((updates, params))) is None:
+            raise ValueError(_MAPPED.format("`pmap` or `shard_map`"))
+        sums = reference[...]
+        # `optax.MultiSteps` calls `update` for each micro-batch, and drops all states but the last.
+        held = jnp.where(sums[_STAMP] == state.stamp, sums[_HELD_TOTAL:_STAMP], 0)
+        total, weight = sums[:_BROKEN] + held
+        stamp = jax.lax.stop_gradient(state.stamp).astype(sums.dtype)
+        reference[...] = jnp.pad(_unbatched(jnp.stack([total, weight, stamp])), (_HELD_TOTAL, 0))
+        missed: Any = False
+        if checks.given_loss(extra_args) is None:
+            missed = weight + sums[_BROKEN] == 0
+            if not channel.used or (not checks.is_traced(missed) and missed):
+                raise ValueError(_FORGOTTEN)
+            extra_args["value"] = total / weight
+        moves, inner_state = inner.update(updates, state.inner, params, **extra_args)
+        return moves, TappedState((state.stamp + 1) % _STAMPS, state.missed + missed, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update), tap
