@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import safetensors.numpy
-import tokenizers
+
+from examples import smollm
 
 Weights = dict[str, jax.Array]
 _UNUSED = r"position_ids|pooler|mask_token|\.attn\.bias"
@@ -20,11 +21,7 @@ def weights(name: str) -> Weights:
 
 
 def tokens_of(name: str, texts: Sequence[str]) -> list[list[int]]:
-    settings = tokenizers.Tokenizer.from_file(
-        huggingface_hub.hf_hub_download(name, "tokenizer.json")
-    )
-    settings.truncation = settings.padding = None
-    tokenizer = settings.compile()
+    tokenizer = smollm.tokenizer(name)
     return [list(tokenizer.encode(text).ids) for text in texts]
 
 

@@ -48,6 +48,7 @@ TUNING = {
     "MiniLM": _pretrained(fine_tuning.minilm, 100, 16, 3e-4),
     "DistilGPT-2": _pretrained(fine_tuning.gpt, 50, 4, 3e-4),
     "DistilGPT-2 by LoRA": _pretrained(fine_tuning.gpt_lora, 60, 4, 1e-2),
+    "SmolLM2": _pretrained(fine_tuning.smol, 50, 2, 1e-4),
 }
 HELD_OUT = {
     "convolutional": Workload(held_out.convolutional, 1000, 32, "cross entropy"),

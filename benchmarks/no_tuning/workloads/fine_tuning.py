@@ -16,7 +16,7 @@ from benchmarks import data
 from benchmarks.no_tuning import models, pretrained
 from benchmarks.no_tuning.training import Setup
 from benchmarks.no_tuning.workloads.supervised import cross_entropy
-from examples import resnet
+from examples import resnet, smollm
 
 _GPT = "distilbert/distilgpt2"
 
@@ -92,12 +92,14 @@ def e5(folder: Path) -> Setup:
     return _intents(folder, "intfloat/e5-small-v2", (64, 384))
 
 
-def _plays(folder: Path) -> tuple[pretrained.Weights, tuple[np.ndarray, np.ndarray]]:
-    """DistilGPT-2 with the words of a fifth of the plays alone, and stretches of 32 tokens."""
+def _plays(
+    folder: Path, name: str = _GPT, table: str = "transformer.wte.weight"
+) -> tuple[pretrained.Weights, tuple[np.ndarray, np.ndarray]]:
+    """A language model with the words of a fifth of the plays alone, and stretches of 32 tokens."""
     text = data.find("tinyshakespeare.txt", folder).read_text()[:220_000]
-    words, tokens = np.unique(pretrained.tokens_of(_GPT, [text])[0], return_inverse=True)
-    weights = pretrained.weights(_GPT)
-    weights["transformer.wte.weight"] = weights["transformer.wte.weight"][words]
+    words, tokens = np.unique(pretrained.tokens_of(name, [text])[0], return_inverse=True)
+    weights = smollm.weights() if name == smollm.NAME else pretrained.weights(name)
+    weights[table] = weights[table][words]
     rows = np.lib.stride_tricks.sliding_window_view(tokens, 33)[::32]
     rows = np.random.default_rng(0).permutation(rows)
     return weights, (rows[:, :-1], rows[:, 1:])
@@ -106,6 +108,14 @@ def _plays(folder: Path) -> tuple[pretrained.Weights, tuple[np.ndarray, np.ndarr
 def gpt(folder: Path) -> Setup:
     weights, arrays = _plays(folder)
     return _setup(lambda key: weights, lambda w, _, x: pretrained.gpt2(w, x), arrays, (16, 96))
+
+
+def smol(folder: Path) -> Setup:
+    def forward(weights: Any, _: Any, tokens: jax.Array) -> jax.Array:
+        return smollm.features(weights, tokens) @ weights[smollm.TABLE].T
+
+    weights, arrays = _plays(folder, smollm.NAME, smollm.TABLE)
+    return _setup(lambda key: weights, forward, arrays, (8, 96))
 
 
 def gpt_lora(folder: Path) -> Setup:

@@ -1,0 +1,1 @@
+"""Jobs whose loss moves for other reasons than progress."""
