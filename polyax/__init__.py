@@ -9,6 +9,7 @@ from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
 from polyax._auto.progress import progress_step
 from polyax._fit.fit import fit
+from polyax._fit.mean import Mean
 from polyax._fit.result import Fit
 from polyax._optimizers.amortized import am1_sgd, am2_sgd
 from polyax._optimizers.auto import auto
@@ -51,6 +52,7 @@ from polyax._wrappers.with_loss import with_loss
 __all__ = [
     "ConvergenceWarning",
     "Fit",
+    "Mean",
     "Problem",
     "Solution",
     "Subproblem",

@@ -1,30 +1,51 @@
-"""The user's data as a stream of batches.
+"""The contract through which `fit` meets all data, and the adapters for arrays and for lists.
 
-A source hands out `Feed`s. Arrays that fit on the device stay there, and a feed is then the row
-numbers of many steps, so that a compiled loop runs without Python. Any other feed is one batch.
+Arrays that fit on the device stay there, and a feed is then the row numbers of many steps, so that
+a compiled loop runs without Python. Any other feed is one batch.
 """
 
 import abc
 import dataclasses
 import functools
 import itertools
-import math
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from polyax._base import checks, trees
+from polyax._base import trees
 from polyax._base.aliases import Tree
-from polyax._fit.arrays import digest, sharding_on_mesh
+from polyax._fit.arrays import digest
+from polyax._fit.reading import Reader, place_of
 
-_RESIDENT_BYTES = 2**30  # larger NumPy arrays are read a batch at a time
-_KEPT_BATCHES = 16
+RESIDENT_BYTES = 2**30  # larger NumPy arrays are read a batch at a time
+KEPT_BATCHES = 16
+MOST_ROWS = 2**20  # in one feed
 
 
-@jax.tree_util.register_dataclass
+class Position(NamedTuple):
+    """A place in the stream of batches.
+
+    Attributes:
+        offset: The batches since the start of `epoch`. They may be more than it has.
+        epoch: The number of a loader's pass.
+        state: The loader's own state, if it has one.
+        last: The batch before this place, or its digest.
+    """
+
+    offset: int = 0
+    epoch: int = 0
+    state: Any = None
+    last: Any = None
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["arrays", "rows", "count"],
+    meta_fields=["shardings"],
+    drop_fields=["after"],
+)
 @dataclasses.dataclass(frozen=True)
 class Feed:
     """The batches of `count` steps.
@@ -33,75 +54,86 @@ class Feed:
         arrays: With `rows`, all the examples. Without, the batch of each of the steps.
         rows: The row numbers of each batch. Those past `count` only keep the shape constant.
         count: How many batches there are.
-        shardings: For each array, how a mesh shares its rows, or None.
+        shardings: With `rows` and a mesh, that of each array of a batch.
+        after: Where a loader goes on. Other sources know that from the number of the step.
     """
 
     arrays: Tree
     rows: Any = None
     count: Any = 1
-    shardings: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+    shardings: tuple[Any, ...] = ()
+    after: Position | None = None
 
     def batch(self, number: Any) -> Tree:
         if self.rows is None:
             return self.arrays
-        pairs = zip(jax.tree.leaves(self.arrays), self.shardings, strict=True)
+        pairs = itertools.zip_longest(jax.tree.leaves(self.arrays), self.shardings)
         taken = [_take(array, self.rows[number], sharding) for array, sharding in pairs]
         return trees.structure(self.arrays).unflatten(taken)
 
+    @property
+    def alone(self) -> bool:
+        """Whether it is one batch, and so no loop, in which XLA runs some operations slowly."""
+        return len(self.rows) == 1 if self.rows is not None else self.arrays is not None
+
     def fold(self, function: Callable[[Any, Any], Any], carry: Any) -> Any:
-        """Calls `function(number, carry)` for each batch. One batch is no loop, since XLA runs
-        some operations more slowly in one.
-        """
-        alone = len(self.rows) == 1 if self.rows is not None else self.arrays is not None
-        return function(0, carry) if alone else jax.lax.fori_loop(0, self.count, function, carry)
+        """Calls `function(number, carry)` for each batch."""
+        return (
+            function(0, carry) if self.alone else jax.lax.fori_loop(0, self.count, function, carry)
+        )
 
     @property
-    def examples(self) -> int:
-        """The size of a batch, which is its weight in a mean over examples."""
-        if self.rows is not None:
-            return self.rows.shape[1]
-        return next((len(x) for x in jax.tree.leaves(self.arrays) if np.ndim(x)), 1)
+    def lengths(self) -> dict[Any, int]:
+        """The rows that each array of a batch has, by its path."""
+        leaves = jax.tree.leaves_with_path(self.arrays)
+        return {p: len(x if self.rows is None else self.rows[0]) for p, x in leaves if np.ndim(x)}
 
 
 def _take(array: jax.Array, rows: jax.Array, sharding: Any) -> jax.Array:
-    """Some rows, sharded as the array is if their number allows it."""
     if sharding is None:
         return array.at[rows].get(mode="promise_in_bounds")
-    if len(rows) % (len(array) // sharding.shard_shape(array.shape)[0]):
-        sharding = jax.NamedSharding(sharding.mesh, jax.P(None, *sharding.spec[1:]))
-    if any(jax.typeof(array).sharding.spec):
+    if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
         return array.at[rows].get(out_sharding=sharding)
     return jax.lax.with_sharding_constraint(array[rows], sharding)
 
 
 class Source(abc.ABC):
-    """Data of any kind.
+    """Data of any kind: the batches from a position on, their number, and an identity.
 
     Attributes:
         once: Whether it cannot start again.
-        steady: Whether its first batches are the same in every process.
+        steady: Whether a step has the same batch in every call, and can be reached at once.
     """
 
     once, steady = False, True
 
     @abc.abstractmethod
-    def steps_in(self, epochs: float) -> int: ...
+    def feeds(self, start: Position, lengths: Iterable[int], most: int) -> Iterator[Feed]:
+        """The batches of `sum(lengths)` steps. No feed has over `most`, or spans two `lengths`."""
 
     @abc.abstractmethod
-    def stream(self, start: int, lengths: Iterable[int], most: int) -> Iterator[Feed]:
-        """The batches from step `start` on. No feed has over `most`, or spans two `lengths`."""
+    def size(self) -> float:
+        """The steps in an epoch."""
 
-    @abc.abstractmethod
-    def sample(self, count: int) -> Iterable[Feed]:
-        """At most `count` batches, which are the same each time that they are read."""
-
-    def whole(self) -> Iterable[Feed]:
-        """Every example once."""
-        raise NotImplementedError
+    def has_size(self) -> bool:
+        """Whether `size` is finite, and known without reading."""
+        return False
 
     def identity(self) -> Any:
         """What tells these data from others, as far as it is cheap to know."""
         return type(self).__name__
+
+    def whole(self) -> Iterator[Feed]:
+        """Every example once."""
+        return self.feeds(Position(), [int(self.size())], 1)
+
+    def spread(self, count: int) -> Iterator[Feed]:
+        """At most `count` batches from all over a `steady` source."""
+        return self.feeds(Position(), [count], count)
+
+    def kinds(self) -> Iterator[Feed]:
+        """A batch of each structure and shape that a `steady` source has."""
+        return self.spread(1)
 
 
 def _pieces(lengths: Iterable[int], most: int) -> Iterator[int]:
@@ -112,14 +144,11 @@ def _pieces(lengths: Iterable[int], most: int) -> Iterator[int]:
 class Nothing(Source):
     """For a loss that needs no data, or draws its own."""
 
-    def steps_in(self, epochs: float) -> int:
-        raise ValueError("Without `data` there are no epochs. Pass `num_steps`.")
-
-    def stream(self, start: int, lengths: Iterable[int], most: int) -> Iterator[Feed]:
+    def feeds(self, start: Position, lengths: Iterable[int], most: int) -> Iterator[Feed]:
         return (Feed(None, None, count) for count in _pieces(lengths, most))
 
-    def sample(self, count: int) -> Iterable[Feed]:
-        return [Feed(None, None, count)]
+    def size(self) -> float:
+        raise ValueError("Without `data` there are no epochs. Pass `num_steps`.")
 
 
 class Rows(Source):
@@ -129,31 +158,20 @@ class Rows(Source):
     open the next batch, and every batch is full.
     """
 
-    def __init__(self, name: str, data: Tree, batch_size: int, seed: Any) -> None:
-        column = functools.partial(_column, name)
-        self._arrays = jax.tree.map_with_path(column, data, is_leaf=_is_iterator)
-        leaves = jax.tree.leaves(self._arrays)
-        lengths = {
-            f"`{name}{jax.tree_util.keystr(path)}`": len(leaf)
-            for path, leaf in jax.tree.leaves_with_path(self._arrays)
-        }
-        if len(set(lengths.values())) > 1:
-            listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
-            raise ValueError(f"The arrays differ in length, their number of rows: {listed}.")
-        if not any(lengths.values()):
-            raise ValueError(f"`{name}` is empty: it has no rows.")
-        self.length, self._batch_size, self._seed = len(leaves[0]), batch_size, seed
-        on_host = sum(leaf.nbytes for leaf in leaves if isinstance(leaf, np.ndarray))
-        self._resident = on_host <= _RESIDENT_BYTES and not any(
-            isinstance(leaf, np.memmap) for leaf in leaves
-        )
-        self._shardings = tuple(map(sharding_on_mesh, leaves))
-        if self._resident:
-            self._arrays = jax.device_put(self._arrays)
-        self._order = functools.lru_cache(2)(self._shuffled)
+    def __init__(
+        self, name: str, arrays: Tree, batch_size: int, seed: Any, read: Reader | None = None
+    ) -> None:
+        """With `read`, the arrays stay where they are, and each batch goes through it."""
+        self.length, self._batch_size, self._seed = count_rows(name, arrays), batch_size, seed
+        self._read = read and functools.partial(read, name)
+        self._arrays = arrays if read else jax.tree.map(_as_jax_takes_it, arrays)
+        self._orders: dict[int, np.ndarray] = {}
 
-    def _shuffled(self, epoch: int) -> np.ndarray:
-        return np.random.default_rng([epoch, *self._seed]).permutation(self.length)
+    def _order(self, epoch: int) -> np.ndarray:
+        if epoch not in self._orders:
+            order = np.random.default_rng([epoch, *self._seed]).permutation(self.length)
+            self._orders = {e: x for e, x in self._orders.items() if not e} | {epoch: order}
+        return self._orders[epoch]
 
     def _rows(self, step: int, count: int) -> np.ndarray:
         first, last = step * self._batch_size, (step + count) * self._batch_size
@@ -164,185 +182,87 @@ class Rows(Source):
         return np.concatenate([*parts]).reshape(count, -1)
 
     def _feeds(self, rows: np.ndarray, height: int) -> Iterator[Feed]:
-        if self._resident:
+        if self._read is None:
             padded = np.zeros((height, rows.shape[1]), np.int32)
             padded[: len(rows)] = rows
-            yield Feed(self._arrays, padded, len(rows), self._shardings)
-        else:
-            yield from (Feed(jax.tree.map(lambda x, r=r: x[r], self._arrays)) for r in rows)
+            yield Feed(self._arrays, padded, len(rows))
+            return
+        for chosen in rows:
+            batch = jax.tree.map(lambda x, chosen=chosen: np.asarray(x[chosen]), self._arrays)
+            yield Feed(self._read(batch))
 
-    def steps_in(self, epochs: float) -> int:
-        return math.ceil(epochs * self.length / self._batch_size)
-
-    def stream(self, start: int, lengths: Iterable[int], most: int) -> Iterator[Feed]:
+    def feeds(self, start: Position, lengths: Iterable[int], most: int) -> Iterator[Feed]:
+        step, most = start.offset, min(most, max(MOST_ROWS // self._batch_size, 1))
         for count in _pieces(lengths, most):
-            yield from self._feeds(self._rows(start, count), most)
-            start += count
+            yield from self._feeds(self._rows(step, count), most)
+            step += count
 
-    def sample(self, count: int) -> Iterable[Feed]:
-        rows = self._rows(0, count)
-        return _Again(lambda: self._feeds(rows, count))
+    def size(self) -> float:
+        return self.length / self._batch_size
 
-    def whole(self) -> Iterable[Feed]:
+    def identity(self) -> Any:
+        return [self._batch_size, digest(self._arrays, whole=False)]
+
+    def whole(self) -> Iterator[Feed]:
         """In a mixed order too, in case the model normalizes by its batch."""
         full, rest = np.split(self._order(0), [self.length - self.length % self._batch_size])
-        parts = [part for part in (full.reshape(-1, self._batch_size), rest[None]) if part.size]
-        return _Again(lambda: (feed for part in parts for feed in self._feeds(part, len(part))))
-
-    def identity(self) -> Any:
-        return [self._batch_size, digest(self._arrays)]
+        for part in (full.reshape(-1, self._batch_size), rest[None]):
+            yield from self._feeds(part, len(part)) if part.size else ()
 
 
-class Batches(Source):
-    """An iterable of batches, which is read in its own order, again and again."""
+def _as_jax_takes_it(array: Any) -> Any:
+    if isinstance(array, jax.Array):
+        return array
+    return np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
-    def __init__(self, name: str, data: Any) -> None:
-        self._name, self._data, self._head = name, data, list[Any]()
-        self.once, self.steady = _is_iterator(data), isinstance(data, Sequence)
-        if not any(True for _ in self.sample(1)):
+
+def count_rows(name: str, arrays: Tree) -> int:
+    lengths = {place_of(name, path): len(leaf) for path, leaf in jax.tree.leaves_with_path(arrays)}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{place} has {length}" for place, length in lengths.items())
+        raise ValueError(f"The arrays differ in length, their number of rows: {listed}.")
+    if not any(lengths.values()):
+        raise ValueError(f"`{name}` is empty: it has no rows.")
+    return max(lengths.values())
+
+
+class Listed(Source):
+    """A sequence of batches, which is read in its own order, again and again."""
+
+    def __init__(self, name: str, batches: Sequence[Any], read: Reader) -> None:
+        if not len(batches):
             raise ValueError(f"`{name}` is empty: it gives no batch.")
+        self._batches, self._plain = batches, type(batches) in (list, tuple)
+        self._read = functools.partial(read, name, copy=not self._plain)
 
-    def _feed(self, batch: Tree) -> Feed:
-        return Feed(jax.tree.map_with_path(functools.partial(_numbers, self._name), batch))
+    def _feed(self, place: int) -> Feed:
+        return Feed(self._read(self._batches[place % len(self._batches)]))
 
-    def _pass(self) -> Iterator[Feed]:
-        batches = itertools.chain(self._head, self._data) if self.once else self._data
-        return map(self._feed, batches)
+    def feeds(self, start: Position, lengths: Iterable[int], most: int) -> Iterator[Feed]:
+        return map(self._feed, range(start.offset, start.offset + sum(lengths)))
 
-    def steps_in(self, epochs: float) -> int:
-        if self.once:
-            raise ValueError(
-                "The length of a generator is unknown. Pass `num_steps`, not `epochs`."
-            )
-        try:
-            return math.ceil(epochs * len(self._data))
-        except TypeError:
-            return math.ceil(epochs * sum(1 for _ in self._data))
+    def size(self) -> float:
+        return len(self._batches)
 
-    def _endless(self) -> Iterator[Feed]:
-        """It ends only if a pass gives nothing, as the second over a generator does."""
-        while True:
-            empty = True
-            for feed in self._pass():
-                empty = False
-                yield feed
-            if empty or self.once:
-                return
-
-    def stream(self, start: int, lengths: Iterable[int], most: int) -> Iterator[Feed]:
-        return itertools.islice(self._endless(), start, start + sum(lengths))
-
-    def sample(self, count: int) -> Iterable[Feed]:
-        count = min(count, _KEPT_BATCHES)
-        if self.steady:
-            places = np.unique(np.arange(count) * len(self._data) // count)
-            return [self._feed(self._data[i]) for i in places if len(self._data)]
-        if self.once:
-            self._head += map(
-                _copied, itertools.islice(self._data, max(count - len(self._head), 0))
-            )
-        return [Feed(_copied(feed.arrays)) for feed in itertools.islice(self._pass(), count)]
-
-    def whole(self) -> Iterable[Feed]:
-        return [Feed(_copied(f.arrays)) for f in self._pass()] if self.once else _Again(self._pass)
+    def has_size(self) -> bool:
+        return True
 
     def identity(self) -> Any:
-        samples = [feed.arrays for feed in self.sample(_KEPT_BATCHES)] if self.steady else None
-        return [len(self._data), digest(samples)] if self.steady else "batches"
+        sample = [feed.arrays for feed in self.spread(KEPT_BATCHES)]
+        return [len(self._batches), digest(sample, whole=False)]
+
+    def spread(self, count: int) -> Iterator[Feed]:
+        count = min(count, KEPT_BATCHES)
+        return map(self._feed, np.unique(np.arange(count) * len(self._batches) // count).tolist())
+
+    def kinds(self) -> Iterator[Feed]:
+        seen = set()
+        for feed in self.whole():
+            if (kind := kind_of(feed.arrays)) not in seen:
+                seen.add(kind)
+                yield feed
 
 
-class _Again:
-    """An iterable from a function that makes an iterator."""
-
-    def __init__(self, make: Callable[[], Iterator[Feed]]) -> None:
-        self._make = make
-
-    def __iter__(self) -> Iterator[Feed]:
-        return self._make()
-
-
-def _copied(batch: Tree) -> Tree:
-    """A loader may fill one buffer again and again."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, batch)
-
-
-def _numbers(name: str, path: Any, leaf: Any) -> Any:
-    """A leaf as an array that JAX takes: also a tensor of PyTorch, or a column of pandas."""
-    array = leaf if isinstance(leaf, jax.Array | np.memmap) else np.asarray(leaf)
-    if isinstance(array, np.ndarray) and array.dtype.kind in "OUSmM":
-        raise TypeError(
-            f"`{name}{jax.tree_util.keystr(path)}` must hold numbers, but is a "
-            f"{type(leaf).__name__} of dtype {array.dtype}."
-        )
-    return array
-
-
-def _column(name: str, path: Any, leaf: Any) -> Any:
-    if not getattr(leaf, "shape", ()):
-        raise TypeError(
-            f"With `batch_size`, `{name}` must hold arrays with one row an example, but "
-            f"`{name}{jax.tree_util.keystr(path)}` is a {type(leaf).__name__}. For a loader or a "
-            "generator, which makes its own batches, leave `batch_size` out."
-        )
-    return _numbers(name, path, leaf)
-
-
-def _is_iterator(data: Any) -> bool:
-    """JAX warns if it is asked to flatten one."""
-    return isinstance(data, Iterator)
-
-
-def _is_columns(data: Any) -> bool:
-    """Whether it is arrays of examples, which a loop would mistake for batches."""
-    if isinstance(data, Mapping) or hasattr(data, "shape"):
-        return True
-    if not isinstance(data, tuple | list) or not all(hasattr(x, "shape") for x in data):
-        return False
-    return bool(data) and (isinstance(data, tuple) or len({x.shape[1:] for x in data}) > 1)
-
-
-def _is_short_list(data: Any) -> bool:
-    return isinstance(data, list) and len(data) in (2, 3) and all(hasattr(x, "shape") for x in data)
-
-
-def _batches(name: str, data: Any) -> Batches:
-    if _is_columns(data):
-        raise ValueError(
-            f"`{name}` looks like arrays of examples. Pass `batch_size` to draw batches from them, "
-            f"or `[{name}]` for one batch of all."
-        )
-    if not isinstance(data, Iterable) and not hasattr(data, "__getitem__"):
-        raise TypeError(f"`{name}` must be arrays or an iterable of batches, but got {data!r}.")
-    return Batches(name, data)
-
-
-def training(data: Any, batch_size: Any, seed: Any) -> Source:
-    if batch_size is None:
-        if _is_short_list(data) and not _is_columns(data):
-            warnings.warn(
-                f"`data` is read as {len(data)} batches of one array each. If its arrays are "
-                "inputs and targets, pass `batch_size`, or `[tuple(data)]` for one batch.",
-                stacklevel=3,
-            )
-        return Nothing() if data is None else _batches("data", data)
-    if data is None:
-        raise ValueError("There is a `batch_size`, but no `data` to draw batches from.")
-    rows = Rows("data", data, checks.whole_number("batch_size", batch_size), seed)
-    if batch_size > rows.length:
-        raise ValueError(f"`batch_size` is {batch_size}, but `data` has only {rows.length} rows.")
-    return rows
-
-
-def held_out(validation: Any, data: Any, batch_size: Any, first: Feed) -> Source:
-    """Arrays, in batches of the size that training has, or else an iterable of batches."""
-    if _is_iterator(validation):
-        return Batches("validation", validation)
-    if batch_size is not None and trees.structure(validation) == trees.structure(data):
-        return Rows("validation", validation, batch_size, [0])
-    if _is_short_list(validation) and isinstance(first.arrays, tuple | list):
-        validation = tuple(validation)
-    if _is_columns(validation) and data is None:
-        return Batches("validation", [validation])
-    if _is_columns(validation):
-        return Rows("validation", validation, first.examples, [0])
-    return _batches("validation", validation)
+def kind_of(batch: Tree) -> Any:
+    """What makes JAX trace a function anew."""
+    return trees.structure(batch), tuple((x.shape, x.dtype) for x in jax.tree.leaves(batch))

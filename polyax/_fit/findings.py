@@ -1,7 +1,9 @@
 """What `fit` tells its user about a search that went wrong."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Callable, Iterator
 
 from polyax._fit.result import Fit, Run
 
@@ -14,15 +16,71 @@ BAD_START = (
     "The loss is NaN or infinite at the start, before any step. Look for NaN in `data` and "
     "`params`, and in `loss_fn` for a logarithm, a root or a quotient of zero."
 )
-INTERRUPTED = (
+BAD_VALIDATION = (
+    "The score on `validation` is {} before any step, and for other parameters too. Look for NaN "
+    "in `validation` and check `metric`. If a batch may have nothing to count, return a `Mean`."
+)
+KEPT = (
     "The best parameters so far are in this exception's `fit.params`. In a notebook or at a "
     "prompt, that is `sys.last_value.fit.params`."
 )
+SHORT_LIST = (
+    "`data` is read as {} batches of one array each. If its arrays are inputs and targets, pass "
+    "`batch_size`, or `[tuple(data)]` for one batch."
+)
+NOT_COLUMNS = (
+    "With `batch_size`, `{}` must hold arrays with one row an example, but {} is a {}. For "
+    "a loader or a generator, which makes its own batches, leave `batch_size` out."
+)
+ENDLESS = "`{}` never ends, as a dataset of Grain does not after `.repeat()`. {}"
+SEEMS_ENDLESS = (
+    "`{}` seems endless: it has no length, and has not ended after {:,} batches. {} If it does "
+    "end, give it a `__len__`."
+)
+UNKNOWN_SIZE = (
+    "The number of examples in a batch of `validation` cannot be told, and the mean over batches "
+    "needs it: the arrays of one have the lengths {}, and those of another {}. Return a "
+    "`polyax.Mean(total, count)` from the loss or the metric."
+)
+RESHUFFLED = (
+    "The loader reshuffles, so this run goes on with other batches than an unbroken run would have "
+    "had. For the same ones, give it a `set_epoch`, or a state as the loaders of Grain have."
+)
+DAMAGED = "The checkpoint {} is damaged ({}). `fit` resumes from the one before it, number {}."
+OTHER_PROCESSES = (
+    "The checkpoint is from {} processes, with other shares of the data. This run goes on at the "
+    "same step, but may get other batches than an unbroken run would have had."
+)
+ALONE = (
+    "The parameters are committed to this process's own devices, so it trains a model of its own. "
+    "For one model from all processes, pass NumPy arrays, or arrays on a mesh that spans them."
+)
+UNLIKE_SHARES = (
+    "The processes have unlike numbers of {1}: {0}. Each goes through its own again and again, so "
+    "the examples of a smaller share are trained on more often."
+)
+UNLIKE_SHAPES = (
+    "The batches of the processes must differ in their number of rows only, but have the shapes "
+    "{}. Pad them alike."
+)
+RAN_DRY = "The processes {} have no more batches, so all of them stop."
 
 
-def check_direction(run: Run, initial_loss: float, initial_score: float) -> None:
+@contextlib.contextmanager
+def keeping(results: list[Callable[[], Fit]]) -> Iterator[None]:
+    """Hands an exception the result so far, once the list holds the function that makes it."""
+    try:
+        yield
+    except BaseException as error:
+        with contextlib.suppress(Exception):  # which must not hide the first, if a device is lost
+            vars(error)["fit"] = results[0]()
+            error.add_note(KEPT)
+        raise
+
+
+def check_direction(run: Run, initial_score: float) -> None:
     """Warns of a metric, such as accuracy, that has risen all through a run whose loss fell."""
-    if run.end != "finished" or not run.losses[-1] < min(initial_loss, run.losses[0]):
+    if run.end != "finished" or not run.losses[-1] < run.losses[0]:
         return
     scores = run.scores
     if initial_score < min(scores) and scores[0] <= max(scores[1:], default=math.inf) < math.inf:
@@ -35,7 +93,7 @@ def check_direction(run: Run, initial_loss: float, initial_score: float) -> None
 
 
 def check_outcome(result: Fit, num_steps: int) -> None:
-    if all(run.end == "diverged" for run in result.runs):
+    if all(run.end == "diverged" and run.score == math.inf for run in result.runs):
         steps = [run.best_step for run in result.runs]
         advice = (
             "All failed at the same step, so look for NaN in that batch, or in the gradient there."
@@ -51,6 +109,12 @@ def check_outcome(result: Fit, num_steps: int) -> None:
         raise RuntimeError(
             "The score was NaN or infinite at every validation, though the training loss was not. "
             "Look for NaN in `validation`, and check `metric`."
+        )
+    if (best := min(result.runs, key=lambda run: run.score)).end == "diverged":
+        warnings.warn(
+            f"The best run diverged at step {best.steps} of {num_steps}. `fit` returns its best "
+            f"parameters, from step {best.best_step}. Look for NaN in the batch of that step.",
+            stacklevel=3,
         )
     if (last := result.runs[-1]).end == "out of data":
         warnings.warn(

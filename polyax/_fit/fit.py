@@ -14,18 +14,24 @@ import optax
 
 from polyax._base import checks, progress_bar, random_keys, trees
 from polyax._base.aliases import Tree
-from polyax._fit import batches, cost, findings, scoring
-from polyax._fit.arrays import copied, digest, placed
+from polyax._fit import cost, findings, identity
+from polyax._fit.arrays import copied, digest, is_spread
+from polyax._fit.batches import KEPT_BATCHES, MOST_ROWS, Position
 from polyax._fit.checkpoints import Folder
-from polyax._fit.loop import Plan, Progress, searching
-from polyax._fit.model import Model, Weights
+from polyax._fit.data import Data
+from polyax._fit.hosts import Hosts
+from polyax._fit.logs import Journal
+from polyax._fit.loop import Plan, Search
+from polyax._fit.model import Model, Survey, Weights
 from polyax._fit.result import Fit
 from polyax._fit.run import Settings, Stepper
+from polyax._fit.scoring import Judge
 from polyax._optimizers.auto import auto
 
 _STRIDE_OPERATIONS, _LONGEST_STRIDE = 2e9, 1024  # between two returns to Python
 _SAMPLE_OPERATIONS, _LARGEST_SAMPLE = 3e7, 256
 _MOST_SETTLING_STEPS = 500
+_VALIDATIONS, _RECORDS, _LONGEST_SILENCE = 10, 100, 100
 
 
 def fit(
@@ -45,6 +51,13 @@ def fit(
     key: int | jax.Array = 0,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    micro_batches: int = 1,
+    validate_every: int | None = None,
+    log: Callable[[dict[str, Any]], Any] | None = None,
+    log_every: int | None = None,
+    checkpoint_seconds: float = 300.0,
+    data_axis: str | tuple[str, ...] | None = None,
+    prefetch: int = 16,
 ) -> Fit:
     """Trains a model with nothing to tune, and returns the best parameters that it saw.
 
@@ -53,11 +66,16 @@ def fit(
     run that falls behind is dropped half way. All the runs share one compilation, and the same
     keys. Arrays and lists also give them the same batches. Your arrays are never changed.
 
-    Ctrl-C raises as usual, and the exception's `fit` holds the best parameters so far.
+    Ctrl-C and any error raise as usual, and the exception's `fit` holds the best parameters so far.
+
+    Under `jax.distributed`, every process makes the same call with its own share of the data, and
+    all get one model. Their batches are laid end to end, and `batch_size` counts all their rows.
 
     Args:
-        loss_fn: `loss_fn(params, batch, key)` returns the mean loss of a batch. With a
-            `model_state`, `loss_fn(params, batch, key, model_state)` returns `(loss, model_state)`.
+        loss_fn: `loss_fn(params, batch, key)` returns the mean loss of a batch: a scalar, a `Mean`,
+            or a dict of those whose entry "loss" trains. With a `model_state`,
+            `loss_fn(params, batch, key, model_state)` returns `(loss, model_state)`. If it has a
+            keyword `train`, that is True in a step and False in a score.
         params: The initial parameters, as any tree. Its floating-point arrays train.
         data: With `batch_size`, a tree of arrays with one row an example, shuffled each epoch.
             Without, an iterable of batches, in its own order. Or None, and then `batch` is None.
@@ -67,23 +85,35 @@ def fit(
         validation: Data of the same kind, or a function `validation(params)` that returns the
             score. By default the score is taken on a fixed sample of `data`, which cannot show
             overfitting.
-        metric: `metric(params, batch)` returns the mean score of a batch, and **lower is better**.
-            By default it is the loss, with fixed keys. It and a `validation` function get the
-            model state too if they need one more argument.
+        metric: `metric(params, batch)` returns the mean score of a batch, in any of the forms of
+            the loss, and **lower is better**. By default it is the loss, with fixed keys, and with
+            any counter in the model state at its last value. It and a `validation` function get
+            the model state too if they need one more argument.
         model_state: What the model updates by itself, such as the statistics of batch norm.
         frozen: True for the leaves that do not train: a tree like the parameters, a prefix of it,
             or a function from the parameters to either.
         optimizer: `optimizer(num_steps, scale=, weight_decay=)` returns a transformation, and gets
-            the two keywords as traced scalars. By default `auto`, with a metric that suits the
-            model's shapes, and with weight decay on the matrices only.
+            the two keywords as traced scalars. By default `auto`, with a preconditioner that suits
+            the model's shapes, and with weight decay on the matrices only.
         runs: The most runs that the search may start.
         key: An integer or a JAX key, which decides the batches and the keys of `loss_fn`.
-        checkpoint_dir: A folder in which to save after each validation. The same call goes on from
-            there. It needs the extra `polyax[checkpoints]`.
+        checkpoint_dir: A folder, or a `gs://` path, in which to save after each validation. The
+            same call goes on from there. It needs the extra `polyax[checkpoints]`.
         progress: Whether to show progress bars. By default, in a terminal or a notebook.
+        micro_batches: Each batch is cut into this many parts, of which one is in memory at a time.
+            The step is that of the whole batch.
+        validate_every: The steps between two scores. By default a tenth of the run.
+        log: `log(record)` gets a flat dict of numbers: "step", "run", "total_steps", "scale",
+            "weight_decay", and the mean of each entry of the loss since the last record. After a
+            validation it also has "score", "average_score" and the metric's other entries.
+        log_every: The steps between two records. By default a hundredth of the run, and at most 100.
+        checkpoint_seconds: The longest time between two checkpoints.
+        data_axis: The axes of the parameters' mesh over which batches are split. By default those
+            named like "data" or "fsdp", or else the first that the parameters do not use.
+        prefetch: How many batches a thread reads ahead from a slow loader. 0 uses no thread.
 
     Raises:
-        RuntimeError: If every run diverged.
+        RuntimeError: If every run diverged before it had improved on the start.
 
     Example:
         >>> import jax.numpy as jnp, numpy as np, polyax
@@ -95,92 +125,142 @@ def fit(
         >>> print(result.params.round(2))
         [  3. -40.]
     """
-    runs = checks.whole_number("runs", runs)
+    runs, depth = checks.whole_number("runs", runs), checks.whole_number("prefetch", prefetch, 0)
     show = progress_bar.is_watched() if progress is None else checks.flag("progress", progress)
+    period = float(checks.scalar_in("checkpoint_seconds", checkpoint_seconds, checks.NONNEGATIVE))
+    if log is not None and not callable(log):
+        raise TypeError(f"`log` must be a function of one dict, but got {log!r}.")
     bits = random_keys.start(key, "key")
     (bits, step_key), seed = random_keys.split(bits), bits.tolist()
     _, score_key = random_keys.split(bits)
-    model = Model(loss_fn, params, model_state, frozen)
-    source = batches.training(data, batch_size, seed)
-    num_steps = _length(source, num_steps, epochs)
-    if source.once and runs > 1:
-        warnings.warn(findings.ONE_RUN.format(runs), stacklevel=2)
-        runs = 1
-    folder = None if checkpoint_dir is None else Folder(checkpoint_dir)
+    parts = checks.whole_number("micro_batches", micro_batches)
+    hosts, kept = Hosts(params), list[Callable[[], Fit]]()
 
-    first = next(iter(source.sample(1)))
-    typical = (
-        batch_size is not None or len({trees.structure(f.arrays) for f in source.sample(16)}) == 1
-    )
-    work = cost.operations(
-        model.trace(jax.eval_shape(lambda f: f.batch(0), first), step_key, typical)
-    )
-    model.start = placed(model.start, (model.fixed, first))
-    count = int(np.clip(max(num_steps / 200, _SAMPLE_OPERATIONS / work), 2, _LARGEST_SAMPLE))
-    sample = source.sample(count)
-    score = training_loss = scoring.of_batches(model, sample, None, score_key)
-    if callable(validation) and not hasattr(validation, "__iter__"):
-        if metric is not None:
-            raise ValueError("`validation` is a function, which leaves `metric` no batch to score.")
-        score = scoring.of_function(model, validation)
-    elif validation is not None:
-        held_out = batches.held_out(validation, data, batch_size, first).whole()
-        score = scoring.of_batches(model, held_out, metric, score_key)
-    elif metric is not None:
-        score = scoring.of_batches(model, sample, metric, score_key)
-    if (initial_loss := training_loss(model.start)) == math.inf:
-        raise ValueError(findings.BAD_START)
-    initial_score = initial_loss if score is training_loss else score(model.start)
+    with findings.keeping(kept), hosts.together(), contextlib.ExitStack() as stack:
+        model = Model(loss_fn, params, model_state, frozen, parts)
+        local = [x for x in jax.tree.leaves(params) if hasattr(x, "dtype") and not is_spread(x)]
+        call = {"num_steps": num_steps, "epochs": epochs, "batch_size": batch_size, "key": seed}
+        call |= {"runs": runs, "micro_batches": parts, "validate_every": validate_every}
+        call |= {"log_every": log_every, "checkpoint_dir": checkpoint_dir is None}
+        hosts.check_same(call | {"params": hosts.count > 1 and digest(local)})
+        folder = None if checkpoint_dir is None else Folder(checkpoint_dir, hosts, period)
+        header = folder.header if folder else {}
+        options = {"data_axis": data_axis, "depth": depth, "resumable": folder is not None}
+        data = Data(data, batch_size, seed, params=params, hosts=hosts, **options)
+        num_steps = data.steps(num_steps, epochs)
+        if data.source.once and runs > 1:
+            warnings.warn(findings.ONE_RUN.format(runs), stacklevel=2)
+            runs = 1
+        validations = _marks("validate_every", validate_every, num_steps, _VALIDATIONS)
+        count = max(_RECORDS, num_steps // _LONGEST_SILENCE)
+        records = _marks("log_every", log_every, num_steps, count)
 
-    choice = None
-    if optimizer is None:
-        stored = folder and folder.header.get("metric")
-        choice = stored or cost.choose_metric(model.start.trained, work, num_steps)
-        optimizer = functools.partial(auto, mask=_matrices, **choice)
-    stepper = Stepper(model, functools.partial(_build, optimizer, num_steps), step_key, first)
-    stride = int(np.clip(_STRIDE_OPERATIONS / work, 1, _LONGEST_STRIDE))
-
-    def settle(weights: Weights) -> Weights:
-        steps = min(max(num_steps // 4, 20), _MOST_SETTLING_STEPS)
-        return stepper.settled(
-            weights, sample if source.once else source.stream(0, [steps], stride)
+        survey = _examine(model, data, step_key, data_axis is None, header.get("format") == 1)
+        count = int(
+            np.clip(max(num_steps / 200, _SAMPLE_OPERATIONS / survey.work), 2, _LARGEST_SAMPLE)
         )
+        if batch_size is not None and header.get("format") != 1:
+            count = min(count, max(MOST_ROWS // batch_size, 2))
+        score_key = data.layout.placed(score_key)
+        judge = Judge(model, data, hosts, validation, metric, score_key, count, num_steps)
+        initial_score = _initial_score(model, judge)
 
-    settling, validated = settle if model.stateful else None, validation is not None
-    plan = Plan(stepper, source, score, settling, num_steps, validated, stride, show)
-    now = Progress([], model.start, model.start, initial_score)
+        choice = None
+        if optimizer is None:
+            choice = header.get("metric") or cost.choose(
+                model.start.trained, survey.work, num_steps
+            )
+            choice = hosts.gather(choice)[0]
+            optimizer = functools.partial(auto, mask=_matrices, **choice)
+        make, logged = functools.partial(_build, optimizer, num_steps), any(hosts.gather(bool(log)))
+        stepper = Stepper(model, make, data.layout, step_key, survey.names * logged)
+        stride = int(np.clip(_STRIDE_OPERATIONS / survey.work, 1, _LONGEST_STRIDE))
 
-    def result() -> Fit:
-        score, weights = now.winner()
-        weights = copied(weights) if weights is model.start else weights
-        params, state = model.params(weights.trained), model.state(weights.state)
-        return Fit(params, state, score, tuple(now.runs), initial_score, _named(choice))
+        def settle(weights: Weights) -> Weights:
+            steps = min(max(num_steps // 4, 20), _MOST_SETTLING_STEPS)
+            if data.source.once:
+                return stepper.settled(weights, judge.sample.feeds)
+            return stepper.settled(weights, data.feeds(Position(), [steps], stride))
 
-    with contextlib.ExitStack() as stack:
+        plan = Plan(
+            *(stepper, data, judge, hosts, Journal(None if hosts.rank else log, survey.names)),
+            settle=settle if model.clocks.statistics else None,
+            num_steps=num_steps,
+            validations=validations,
+            records=records if logged else set(),
+            stride=stride,
+            show=show and hosts.rank == 0,
+        )
+        search = Search(plan, model.start, initial_score)
         if folder:
             stack.callback(folder.close)
-            settings = {"num_steps": num_steps, "runs": runs, "key": seed, "metric": choice}
-            folder.claim(settings | _identity(plan, model, initial_loss, initial_score, choice))
-        try:
-            moments = searching(plan, now, runs, folder)
-            for now in moments:
-                if len(now.runs) == 1 and (metric is not None or callable(validation)):
-                    findings.check_direction(now.runs[0], initial_loss, initial_score)
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["fit"] = result()
-            interrupt.add_note(findings.INTERRUPTED)
+            call = {"num_steps": num_steps, "key": seed, "metric": choice}
+            identity.attach(folder, plan, model, search, call)
+        kept.append(functools.partial(_result, model, search, choice))
+        for run in search.go_on(runs, folder):
+            if len(search.runs) == 1 and run.steps == 1 and run.end == "diverged":
+                _check_start(model, judge)
+            if len(search.runs) == 1 and (metric is not None or judge.by_function):
+                findings.check_direction(run, search.initial_score)
+        if folder:
+            folder.finish()
+        findings.check_outcome(result := kept[0](), num_steps)
+    return result
+
+
+def _marks(name: str, every: int | None, num_steps: int, count: int) -> set[int]:
+    """The steps at which something is due: by default `count` of them, and always the last."""
+    if every is None:
+        return {num_steps * i // count for i in range(1, count + 1)} - {0}
+    every = checks.whole_number(name, every)
+    return {*range(every, num_steps, every), num_steps}
+
+
+def _examine(model: Model, data: Data, key: jax.Array, may_unsplit: bool, older: bool) -> Survey:
+    """Puts the model on the devices, traces it, and freezes the leaves that no batch reaches.
+
+    A loader may hold any batch, so its idle leaves keep their state, and are only held still.
+    """
+    model.place(data.layout.placed)
+    try:
+        survey = model.examine(data.first, key)
+    except Exception:
+        if not may_unsplit or not data.layout.axes:
             raise
-    findings.check_outcome(found := result(), num_steps)
-    return found
+        data.unsplit()  # a loss that was written for explicit shardings and a whole batch
+        survey = model.examine(data.first, key)
+    model.clocks, model.idle, kinds = survey.clocks, set(survey.unreached), data.kinds()
+    if older and model.idle:  # a folder of layout 1 has what the first batch left to train
+        sample = data.spread(KEPT_BATCHES) if data.source.steady else [data.first]
+        kinds = iter(()) if len({trees.structure(x.arrays) for x in sample}) == 1 else None
+    while model.idle and kinds and (feed := next(kinds, None)):
+        model.idle &= model.examine(feed, key).unreached
+    if kinds or len(model.idle) == len(jax.tree.leaves(model.start.trained)):
+        model.freeze_idle(data.layout.placed)
+    return survey
 
 
-def _length(source: batches.Source, num_steps: Any, epochs: Any) -> int:
-    if (num_steps is None) == (epochs is None):
-        given = "neither" if epochs is None else "both"
-        raise ValueError(f"Pass one of `num_steps` and `epochs`. This call has {given}.")
-    if epochs is None:
-        return checks.whole_number("num_steps", num_steps)
-    return source.steps_in(float(checks.scalar_in("epochs", epochs, checks.POSITIVE)))
+def _check_start(model: Model, judge: Judge) -> None:
+    if not math.isfinite(judge.training_loss(model.start, judge.sample.feeds).get("loss", 0)):
+        raise ValueError(findings.BAD_START)
+
+
+def _initial_score(model: Model, judge: Judge) -> float:
+    """A metric may have no value at the start, as the correlation of a constant has none."""
+    if (score := judge(model.start)) == math.inf:
+        _check_start(model, judge)
+        if judge.validated and not judge.by_function:
+            other = judge.scores(identity.disturbed(model.start)).get("loss", math.nan)
+            if math.isnan(other) or (math.isinf(other) and judge.metric is None):
+                raise ValueError(findings.BAD_VALIDATION.format(other))
+    return score
+
+
+def _result(model: Model, search: Search, choice: dict[str, Any] | None) -> Fit:
+    score, weights = search.winner()
+    weights = copied(weights) if weights is model.start else weights
+    params, state = model.params(weights.trained), model.state(weights.state)
+    return Fit(params, state, score, tuple(search.runs), search.initial_score, _named(choice))
 
 
 def _matrices(params: Tree) -> Tree:
@@ -203,21 +283,3 @@ def _named(choice: dict[str, Any] | None) -> str:
     if choice is None:
         return "your optimizer"
     return f"auto({', '.join(f'{name}={value!r}' for name, value in choice.items())})"
-
-
-def _identity(plan: Plan, model: Model, loss: float, score: float, choice: Any) -> dict[str, Any]:
-    """What tells this call from another. Functions are known by the numbers that they give."""
-    carry = plan.stepper.start()
-    found = {
-        "params": digest((model.start.trained, model.fixed)),
-        "model_state": digest(model.start.state),
-        "data": plan.source.identity(),
-        "the state of the optimizer": str(trees.layout(carry.optimizer)[1]),
-    }
-    if not plan.source.steady:
-        return found
-    if choice is None:
-        for _ in range(3):
-            carry = plan.stepper.advance(carry, Settings(1.0, 0.0), next(iter(plan.feeds(0, [1]))))
-        found["optimizer"] = float(carry.rate)
-    return found | {"loss_fn": loss, "validation": score}

@@ -1,15 +1,20 @@
 """The user's parameters, model state and loss, as lists of arrays and a function of them."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import trees
+from polyax._base import numerics, trees
 from polyax._base.aliases import Tree
+from polyax._fit import clocks, cost, parts
+from polyax._fit.batches import Feed
+from polyax._fit.clocks import Clocks
+from polyax._fit.mean import Entries, Mean, entries, value_of, weighted
+from polyax._fit.reading import check_range
 
 
 class Weights(NamedTuple):
@@ -22,6 +27,26 @@ class Weights(NamedTuple):
 
     trained: Tree
     state: list[jax.Array]
+
+
+class Gradient(NamedTuple):
+    """The gradient, the loss's entries, the next state, and the leaves that the loss ignores."""
+
+    slope: Tree
+    entries: Entries
+    state: list[jax.Array]
+    unreached: set[int]
+
+
+class Survey(NamedTuple):
+    """What tracing shows: a step's arithmetic, the leaves that it ignores, the names of the loss's
+    entries, and the clocks of the state.
+    """
+
+    work: float
+    unreached: set[int]
+    names: list[str]
+    clocks: Clocks
 
 
 def is_array(leaf: Any) -> bool:
@@ -63,22 +88,31 @@ class Model:
 
     Half-precision parameters train as float32 copies, since most updates would round to nothing.
     The loss and the user see them in their own dtype.
+
+    Attributes:
+        start: The initial weights.
+        parts: The number of micro-batches.
+        clocks: Those of the state, once `examine` has found them.
+        idle: The numbers of the leaves that train, but that no batch has reached yet.
     """
 
     def __init__(
-        self, loss_fn: Callable[..., Any], params: Tree, model_state: Tree, frozen: Any
+        self, loss_fn: Callable[..., Any], params: Tree, model_state: Tree, frozen: Any, parts: int
     ) -> None:
         if not callable(loss_fn):
             raise TypeError(f"`loss_fn` must be a function, but got {loss_fn!r}.")
-        self._loss_fn, self.stateful = loss_fn, model_state is not None
-        self.has_idle = False
+        self._loss_fn, self.stateful, self.parts = loss_fn, model_state is not None, parts
         self._params = _with_numbers_as_arrays(params, float)
-        self._state = _Slots(
-            _with_numbers_as_arrays(model_state, int | float), lambda _, leaf: is_array(leaf)
-        )
+        model_state = _with_numbers_as_arrays(model_state, int | float)
+        for name, tree in [("params", self._params), ("model_state", model_state)]:
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                if isinstance(leaf, np.ndarray) and jnp.result_type(int) != np.int64:
+                    check_range(name, path, leaf)
+        self._state = _Slots(model_state, lambda _, leaf: is_array(leaf))
         marks = trees.static_mask("frozen", False if frozen is None else frozen, self._params)
         self._choose({i for i, mark in enumerate(jax.tree.leaves(marks)) if mark})
-        _check_arguments(loss_fn, self.stateful)
+        self.has_modes = _has_modes(loss_fn, self.stateful)
+        self.clocks, self.idle = Clocks(), set[int]()
 
     def _choose(self, frozen: set[int]) -> None:
         def trains(i: int, leaf: Any) -> bool:
@@ -92,11 +126,21 @@ class Model:
                 "frozen and that the loss depends on."
             )
         trees.check_real(self._trained.alone(self._trained.values))
-        self.fixed = jax.device_put(self._fixed.values)
-        arrays = jax.device_put((self._trained.values, self._state.values))
-        self._dtypes = [array.dtype for array in arrays[0]]
-        strong = [jnp.asarray(x, x.dtype) if jax.typeof(x).weak_type else x for x in arrays[1]]
-        self.start = Weights(self._trained.alone([trees.widen(x) for x in arrays[0]]), strong)
+        self._dtypes = [jnp.result_type(array) for array in self._trained.values]
+
+    def place(self, placed: Callable[[Tree], Tree]) -> None:
+        """Puts the arrays on the devices."""
+        self.fixed, trained, state = placed(
+            (self._fixed.values, self._trained.values, self._state.values)
+        )
+        strong = [jnp.asarray(x, x.dtype) if jax.typeof(x).weak_type else x for x in state]
+        self.start = Weights(self._trained.alone([trees.widen(x) for x in trained]), strong)
+
+    def freeze_idle(self, placed: Callable[[Tree], Tree]) -> None:
+        if self.idle:
+            self._choose(self._frozen | {self._trained.places[i] for i in self.idle})
+            self.place(placed)
+        self.idle = set()
 
     def params(self, trained: Tree, fixed: Sequence[Any] | None = None) -> Tree:
         rest = None if fixed is None else self._fixed.filled(fixed)
@@ -107,12 +151,12 @@ class Model:
         return self._state.filled(arrays)
 
     def loss(
-        self, trained: Tree, state: list[jax.Array], fixed: Any, batch: Any, key: jax.Array
-    ) -> tuple[jax.Array, list[jax.Array]]:
-        """The loss, and the arrays of the next model state."""
-        params = self.params(trained, fixed)
-        before = jax.tree.leaves(params)
-        found = self._loss_fn(params, batch, key, *[self.state(state)] * self.stateful)
+        self, weights: Weights, fixed: Any, batch: Any, key: jax.Array, train: bool = True
+    ) -> tuple[Entries, list[jax.Array]]:
+        """What `loss_fn` gives for one part: its entries, and the arrays of the next state."""
+        params, state = self.params(weights.trained, fixed), weights.state
+        before, mode = jax.tree.leaves(params), {"train": train} if self.has_modes else {}
+        found = self._loss_fn(params, batch, key, *[self.state(state)] * self.stateful, **mode)
         if any(a is not b for a, b in zip(before, jax.tree.leaves(params), strict=False)):
             raise ValueError(
                 "`loss_fn` changes `params` in place, and `fit` would lose the change. Pass what "
@@ -120,8 +164,8 @@ class Model:
                 "NNX, use `graph, params, model_state = nnx.split(model, nnx.Param, ...)`."
             )
         if not self.stateful:
-            return scalar("loss_fn", found), state
-        if not isinstance(found, tuple) or len(found) != 2:
+            return entries("loss_fn", found), state
+        if not isinstance(found, tuple) or isinstance(found, Mean) or len(found) != 2:
             raise TypeError("With a `model_state`, `loss_fn` must return `(loss, model_state)`.")
         arrays = [leaf for leaf in jax.tree.leaves(found[1]) if is_array(leaf)]
         if list(map(jnp.shape, arrays)) != list(map(jnp.shape, state)):
@@ -130,37 +174,59 @@ class Model:
                 f"{jax.tree.map(jnp.shape, self.state(state))} into "
                 f"{jax.tree.map(jnp.shape, found[1])}."
             )
-        return scalar("loss_fn", found[0]), [
+        return entries("loss_fn", found[0]), [
             new if new.dtype == old.dtype else new.astype(old.dtype)
             for new, old in zip(arrays, state, strict=True)
         ]
 
-    def trace(self, batch: Any, key: jax.Array, typical: bool) -> Any:
-        """The jaxpr of the gradient. A `typical` batch freezes the leaves that it does not reach.
+    def _slope(self, weights: Weights, *rest: Any, watched: bool) -> Gradient:
+        """The gradient of one part's mean."""
+        leaves = jax.tree.leaves(weights.trained)
+        unreached = set(range(len(leaves)) if watched else ())
 
-        Weight decay would otherwise shrink a leaf behind `stop_gradient`.
-        """
-        reached: list[bool] = []
+        def mean(leaves: list[jax.Array]) -> tuple[jax.Array, Any]:
+            trained = self._trained.alone(_watched(leaves, unreached) if watched else leaves)
+            found = self.loss(Weights(trained, weights.state), *rest)
+            return value_of(found[0]["loss"]), found
 
-        def note(_: None, cotangents: tuple[Any]) -> tuple[None]:
-            reached[:] = [
-                not isinstance(x, jax.custom_derivatives.SymbolicZero) for x in cotangents
-            ]
-            return (None,)
+        slope, (found, state) = jax.grad(mean, has_aux=True)(leaves)
+        return Gradient(self._trained.alone(slope), found, state, unreached)
 
-        watch = jax.custom_vjp(lambda leaves: leaves)
-        watch.defvjp(lambda leaves: ([x.value for x in leaves], None), note, symbolic_zeros=True)
+    def gradient(self, weights: Weights, fixed: Any, batch: Any, key: jax.Array) -> Gradient:
+        """That of the whole batch. The parts update the state in turn, and its clocks tick once."""
+        if self.parts == 1:
+            return self._slope(weights, fixed, batch, key, watched=bool(self.idle))
+        unreached = set(self.idle)
 
-        def loss(leaves: list[jax.Array], *rest: Any) -> jax.Array:
-            return self.loss(self._trained.alone(watch(leaves)), *rest)[0]
+        def add(carry: Any, part: Tree, number: Any, rows: int) -> tuple[Any, Entries]:
+            total, weight, state = carry
+            own = weights._replace(state=chosen(self.clocks.by_step, weights.state, state))
+            found = self._slope(
+                own, fixed, part, jax.random.fold_in(key, number), watched=bool(self.idle)
+            )
+            unreached.intersection_update(found.unreached)
+            count = trees.cast_like(weighted(found.entries["loss"], rows).count, weight)
+            total = trees.combine((1, total), (count, found.slope))
+            return (total, weight + count, found.state), found.entries
 
-        leaves = jax.tree.leaves(self.start.trained)
-        traced = jax.make_jaxpr(jax.grad(loss))(leaves, self.start.state, self.fixed, batch, key)
-        places = self._trained.places
-        if typical and (idle := {p for i, p in enumerate(places) if not (reached and reached[i])}):
-            self.has_idle = True
-            self._choose(self._frozen | idle)
-        return traced.jaxpr
+        weight = jnp.zeros((), trees.working_dtype(weights.trained))
+        carry = trees.zeros_like(weights.trained), weight, weights.state
+        (total, weight, state), found = parts.visit(add, carry, batch, self.parts)
+        return Gradient(trees.combine((numerics.divide(1, weight), total)), found, state, unreached)
+
+    def examine(self, feed: Feed, key: jax.Array) -> Survey:
+        """Traces the gradient of one part of a batch."""
+        seen = []
+
+        def traced(weights: Weights, fixed: Any, feed: Feed, key: jax.Array) -> Any:
+            part = parts.first(feed.batch(0), self.parts)
+            seen.append(found := self._slope(weights, fixed, part, key, watched=True))
+            return found.state, value_of(found.entries["loss"]), found.slope
+
+        jaxpr = jax.make_jaxpr(traced)(self.start, self.fixed, feed, key).jaxpr
+        counts = len(self._dtypes), self.start.state, len(self.fixed)
+        work = self.parts * cost.operations(jaxpr)
+        return Survey(work, seen[0].unreached, [*seen[0].entries], clocks.find(jaxpr, *counts))
 
     def call(self, function: Callable[..., Any], weights: Weights, fixed: Any, *rest: Any) -> Any:
         """A user's function of the parameters, which gets the model state too if it takes one."""
@@ -170,23 +236,27 @@ class Model:
         return function(*arguments)
 
 
-def scalar(name: str, value: Any) -> jax.Array:
-    if isinstance(value, tuple | list | dict) or value is None:
-        raise TypeError(
-            f"`{name}` must return one scalar, but returns a {type(value).__name__}. Only with a "
-            "`model_state` does `loss_fn` return `(loss, model_state)`."
-        )
-    if jnp.ndim(value):
-        raise ValueError(
-            f"`{name}` must return a scalar, but returns shape {jnp.shape(value)}. "
-            "Take the mean over the batch."
-        )
-    return trees.widen(value)
+def chosen(numbers: Container[int], these: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """The entries of `these` at some `numbers`, and elsewhere those of `others`."""
+    return [these[i] if i in numbers else other for i, other in enumerate(others)]
 
 
-def _accepts(function: Callable[..., Any], count: int) -> bool:
+def _watched(leaves: list[jax.Array], unreached: set[int]) -> list[jax.Array]:
+    """The identity, whose backward pass strikes the leaves that it reaches from `unreached`."""
+
+    def note(_: None, cotangents: list[Any]) -> tuple[list[Any]]:
+        zeros = [isinstance(x, jax.custom_derivatives.SymbolicZero) for x in cotangents]
+        unreached.intersection_update(i for i, zero in enumerate(zeros) if zero)
+        return ([None if zero else x for zero, x in zip(zeros, cotangents, strict=True)],)
+
+    watch = jax.custom_vjp(lambda leaves: leaves)
+    watch.defvjp(lambda leaves: ([x.value for x in leaves], None), note, symbolic_zeros=True)
+    return watch(leaves)
+
+
+def _accepts(function: Callable[..., Any], count: int, **keywords: Any) -> bool:
     try:
-        inspect.signature(function).bind(*range(count))
+        inspect.signature(function).bind(*range(count), **keywords)
     except TypeError:
         return False
     except ValueError:  # it has no signature to read
@@ -201,9 +271,21 @@ def _wants_state(function: Callable[..., Any], count: int) -> bool:
     return any("state" in name for name in [*inspect.signature(function).parameters][count:][:1])
 
 
-def _check_arguments(loss_fn: Callable[..., Any], stateful: bool) -> None:
-    if not _accepts(loss_fn, 3 + stateful):
+def _has_modes(loss_fn: Callable[..., Any], stateful: bool) -> bool:
+    """Whether it takes `train`, and the user has not bound that to False."""
+    count = 3 + stateful
+    if _accepts(loss_fn, count, train=True) and _names(loss_fn, "train"):
+        return getattr(loss_fn, "keywords", {}).get("train", True) is not False
+    if not _accepts(loss_fn, count):
         raise TypeError(
             f"`loss_fn` must take `(params, batch, key{', model_state' * stateful})`, "
             "even where it has no use for the batch or the key."
         )
+    return False
+
+
+def _names(function: Callable[..., Any], name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except ValueError:
+        return False

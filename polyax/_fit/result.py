@@ -6,6 +6,8 @@ from typing import Any
 
 from polyax._base.aliases import Tree
 
+UNDER_WAY = "interrupted"  # which is how such a run ends if nothing more happens
+
 
 @dataclasses.dataclass(frozen=True)
 class Run:
@@ -16,8 +18,8 @@ class Run:
         weight_decay: That of the optimizer.
         end: "finished", "dropped" for being behind, "diverged", "out of data" or "interrupted".
         steps: The steps that it took.
-        score: Its best score. A run that diverged has infinity.
-        best_step: The step at which it had that, or at which it diverged.
+        score: Its best score, or infinity if it diverged before it had improved on the start.
+        best_step: The step at which it had that, or else at which it diverged.
         averaged: Whether that was the score of the running average.
         at: The steps at which it was validated.
         losses: The mean training loss since the validation before.
@@ -29,7 +31,7 @@ class Run:
 
     scale: float
     weight_decay: float
-    end: str = "interrupted"
+    end: str = UNDER_WAY
     steps: int = 0
     score: float = math.inf
     best_step: int = 0

@@ -1,18 +1,23 @@
 """The compiled steps of a run. Scale and weight decay are traced, so all runs share them."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from polyax._base import trees
 from polyax._base.aliases import Tree
-from polyax._fit.arrays import copied, placed
+from polyax._fit import parts
+from polyax._fit.arrays import abstract, copied
 from polyax._fit.batches import Feed
-from polyax._fit.model import Model, Weights
+from polyax._fit.layout import Layout
+from polyax._fit.mean import Entries, Mean, value_of, weighted
+from polyax._fit.model import Model, Weights, chosen
 from polyax._wrappers.inspection import diagnostics, eval_params
 
 _AVERAGED = 12.0  # the average is that of about the last twelfth of the steps so far
@@ -65,74 +70,129 @@ def _loses_zeros(answer: Tree, average: Tree) -> jax.Array:
     return jnp.stack([jnp.any((x == 0) & (mean != 0)) for x, mean in pairs]).any()
 
 
+Tally = dict[str, Mean]  # the sums of the loss's entries over some steps
+
+
+def _step(model: Model, tx: Any, carry: Carry, *inputs: Any) -> tuple[Carry, Entries]:
+    found = model.gradient(carry.weights, *inputs)
+    trained, loss = carry.weights.trained, value_of(found.entries["loss"])
+    updates, optimizer = tx.update(found.slope, carry.optimizer, trained, value=loss)
+    # Weight decay must not shrink a leaf that, as far as is known, no batch trains.
+    moved = jax.tree.leaves(optax.apply_updates(trained, updates))
+    moved = chosen(model.idle & found.unreached, jax.tree.leaves(trained), moved)
+    weights = Weights(trees.structure(trained).unflatten(moved), found.state)
+    seen = _diagnostics(optimizer)
+    rate = trees.cast_like(_rate(seen, updates), carry.rate)
+    if "consecutive_skipped_steps" in seen:  # `skip_nonfinite` has dealt with this batch
+        skipped = seen["consecutive_skipped_steps"] > 0
+        loss = jnp.where(skipped, 0, loss)
+        state = jax.lax.cond(skipped, lambda: carry.weights.state, lambda: found.state)
+        weights = weights._replace(state=state)
+    if isinstance(found.entries["loss"], Mean):  # a batch with no token is no step
+        empty = found.entries["loss"].count == 0
+        before, after = (trained, carry.optimizer, 0, 0), (weights.trained, optimizer, loss, rate)
+        trained, optimizer, loss, rate = trees.select(empty, before, after)
+        weights = weights._replace(trained=trained)
+    share = _AVERAGED / (carry.step + _AVERAGED)
+    average = jax.tree.map(
+        lambda a, x: a + trees.cast_like(share, a) * (x - a), carry.average, weights.trained
+    )
+    sound = carry.sound + ((carry.sound == carry.step) & jnp.isfinite(loss))
+    sums = carry.loss + trees.cast_like(loss, carry.loss), carry.rate + rate
+    return Carry(weights, optimizer, average, carry.step + 1, sound, *sums), found.entries
+
+
+def _steps(
+    model: Model,
+    make: Callable[[Settings], Any],
+    names: list[str],
+    carry: Carry,
+    settings: Settings,
+    fixed: Any,
+    feed: Feed,
+    key: jax.Array,
+) -> tuple[Carry, Tally]:
+    """The steps of a feed. The tally is empty without `names`, which only a loop must know."""
+    tx = optax.with_extra_args_support(make(settings))
+
+    def step(number: Any, both: tuple[Carry, Tally]) -> tuple[Carry, Tally]:
+        carry, tally = both
+        inputs = fixed, feed.batch(number), jax.random.fold_in(key, carry.step)
+        carry, found = _step(model, tx, carry, *inputs)
+        for name, entry in found.items() if names else ():
+            pair = Mean(*(trees.cast_like(x, carry.loss) for x in weighted(entry, 1)))
+            tally = tally | {
+                name: jax.tree.map(jnp.add, tally[name], pair) if name in tally else pair
+            }
+        return carry, tally
+
+    zero = jnp.zeros_like(carry.loss)
+    return feed.fold(step, (carry, {} if feed.alone else dict.fromkeys(names, Mean(zero, zero))))
+
+
+def _forward_passes(model: Model, weights: Weights, fixed: Any, feed: Feed, key: Any) -> Any:
+    def forward(number: Any, state: Any) -> Any:
+        inputs = (
+            fixed,
+            parts.first(feed.batch(number), model.parts),
+            jax.random.fold_in(key, number),
+        )
+        return chosen(
+            model.clocks.all, state, model.loss(Weights(weights.trained, state), *inputs)[1]
+        )
+
+    return feed.fold(forward, weights.state)
+
+
 class Stepper:
+    """Takes the steps of every run.
+
+    Attributes:
+        blank: The shapes and the shardings of a `Carry`.
+        reports: The names of the optimizer's diagnostics.
+    """
+
     def __init__(
-        self, model: Model, make: Callable[[Settings], Any], key: jax.Array, first: Feed
+        self,
+        model: Model,
+        make: Callable[[Settings], Any],
+        layout: Layout,
+        key: jax.Array,
+        logged: list[str],
     ) -> None:
-        self._model, self._make, self._key, self._first = model, make, key, first
+        self._model, self._make, self._layout, self._key = model, make, layout, layout.placed(key)
         fresh = self._fresh()
-        layout, trained = jax.tree.map(lambda leaf: leaf.sharding, fresh), fresh.weights.trained
+        self.blank, self.reports = abstract(fresh), set(_diagnostics(fresh.optimizer))
+        trained = fresh.weights.trained
         answer = jax.tree.leaves(eval_params(fresh.optimizer, trained))
         self.answers_with_average = any(map(operator.is_not, answer, jax.tree.leaves(trained)))
-        self._advance = jax.jit(self._steps, donate_argnums=0, out_shardings=layout)
-        self._settle = jax.jit(self._forward_passes)
+        # Neither program refers to `self`, whose arrays a cycle would keep alive.
+        self._advance = jax.jit(
+            functools.partial(_steps, model, make, logged),
+            donate_argnums=0,
+            out_shardings=(jax.tree.map(lambda leaf: leaf.sharding, fresh), layout.default),
+        )
+        self._settle = jax.jit(functools.partial(_forward_passes, model))
 
     def _fresh(self) -> Carry:
         start, count = self._model.start, jnp.zeros((), jnp.int32)
         state = self._make(Settings(1.0, 0.0)).init(start.trained)
         zero = jnp.zeros((), trees.working_dtype(start.trained))
-        carry = Carry(start, state, start.trained, count, count, zero, zero)
-        return placed(carry, (self._model.fixed, self._first))
+        return self._layout.placed(Carry(start, state, start.trained, count, count, zero, zero))
 
     def start(self) -> Carry:
         """New buffers, which the steps may overwrite."""
-        return copied(self._fresh())
+        leaves = jax.tree.leaves(self._fresh())
+        for i in range(len(leaves)):  # one by one, so that no state is held twice
+            leaves[i] = copied(leaves[i])
+        return trees.structure(self.blank).unflatten(leaves)
 
-    def _steps(
-        self, carry: Carry, settings: Settings, fixed: Any, feed: Feed, key: jax.Array
-    ) -> Carry:
-        tx = optax.with_extra_args_support(self._make(settings))
-
-        def step(number: Any, carry: Carry) -> Carry:
-            (loss, state), gradient = jax.value_and_grad(self._model.loss, has_aux=True)(
-                *carry.weights, fixed, feed.batch(number), jax.random.fold_in(key, carry.step)
-            )
-            trained = carry.weights.trained
-            updates, optimizer = tx.update(gradient, carry.optimizer, trained, value=loss)
-            trained = optax.apply_updates(trained, updates)
-            share = _AVERAGED / (carry.step + _AVERAGED)
-            average = jax.tree.map(
-                lambda a, x: a + trees.cast_like(share, a) * (x - a), carry.average, trained
-            )
-            seen = _diagnostics(optimizer)
-            if "consecutive_skipped_steps" in seen:  # `skip_nonfinite` has dealt with this batch
-                skipped = seen["consecutive_skipped_steps"] > 0
-                loss = jnp.where(skipped, 0, loss)
-                state = jax.lax.cond(skipped, lambda: carry.weights.state, lambda new=state: new)
-            sound = (carry.sound == carry.step) & jnp.isfinite(loss)
-            return Carry(
-                Weights(trained, state),
-                optimizer,
-                average,
-                carry.step + 1,
-                carry.sound + sound,
-                carry.loss + trees.cast_like(loss, carry.loss),
-                carry.rate + trees.cast_like(_rate(seen, updates), carry.rate),
-            )
-
-        return feed.fold(step, carry)
-
-    def advance(self, carry: Carry, settings: Settings, feed: Feed) -> Carry:
+    def advance(self, carry: Carry, settings: Settings, feed: Feed) -> tuple[Carry, Tally]:
         """Uses up `carry`."""
-        if self._model.has_idle and trees.structure(feed.arrays) != trees.structure(
-            self._first.arrays
-        ):
-            raise ValueError(
-                "Some parameters had no gradient on the first batches and were frozen, but this "
-                "batch has another structure, and may need them. Put a batch of each structure "
-                "among the first 16."
-            )
         return self._advance(carry, settings, self._model.fixed, feed, self._key)
+
+    def with_no_losses(self, carry: Carry) -> Carry:
+        return carry._replace(loss=self._layout.placed(np.zeros((), carry.loss.dtype)))
 
     def candidates(self, carry: Carry) -> list[Weights]:
         """The optimizer's answer and the average, in buffers that the next step overwrites.
@@ -143,16 +203,10 @@ class Stepper:
         found = [answer] if _loses_zeros(answer, carry.average) else [answer, carry.average]
         return [Weights(tree, carry.weights.state) for tree in found]
 
-    def _forward_passes(self, weights: Weights, fixed: Any, feed: Feed, key: jax.Array) -> Any:
-        def forward(number: Any, state: Any) -> Any:
-            own = jax.random.fold_in(key, number)
-            return self._model.loss(weights.trained, state, fixed, feed.batch(number), own)[1]
-
-        return feed.fold(forward, weights.state)
-
     def settled(self, weights: Weights, feeds: Iterable[Feed]) -> Weights:
         """The weights with the model state that these parameters make, from some batches."""
         for number, feed in enumerate(feeds):
             key = jax.random.fold_in(self._key, number)
-            weights = weights._replace(state=self._settle(weights, self._model.fixed, feed, key))
+            state = self._settle(weights, self._model.fixed, feed, key)
+            weights = weights._replace(state=jax.block_until_ready(state))
         return weights

@@ -19,13 +19,14 @@ _SHRINKAGE = 2.0  # the weight decay alone would shrink the matrices by e to thi
 
 
 def leader(runs: Sequence[Run]) -> Run | None:
-    return min((run for run in runs if run.score < math.inf), key=lambda r: r.score, default=None)
+    sound = (run for run in runs if run.score < math.inf and run.end != "diverged")
+    return min(sound, key=lambda run: run.score, default=None)
 
 
 def next_run(runs: Sequence[Run], num_steps: int, validated: bool = True) -> Run | None:
     if (best := leader(runs)) is None:
         return Run(_RETREAT ** -len(runs), 0.0)
-    first = next(run for run in runs if run.score < math.inf)
+    first = next(run for run in runs if run.end != "diverged")
     overfits = validated and best.best_step <= 0.8 * num_steps
     if overfits and best is runs[-1] and best.scale == first.scale and best.total_rate > 0:
         return Run(best.scale, _FACTOR * best.weight_decay or _SHRINKAGE / best.total_rate)

@@ -1,0 +1,74 @@
+"""The entries of a model state that count steps or tokens, and owe nothing to the parameters.
+
+A loss that reads such a clock, as one with a term that warms up does, is another function at every
+step. Its scores can only be compared at one reading of the clock, which is the last.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+# What a value depends on, as bits. Those from `_STATE` on stand for the entries of the state.
+_TRAINED, _BATCH, _STATE = 1, 2, 2
+
+
+class Clocks(NamedTuple):
+    """Numbers of entries of the state.
+
+    Attributes:
+        all: The clocks. Keys and unsigned counters belong to random streams, and are none.
+        by_step: Those that do not depend on the batch either.
+        read: Those that the loss depends on.
+        statistics: Whether any entry depends on the parameters.
+    """
+
+    all: frozenset[int] = frozenset()
+    by_step: frozenset[int] = frozenset()
+    read: frozenset[int] = frozenset()
+    statistics: bool = False
+
+
+def _union(sources: Sequence[int]) -> int:
+    return functools.reduce(operator.or_, sources, 0)
+
+
+def _sources(jaxpr: Any, given: Sequence[int]) -> list[int]:
+    """What each output depends on. A loop's or a branch's are taken to depend on all its inputs."""
+    known = dict(zip(map(id, jaxpr.invars), given, strict=True))
+    for equation in jaxpr.eqns:
+        inputs = [known.get(id(x), 0) for x in equation.invars]
+        outputs = [_union(inputs)] * len(equation.outvars)
+        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+        inner = getattr(inner, "jaxpr", inner)
+        if inner is not None and equation.primitive.name != "scan":
+            if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
+                outputs = _sources(inner, inputs)
+        known.update(zip(map(id, equation.outvars), outputs, strict=True))
+    return [known.get(id(x), 0) for x in jaxpr.outvars]
+
+
+def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
+    """From a jaxpr that takes so many `trained` leaves, the `state`, the `fixed` leaves, and then
+    the batch and the key, and that returns the next state and then the loss.
+    """
+    bits = [1 << _STATE + i for i in range(len(state))]
+    given = [_TRAINED] * trained + bits + [0] * fixed
+    *sources, loss = _sources(jaxpr, given + [_BATCH] * (len(jaxpr.invars) - len(given)))[
+        : len(state) + 1
+    ]
+
+    def closed(chosen: set[int], besides: int) -> frozenset[int]:
+        allowed = _union([besides, *(bits[i] for i in chosen)])
+        kept = {i for i in chosen if not sources[i] & ~allowed}
+        return frozenset(kept) if kept == chosen else closed(kept, besides)
+
+    def of_kind(kind: Any) -> set[int]:
+        return {i for i, x in enumerate(state) if jnp.issubdtype(x.dtype, kind)}
+
+    by_step = closed(of_kind(jnp.signedinteger) | of_kind(jnp.floating), 0)
+    clocks = closed(set(by_step) | of_kind(jnp.signedinteger), _BATCH)
+    read = frozenset(i for i in clocks if loss & bits[i] and sources[i] != 0)
+    return Clocks(clocks, by_step, read, any(source & _TRAINED for source in sources))
