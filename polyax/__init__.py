@@ -1,12 +1,13 @@
 """Polyak-type, implicit and accelerated optimizers for JAX and Optax."""
 
-from polyax import losses, plot, regularizers
+from polyax import _formats, losses, plot, regularizers
 from polyax._accelerated.acc_svrg import acc_svrg_g
 from polyax._accelerated.boosted_saga import bs_point_saga, bs_saga
 from polyax._accelerated.boosted_svrg import bs_svrg
 from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
+from polyax._auto.outliers import mark_outliers
 from polyax._auto.progress import progress_step
 from polyax._fit.fit import fit
 from polyax._fit.mean import Mean
@@ -27,8 +28,9 @@ from polyax._solvers.argmin import argmin
 from polyax._solvers.regularization_path import solve_path
 from polyax._solvers.solution import ConvergenceWarning, Solution
 from polyax._solvers.solve import solve
-from polyax._stages.averaging import average_model
+from polyax._stages.averaging import average_model, momentum
 from polyax._stages.clipping import clip_model
+from polyax._stages.muon import precondition_by_muon
 from polyax._stages.preconditioning import (
     precondition_by_adabelief,
     precondition_by_adagrad,
@@ -37,8 +39,10 @@ from polyax._stages.preconditioning import (
 )
 from polyax._stages.regularization import proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
-from polyax._stages.steps import linear_step, truncated_step
+from polyax._stages.steps import StepRule, linear_step, step_with, truncated_step
 from polyax._stages.variance import saga_gradient, svrg_gradient
+from polyax._subproblem.path import Path
+from polyax._subproblem.preconditioner import Preconditioner
 from polyax._subproblem.subproblem import Subproblem
 from polyax._sweep import Sweep, sweep
 from polyax._wrappers.accumulate import accumulate
@@ -49,12 +53,17 @@ from polyax._wrappers.tapped import tapped
 from polyax._wrappers.truncate import truncate
 from polyax._wrappers.with_loss import with_loss
 
+_formats.answer_to_old_names()
+
 __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Mean",
+    "Path",
+    "Preconditioner",
     "Problem",
     "Solution",
+    "StepRule",
     "Subproblem",
     "Sweep",
     "acc_svrg_g",
@@ -80,6 +89,8 @@ __all__ = [
     "linear_step",
     "losses",
     "m_ogm_g",
+    "mark_outliers",
+    "momentum",
     "momo",
     "momo_adabelief",
     "momo_adam",
@@ -93,6 +104,7 @@ __all__ = [
     "precondition_by_adagrad",
     "precondition_by_adam",
     "precondition_by_group",
+    "precondition_by_muon",
     "precondition_by_soap",
     "progress_step",
     "prox_adagrad",
@@ -112,6 +124,7 @@ __all__ = [
     "solve_path",
     "sp",
     "sps",
+    "step_with",
     "svrg",
     "svrg_gradient",
     "sweep",

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn import base, metrics, model_selection
 from sklearn.utils import parallel
 
@@ -17,6 +18,7 @@ from polyax._solvers.linear import gram_path
 from polyax._solvers.record import GAP_OVER_TOL
 from polyax._solvers.solve import arithmetic
 from polyax.losses import Loss
+from polyax.losses._classification import CrossEntropy
 
 
 class Task(NamedTuple):
@@ -53,8 +55,19 @@ class Task(NamedTuple):
         )
 
 
-def strengths(wanted: Any, problems: list[LinearObjective]) -> np.ndarray:
-    """The strengths to try, from the largest down."""
+def _spread(features: Any) -> float:
+    """The ratio of the widest column's range to the narrowest's, where that hints at units."""
+    if sparse.issparse(features) and features.shape[0] < features.shape[1]:
+        return 1.0  # counts of words, whose weakest strengths cost the most and overfit
+    high, low = (x.toarray() if sparse.issparse(x) else x for x in (features.max(0), features.min(0)))
+    ranges = np.ravel(high - low)
+    ranges = ranges[ranges > 1e-7 * np.ravel(np.abs(high))]
+    ratio = ranges.max() / ranges.min() if ranges.size else 1.0
+    return float(min(ratio, 1e15)) if ratio > 3 else 1.0
+
+
+def strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> np.ndarray:
+    """The strengths to try, from the largest down to one that hardly shrinks any coefficient."""
     if np.ndim(wanted):
         found = checks.array_in("strengths", wanted, checks.POSITIVE)
         if found.ndim != 1 or not found.size:
@@ -69,7 +82,12 @@ def strengths(wanted: Any, problems: list[LinearObjective]) -> np.ndarray:
         return np.geomspace(10 * curvatures.max(), 1e-6 * curvatures.min(), count)
     with arithmetic(first, "auto"):
         largest = max(regularization_path.zeroing_strength(problem)[0] for problem in problems)
-    return regularization_path.falling_from(largest, first, count)
+    fall = regularization_path.falling_from(largest, first, 2)[1] / largest
+    least = largest * fall / (spread := _spread(features))
+    if first.entrywise and np.any(first.entrywise.l2):  # whose pull ignores the targets' units
+        curvature = np.max(1 / first.steps) / np.max(first.entrywise.l2)
+        least = min(least, fall * curvature / spread**2)
+    return np.geomspace(largest, least, count)
 
 
 def _path(model: Any, problem: LinearObjective, strengths: np.ndarray) -> list[Any]:
@@ -89,7 +107,7 @@ def _path(model: Any, problem: LinearObjective, strengths: np.ndarray) -> list[A
     return found
 
 
-def _mean_losses(path: list[Any], held: Task) -> np.ndarray:
+def _mean_losses(path: list[Any], y: Any, held: Task) -> np.ndarray:
     """All the strengths at once, with the strengths along the last axis."""
     params, intercepts = (np.stack(column, axis=-1) for column in zip(*path, strict=True))
     outputs = (held.features @ params.reshape(len(params), -1)).reshape(
@@ -97,9 +115,20 @@ def _mean_losses(path: list[Any], held: Task) -> np.ndarray:
     ) + intercepts
     if held.offset is not None:
         outputs += inputs.offset_of(held.offset, outputs.shape[:-1])[..., None]
-    targets = np.broadcast_to(np.reshape(held.y, (*outputs.shape[:-1], 1)), outputs.shape)
+    if isinstance(held.loss, CrossEntropy):
+        outputs = outputs.swapaxes(1, 2)
+    shape = outputs.shape[:2] if isinstance(held.loss, CrossEntropy) else outputs.shape
+    targets = np.broadcast_to(np.reshape(y, (*shape[:-1], 1)), shape)
     losses = held.loss.value(outputs, targets).reshape(len(outputs), -1, len(path)).mean(axis=1)
-    return np.average(losses, axis=0, weights=held.sample_weight)
+    return np.average(losses, axis=0, weights=held.weights)
+
+
+def _suits_accuracy(model: Any, task: Task) -> bool:
+    """A margin's loss is no likelihood. But with a rare class, the empty model is as accurate."""
+    if base.is_regressor(model) or hasattr(model, "predict_proba") or model.class_weight:
+        return False
+    totals = np.bincount(np.unique(task.y, return_inverse=True)[1], task.weights)
+    return bool(totals.min() >= totals.mean() / 2)
 
 
 def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) -> Any:
@@ -115,8 +144,8 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
         model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
     )
     paths = [_path(model, problem, strengths) for problem in problems]
-    if model.scoring is None and base.is_regressor(model):
-        return -_mean_losses(paths[0], held)
+    if model.scoring is None and not _suits_accuracy(model, task):
+        return -sum(_mean_losses(path, y, held) for path, y in zip(paths, held.targets, strict=True))
     scorer, trial = metrics.check_scoring(model, model.scoring), copy.copy(model)
     vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
 

@@ -20,6 +20,7 @@ from polyax.losses._classification import Logistic as _Logistic
 
 with _extras.needs_extra("estimators"):
     from sklearn import base as _base
+    from sklearn import metrics as _metrics
     from sklearn.utils import class_weight as _class_weight
     from sklearn.utils import metaestimators as _metaestimators
     from sklearn.utils import multiclass as _multiclass
@@ -168,6 +169,10 @@ class Regressor(_base.RegressorMixin, _LinearModel):
         outputs = self._outputs(X, offset)
         return _np.exp(outputs) if _kind(self.loss) == "counts" else outputs
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R² of `predict(X, offset)`."""
+        return float(_metrics.r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -281,7 +286,7 @@ class _Searching:
     strengths: Any
 
     def _strength(self, task: _cross_validation.Task, problems: list[Any], groups: Any) -> float:
-        self.strengths_ = _cross_validation.strengths(self.strengths, problems)
+        self.strengths_ = _cross_validation.strengths(self.strengths, problems, task.features)
         self.scores_ = _cross_validation.scores(self, task, self.strengths_, groups)
         self.strength_ = float(self.strengths_[_np.argmax(self.scores_.mean(axis=0))])
         return self.strength_
@@ -294,7 +299,7 @@ class RegressorCV(_Searching, Regressor):
         loss: As in `Regressor`, like `regularizer`, `fit_intercept`, `method`, `tol` and
             `max_epochs`.
         strengths: Those to try, or their number. They then fall from the least that zeroes every
-            coefficient, as in `polyax.solve_path`. For a ridge they span the columns' scales.
+            coefficient, to one that hardly shrinks any, whatever the units of columns and targets.
         cv: As in scikit-learn; by default five folds.
         scoring: As in scikit-learn, where higher is better. By default the negative mean loss.
         n_jobs: How many folds are solved at once.
@@ -342,7 +347,8 @@ class ClassifierCV(_Searching, Classifier):
     """A `Classifier` whose strength is chosen by cross-validation, and then fitted to all the rows.
 
     The arguments and attributes are those of `RegressorCV` and `Classifier`. By default the folds
-    are stratified, and the score is the accuracy.
+    are stratified, and the score is the negative mean loss. Under a loss that gives no
+    probabilities it is the accuracy, unless a class is rare or `class_weight` is set.
     """
 
     def __init__(

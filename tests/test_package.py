@@ -7,7 +7,7 @@ from support import ROOT, python
 import polyax
 
 LAYERS = [
-    ("regularizers", "losses"),
+    ("regularizers", "losses", "_formats"),
     ("_subproblem",),
     ("_stages",),
     ("_auto",),

@@ -10,30 +10,35 @@ by a power of that factor, which ruins a pretrained transformer. So it rises by 
 falls by a factor, and only agreement that lasts can take it high.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from polyax._auto.survey import NEWEST, Survey
-from polyax._base import numerics
+from polyax._auto.survey import Survey, cosine
+from polyax._base import numerics, trees
 
-_RISE, _LIMIT = 1e-3, 0.03  # in units of `unit`
+_RISE, _LIMIT = 1e-3, 0.03  # these and the ceilings are in units of `unit`
 _CEILING, _STEADY_CEILING = 0.2, 100.0
+_DRIFT = 4.0  # times the parameters' size, to which the random moves of a run may add up
 _FALL = 0.15
 _LEAST_SIZE = 0.03
+_MANY = 1e7  # entries. More that all move by the rate change the model more, by their root.
 
 
-def unit(found: Survey, sizes: jax.Array, moves: jax.Array) -> jax.Array:
-    """The rate at which a step would be as large as the parameters, from each leaf's squares.
+def bearings(found: Survey, *products: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The `unit` and `outward`, from each leaf's ‖x‖², ‖u‖² and ⟨x, u⟩, where the move is −u.
 
-    In a metric like Adam's, that is their rms. In another, a move may be far longer than its rate.
+    The unit is the rate at which a step would be as large as the parameters, which under Adam's
+    preconditioner is their rms. `outward` is 1 while they move away from 0, and soon falls to 0.
     A leaf with no gradient is left out.
     """
-
-    def rms(squares: jax.Array) -> jax.Array:
-        totals = (jnp.sum(jnp.where(found.norms > 0, x, 0)) for x in (squares, found.counts))
-        return numerics.sqrt(numerics.divide(*totals))
-
-    return jnp.maximum(rms(sizes), _LEAST_SIZE) / jnp.maximum(rms(moves), 1)
+    sizes, moves, both, count = (
+        jnp.sum(jnp.where(found.norms > 0, x, 0)) for x in (*products, found.counts)
+    )
+    size, move = (numerics.sqrt(numerics.divide(x, count)) for x in (sizes, moves))
+    outward = jnp.clip(-2 * numerics.divide(both, count * size * move), 0, 1) ** 4
+    return jnp.maximum(size, _LEAST_SIZE) / jnp.maximum(move, 1), outward
 
 
 def floor(rate: jax.Array, found: Survey, unit: jax.Array) -> jax.Array:
@@ -44,15 +49,19 @@ def floor(rate: jax.Array, found: Survey, unit: jax.Array) -> jax.Array:
     """
     voters = jnp.where(found.products == 0, 0, found.counts)
     vote = numerics.divide(jnp.sum(voters * jnp.sign(found.products)), jnp.sum(voters))
+    unit *= jnp.sqrt(_MANY / jnp.maximum(jnp.sum(voters), _MANY))
     raised = rate + vote * jnp.minimum(_RISE * unit, 2 * rate)
     return jnp.minimum(jnp.where(vote > 0, raised, rate * jnp.exp(_FALL * vote)), _LIMIT * unit)
 
 
-def ceiling(found: Survey, unit: jax.Array) -> jax.Array:
-    """The largest rate that noise alone may call for.
+def ceiling(found: Survey, unit: jax.Array, outward: jax.Array, num_steps: Any) -> jax.Array:
+    """The largest rate. Only directions lift it, on the way to a distant solution.
 
-    It lifts where the cosine of gradient and momentum is over a half, as on the way to a distant
-    solution.
+    A loss also falls because its data, its targets or its weights change, or by rounding. If that
+    passed for progress, the rate would rise, and move the loss more.
     """
-    cosine = numerics.divide(2 * jnp.sum(found.products) / (1 - NEWEST), jnp.sum(found.norms))
-    return (_CEILING + _STEADY_CEILING * jnp.clip(cosine, 0, 1) ** 8) * unit
+    low: Any = _CEILING
+    if num_steps is not None:
+        low = jnp.minimum(low, _DRIFT * trees.cast_like(num_steps, unit) ** -0.5)
+    steady = jnp.clip(cosine(jnp.sum(found.products), jnp.sum(found.norms)), 0, 1) ** 8
+    return (low + _CEILING * outward + _STEADY_CEILING * steady) * unit

@@ -10,15 +10,16 @@ The cap works entry by entry, since one leaf may hold unlike things, and so need
 own. It shortens the rate before any proximal operator, so constraints and exact zeros hold.
 """
 
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from polyax._auto.survey import NEWEST, Survey
-from polyax._base import numerics, trees
+from polyax._auto.survey import Survey, cosine
+from polyax._base import trees
+from polyax._subproblem.leaf import Leaf
 from polyax._subproblem.path import Path
-from polyax._subproblem.subproblem import Leaf
 
 _SHARE, _STEADY_SHARE = 0.1, 0.5
 _WANDER = 3.0  # how far random moves may take a parameter in a short run, in units of its size
@@ -30,7 +31,7 @@ def _steadiness(leaf: Leaf) -> jax.Array:
     One number matches its average by chance too often, so that must also be as large as the metric
     expects.
     """
-    pull, drift = leaf.precondition(leaf.gradient), leaf.precondition(leaf.slope)
+    pull, drift = leaf.precondition(leaf.gradient), leaf.step(1.0)
     return jnp.where(2 * pull * drift > 0.7 * (pull**2 + drift**2), drift**2, 0)
 
 
@@ -42,19 +43,19 @@ def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[
     least: Any = _SHARE
     if num_steps is not None:
         least = jnp.clip(_WANDER * trees.cast_like(num_steps, rate) ** -0.5, _SHARE, _STEADY_SHARE)
-    cosines = numerics.divide(2 * found.products / (1 - NEWEST), found.norms)
+    cosines = cosine(found.products, found.norms)
 
-    def factor(number: int, leaf: Leaf) -> jax.Array:
-        # The entries of a rotated leaf have no metric of their own, so it is judged as a whole.
-        steadiness = _steadiness(leaf) if leaf.rotation is None else cosines[number]
-        low, steadiness, length = (
-            trees.cast_like(x, leaf.param) for x in (least, steadiness, rate)
-        )
-        share = low + (_STEADY_SHARE - low) * jnp.clip(2.5 * (steadiness - 0.5), 0, 1)
+    def factor(leaf: Leaf, own: Any) -> jax.Array:
+        low, length = (trees.cast_like(x, leaf.param) for x in (least, rate))
         size = jnp.abs(leaf.param)
-        if leaf.rotation is None:  # momentum alone must not make a parameter grow geometrically
-            size = jnp.where(leaf.gradient * leaf.slope > 0.25 * leaf.slope**2, size, 0)
+        if leaf.direction is None:  # momentum alone must not make a parameter grow geometrically
+            aim, steadiness = leaf.aim(leaf.gradient, leaf.slope), _steadiness(leaf)
+            size = jnp.where(leaf.gradient * aim > 0.25 * aim**2, size, 0)
+        else:  # its entries have no D of their own, so the leaf is judged as a whole
+            steadiness = leaf.spread(own)
+        share = low + (_STEADY_SHARE - low) * jnp.clip(2.5 * (steadiness - 0.5), 0, 1)
         limit = share * jnp.maximum(size, 1)
         return limit / jnp.maximum(jnp.abs(leaf.step(length * leaf.scale)), limit)
 
-    return [factor(*pair) for pair in enumerate(path.leaves)]
+    ends = zip(path._leaves, itertools.accumulate(x.count for x in path._leaves), strict=True)
+    return path.each(factor, [x.turned and cosines[end - x.count : end] for x, end in ends])

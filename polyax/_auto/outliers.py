@@ -18,7 +18,7 @@ class OutlierState(NamedTuple):
 
     Attributes:
         loss: The last loss that counted.
-        change: The peak, which is the largest change of the loss so far, and fades.
+        change: The peak, which is the largest change of the loss so far.
         weight: The number of batches that counted.
         started: Whether there has been a batch.
         wary: Whether the last batch counted, so that the next one may be skipped.
@@ -36,13 +36,16 @@ class OutlierState(NamedTuple):
 
 
 def mark_outliers() -> Transformation:
-    """A stage that tells the later ones of `auto` to skip a batch whose loss is far out of line.
+    """A stage that tells the later ones to skip a batch whose loss is far out of line.
 
     Its gradient would shrink the steps for as long as the second moments remember it. A batch is
-    skipped if its loss rises by over ten times the peak. Each skip raises the peak tenfold, and the
-    peak fades ever more slowly as the run goes on. So a few corrupt batches are all skipped, while
-    a task that keeps coming back is soon trained, however rare it is. The batch after a skipped one
-    always counts, so a rise that lasts costs one step.
+    skipped if its loss rises by over ten times the peak, which is the largest change so far. Each
+    skip raises the peak tenfold. So a few corrupt batches are all skipped, while a task that keeps
+    coming back is soon trained, however rare it is. The batch after a skipped one always counts, so
+    a rise that lasts costs one step.
+
+    It sets `Subproblem.outlier`, which `momentum`, `precondition_by_soap`, `precondition_by_muon`
+    and `progress_step` heed. Put it before them. The state is five scalars.
     """
 
     def init(params: Tree) -> OutlierState:
@@ -60,18 +63,17 @@ def mark_outliers() -> Transformation:
         outlier = state.wary & (rise > _OUT_OF_LINE * state.change)
         # The first loss may be corrupt itself, so the fall from it says nothing.
         seen = jnp.where(state.started & ~(state.wary & (state.weight == 1)), jnp.abs(rise), 0)
-        faded = state.change * (1 - 5 / jnp.maximum(state.weight, 500))
         state = OutlierState(
             loss=jnp.where(outlier, state.loss, loss),
             change=jnp.where(
                 outlier,
                 jnp.maximum(_OUT_OF_LINE * state.change, 1e-4 * rise),
-                jnp.maximum(faded, seen),
+                jnp.maximum(state.change, seen),
             ),
             weight=jnp.where(outlier, state.weight, state.weight + 1),
             started=jnp.ones_like(state.started),
             wary=~outlier,
         )
-        return subproblem.replace(_outlier=outlier), state
+        return subproblem.replace(outlier=outlier), state
 
     return optax.GradientTransformationExtraArgs(init, update)

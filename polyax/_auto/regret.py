@@ -24,17 +24,14 @@ _RECENT = 8.0  # the present level is the mean of about the last eighth of the r
 _NOISE = 6.0  # standard errors of regret that noise may hide
 _SURPRISE = 20.0  # σ/√n by which the level must top the mean for a restart; noise reaches 7
 _FORGETTING = 0.75
-_SPIKE = 10.0  # times the average N
-_STEEP = 3.0  # times the average N, above which a batch shortens the floor
 _NORM_DECAY, _NOISE_DECAY = 0.97, 0.9
 
 
-class Record(NamedTuple):
+class History(NamedTuple):
     """What the rule remembers of the run since it started, or last started again.
 
     Attributes:
         age: n, the steps that count.
-        loss: The unit of the floor. The name is fixed by saved states.
         level: The last loss.
         mean: The weighted mean of the losses, less `level`.
         mass: The total weight of that mean.
@@ -46,7 +43,6 @@ class Record(NamedTuple):
     """
 
     age: jax.Array
-    loss: jax.Array
     level: jax.Array
     mean: jax.Array
     mass: jax.Array
@@ -58,7 +54,7 @@ class Record(NamedTuple):
 
     @classmethod
     def blank(cls, dtype: Any) -> Self:
-        zeros = (jnp.zeros((), dtype) for _ in range(8))
+        zeros = (jnp.zeros((), dtype) for _ in range(7))
         return cls(jnp.zeros((), jnp.int32), *zeros, jnp.full((), FIRST_RATE, dtype))  # type: ignore[call-arg]
 
     @property
@@ -68,14 +64,6 @@ class Record(NamedTuple):
         return (self.age > _EAGER_STEPS) & (rise > _SURPRISE * self.noise)
 
 
-class Rate(NamedTuple):
-    """The rate for one batch, and whether a bound holds it away from the Polyak step."""
-
-    value: jax.Array
-    at_floor: jax.Array
-    at_growth_limit: jax.Array
-
-
 def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> jax.Array:
     """A debiased exponential average, whose `count`-th term is `new`."""
     share = (1 - decay) / (1 - decay ** jnp.maximum(count, 1))
@@ -83,7 +71,7 @@ def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> 
 
 
 def observe(
-    record: Record,
+    history: History,
     loss: jax.Array,
     norm: jax.Array,
     floor: jax.Array,
@@ -92,15 +80,15 @@ def observe(
     *,
     steps: Any,
     moved: Any,
-) -> tuple[Record, Rate]:
-    """The record after one more batch, and that batch's rate.
+) -> tuple[History, jax.Array, jax.Array]:
+    """The history after one more batch, and whether its rate is at the floor or the growth limit.
 
     Args:
-        record: The record so far.
+        history: The history so far.
         loss: f.
         norm: N.
         floor: The least rate.
-        ceiling: The largest rate that noise alone may call for, or None.
+        ceiling: The largest rate that the losses may call for, or None.
         boldness: Maps the age to the factor from the regret to the gap.
         steps: How many steps came before this one.
         moved: Whether the last step size was above 0.
@@ -108,41 +96,31 @@ def observe(
     # The count starts once the loss has changed by more than rounding, and until then the rate
     # doubles. The first loss is left out, since nothing could show that its batch was corrupt.
     resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(loss)
-    silent = (record.age == 1) & (jnp.abs(loss - record.level) <= resolution)
-    fresh = (steps < 2) | (record.age == 0) | silent | (record.norm == 0)
-    age = jnp.where(fresh, 1, record.age + (record.age < 2**30).astype(jnp.int32))
+    silent = (history.age == 1) & (jnp.abs(loss - history.level) <= resolution)
+    fresh = (steps < 2) | (history.age == 0) | silent | (history.norm == 0)
+    age = jnp.where(fresh, 1, history.age + (history.age < 2**30).astype(jnp.int32))
     n = trees.cast_like(age, loss)
 
-    change = jnp.where(fresh, 0, loss - record.level)
-    noise = _average(record.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
-    # One huge gradient shortens its own step, and must not lower the rate of the next thousand.
-    spike = (age > _EAGER_STEPS) & (norm > _SPIKE * record.norm)
-    tamed = jnp.where(spike, 2 * record.norm, norm)
-    average = _average(record.norm, tamed, _NORM_DECAY, n)
+    change = jnp.where(fresh, 0, loss - history.level)
+    noise = _average(history.noise, jnp.abs(change), _NOISE_DECAY, n - 1)
+    average = _average(history.norm, norm, _NORM_DECAY, n)
     # A loss counts for less where the gradients were large, so a steep start is soon forgotten.
     weight = jnp.maximum(average, 1e-30) ** -_FORGETTING
-    mass = jnp.where(fresh, 0, record.mass) + weight
-    mean = (1 - weight / mass) * (record.mean - change)
-    recent = (1 - _RECENT / (n + _RECENT - 1)) * (record.recent - change)
+    mass = jnp.where(fresh, 0, history.mass) + weight
+    mean = (1 - weight / mass) * (history.mean - change)
+    recent = (1 - _RECENT / (n + _RECENT - 1)) * (history.recent - change)
     regret, hidden = jnp.maximum(mean - recent, 0), _NOISE * noise / jnp.sqrt(n)
-    gap, steepness = boldness(n) * (regret + hidden), jnp.maximum(average, tamed)
+    gap, steepness = boldness(n) * (regret + hidden), jnp.maximum(average, norm)
     if ceiling is not None:
-        # Tasks of unlike sizes pass for noise, and so does a blow-up, which would feed itself.
-        proven = 2 * boldness(n) * jnp.maximum(regret - hidden, 0)
-        gap = jnp.minimum(gap, proven + ceiling * steepness)
+        gap = jnp.minimum(gap, ceiling * steepness)
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
-    wanted = numerics.divide(gap, steepness * record.rate)
+    wanted = numerics.divide(gap, steepness * history.rate)
     wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
     rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
     factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))
-    rate = jnp.clip(record.rate * factor, 1e-30, 1e30)
+    rate = jnp.clip(history.rate * factor, 1e-30, 1e30)
 
-    polyak = numerics.divide(gap, norm)
-    own = jnp.where(polyak > 0, jnp.minimum(rate, polyak), rate)
-    least = floor * jnp.minimum(numerics.divide(_STEEP * average, norm, 1.0), 1)
-    record = Record(
-        age, record.loss, loss, mean, mass, recent, noise, average, gap, jnp.maximum(rate, floor)
-    )
-    held_back = (wanted > _FASTEST_GROWTH) | silent
-    return record, Rate(jnp.maximum(own, least), least > own, held_back & (least <= own))
+    at_floor, rate = floor > rate, jnp.maximum(rate, floor)
+    held_back = ((wanted > _FASTEST_GROWTH) | silent) & ~at_floor
+    return History(age, loss, mean, mass, recent, noise, average, gap, rate), at_floor, held_back

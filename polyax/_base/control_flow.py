@@ -27,6 +27,27 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return if_true() if condition else if_false()
 
 
+@jax.custom_batching.custom_vmap
+def _for_any(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_for_any.def_vmap
+def _for_any_in_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _for_any(jnp.any(condition)), False
+
+
+def when(due: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """A `cond` for rare work. Under `vmap` too, it is only done if it is `due` for some member."""
+    if not is_traced(due):
+        return compute() if due else otherwise
+
+    def work() -> T:
+        return jax.tree.map(lambda new, old: jnp.where(due, new, old), compute(), otherwise)
+
+    return jax.lax.cond(_for_any(due), work, lambda: otherwise)
+
+
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     while not any(map(is_traced, jax.tree.leaves(carry))):
         going = condition(carry)

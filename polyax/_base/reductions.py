@@ -112,6 +112,11 @@ def last_sum(vector: jax.Array) -> jax.Array:
     return jnp.cumsum(vector)[-1] if vector.size else jnp.zeros((), vector.dtype)
 
 
+def once(scalar: jax.Array) -> jax.Array:
+    """The scalar, for the same reason."""
+    return last_sum(jnp.stack([jnp.zeros_like(scalar), scalar]))
+
+
 def _add_up(scalars: list[jax.Array]) -> jax.Array:
     return last_sum(jnp.stack(scalars)) if len(scalars) > 2 else sum(scalars[1:], scalars[0])
 
@@ -130,10 +135,10 @@ def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array
 def each(
     parts: Sequence[jax.Array], leaves: Sequence[Any], dtype: Any, loss: jax.Array | None
 ) -> jax.Array:
-    """One scalar for each of `leaves` as a vector, with all devices' shares of a split one."""
+    """The vectors of some `leaves` end to end, with all devices' shares of a split one."""
     shares = zip(parts, split_axes(leaves, loss), strict=True)
     wholes = [(jax.lax.psum(part, axes) if axes else part).astype(dtype) for part, axes in shares]
-    return jnp.stack(wholes) if wholes else jnp.zeros(0, dtype)
+    return jnp.concatenate(wholes) if wholes else jnp.zeros(0, dtype)
 
 
 def anywhere(flags: Iterable[jax.Array], loss: jax.Array | None) -> jax.Array:

@@ -214,7 +214,7 @@ class Data:
             data = tuple(data)
         if _is_columns(data) and self.first.arrays is None:
             return self._batches("validation", [data])
-        if _is_columns(data) or trees.structure(data) == self._structure:
+        if _is_columns(data) or (self._batch_size and self._structure == trees.structure(data)):
             size = min(self.first.lengths.values(), default=1)
             return self._rows("validation", self._columns("validation", data), size, [0])
         return self._batches("validation", data)

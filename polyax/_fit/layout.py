@@ -1,7 +1,9 @@
 """Where the arrays of a run lie, and how a batch gets there."""
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -140,7 +142,8 @@ class Layout:
             return [dataclasses.replace(feed, arrays=jax.tree.map(self._glued, feed.arrays))], []
         batches = self._hosts.gather(feed and [jax.tree.map(on_host, feed.arrays)])
         feeds = (
-            Feed(x, after=feed and feed.after) for x in _end_to_end(sum(filter(None, batches), []))
+            Feed(x, after=feed and feed.after)
+            for x in _end_to_end(functools.reduce(operator.iadd, filter(None, batches), []))
         )
         return [*map(self.deliver, feeds)], missing
 

@@ -11,6 +11,7 @@ from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import momentum
 from polyax._stages.clipping import clip_model
+from polyax._stages.muon import hidden_matrices, precondition_by_muon
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
 from polyax.regularizers import Regularizer
@@ -21,6 +22,7 @@ def auto(
     *,
     preconditioner: str = "soap",
     scale: ScalarOrSchedule = 1.0,
+    max_rate: Scalar | None = None,
     max_norm: Scalar | None = None,
     weight_decay: ScalarOrSchedule = 0.0,
     mask: Mask = None,
@@ -28,11 +30,12 @@ def auto(
     block_size: int | None = None,
     max_size: int | None = None,
     stacked: Mask = False,
+    matrices: Mask = None,
 ) -> Transformation:
     """Training with no learning rate, no warm-up, no schedule and no lower bound.
 
-    It is `progress_step` with a momentum of 0.85, in the metric of `precondition_by_soap`. The
-    rule is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
+    It is `progress_step` with a momentum of 0.85, after `precondition_by_soap`. The rule
+    is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
 
     `update` needs `params` and `value`, the loss without any penalty. The state is two copies of
     the parameters, a third without `num_steps`, and two k × k matrices for each rotated side or
@@ -42,16 +45,20 @@ def auto(
     Args:
         num_steps: The length of the run, at whose end the rate reaches zero. Without it the run can
             stop at any time, and its answer is `polyax.eval_params(state, params)`.
-        preconditioner: "soap", or "adam", which is cheaper a step and keeps no square matrices.
+        preconditioner: "soap"; "adam", which is cheaper a step and keeps no square matrices; or
+            "muon", which keeps no second moments of the hidden matrices, for training from scratch.
         scale: A factor on the rate, or a schedule for it.
+        max_rate: The rate never exceeds this. It is in the units of Adam's learning rate.
         max_norm: Clips the gradient to this norm; see `clip_model`.
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
-        regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's metric.
+        regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's steps.
         block_size: No basis is larger than this. A longer side is rotated in blocks. Pass one, such
             as 128, for a model that is wider than a few hundred.
         max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+        matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
+            default SOAP takes every matrix, and Muon those that `precondition_by_muon` finds.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, polyax
@@ -64,27 +71,34 @@ def auto(
         >>> print(x.round(2))
         [50. 50. 50.]
     """
-    rotates = checks.choice("preconditioner", preconditioner, "soap", "adam") == "soap"
+    checks.choice("preconditioner", preconditioner, "soap", "adam", "muon")
 
-    def rotated(params: Tree) -> Tree:
-        if regularizer is None or not rotates:
-            return rotates
-        return jax.tree.map(lambda marked: not marked, trees.static_mask("mask", mask, params))
+    def taken(params: Tree) -> Tree:
+        """A regularizer needs a diagonal D."""
+        if preconditioner == "adam":
+            return False
+        usual = hidden_matrices(params, stacked) if preconditioner == "muon" else True
+        wanted = trees.static_mask("matrices", usual if matrices is None else matrices, params)
+        held = trees.static_mask("mask", False if regularizer is None else mask, params)
+        return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
 
+    shared: dict[str, Any] = {"eps": 0.0, "forget_first": True, "mask": taken, "stacked": stacked}
     rotation: dict[str, Any] = {
         "basis_decay": 0.95,
         "block_size": block_size,
         "max_size": max_size,
         "max_long_side": 200 if block_size is None else None,
-        "mask": rotated,
-        "stacked": stacked,
+        "relative_eps": 0.05,
+        "hold_unused": True,
     }
     return optax.chain(
         clip_model(max_norm),
         mark_outliers(),
-        precondition_by_soap(0.995, eps=0.0, relative_eps=0.05, forget_first=True, **rotation),
+        precondition_by_muon(0.995, **shared)
+        if preconditioner == "muon"
+        else precondition_by_soap(0.995, **shared, **rotation),
         momentum(0.85, forget_first=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
-        progress_step(num_steps, scale=scale),
+        progress_step(num_steps, scale=scale, max_rate=max_rate),
     )

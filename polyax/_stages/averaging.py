@@ -1,17 +1,17 @@
 """Momentum as an average of linear models."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, control_flow, numerics, reductions, trees
+from polyax._base import checks, groups, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
+from polyax._formats import MomentumState
 from polyax._subproblem.inner_products import loss_unit, products, remember
-from polyax._subproblem.rotation import RotatedMetric
-from polyax._subproblem.subproblem import Subproblem, leaves
+from polyax._subproblem.leaf import inverses, split
+from polyax._subproblem.subproblem import Subproblem
 
 
 class AverageModelState(NamedTuple):
@@ -40,9 +40,9 @@ def unless_outlier(
     subproblem: Subproblem, old: jax.Array, weight: jax.Array, share: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """What `advance` gave, or for an outlier the `old` weight and no share."""
-    if subproblem._outlier is None:
+    if subproblem.outlier is None:
         return weight, share
-    return jnp.where(subproblem._outlier, old, weight), jnp.where(subproblem._outlier, 0, share)
+    return jnp.where(subproblem.outlier, old, weight), jnp.where(subproblem.outlier, 0, share)
 
 
 def mix(old: jax.Array, new: Any, share: jax.Array) -> jax.Array:
@@ -96,7 +96,9 @@ def average_model(
             earlier = trees.cast_like(subproblem._clipped_steps - 1, state.weight)
             total, share = advance(1 - trees.cast_like(beta, earlier) ** earlier, beta, debias)
             weight = mix(state.weight, factor, share)
-        averaged = _averaged(subproblem, state.slope, total, share)
+        _check_average(subproblem, state.slope)
+        slope = jax.tree.map(lambda old, new: mix(old, new, share), state.slope, subproblem.slope)
+        averaged = subproblem.replace(slope=slope, slope_weight=total, newest_share=share)
         if factor is not None:
             averaged = averaged.replace(gap_scale=weight)
         stored = jax.tree.map(trees.cast_like, averaged.slope, state.slope)
@@ -108,100 +110,81 @@ def average_model(
         unit = loss_unit(subproblem.value if loss is None else loss)
         found, carried, anchors = {}, [], []
         # The batch's slope is its gradient, unless a user's stage has changed it.
-        split = leaves(averaged.replace(gradient=subproblem.slope), params)
-        for i, (leaf, kept) in enumerate(zip(split, jax.tree.leaves(stored), strict=True)):
+        parts, leaves = split(averaged.replace(gradient=subproblem.slope), params)
+        dtypes = [kept.dtype for kept in jax.tree.leaves(stored)]
+        for places, leaf in zip(parts.places, leaves, strict=True):
             if leaf.frozen:  # it keeps its share of the offset, and may hold a mask's infinities
                 leaf = leaf._replace(param=jnp.where(jnp.isfinite(leaf.param), leaf.param, 0))
-            new, anchor, _norm = found[i] = products(leaf, unit)
+            new, anchor, _norm = found[*places,] = products(leaf, unit)
             carried.append(anchor - trees.cast_like(share, new) * new)
-            if kept.dtype != leaf.slope.dtype:
-                anchor = jnp.sum(numerics.rounded(leaf.slope, kept.dtype) * leaf.param)
+            if (kept := dtypes[places[0]]) != leaf.slope.dtype:
+                anchor = jnp.sum(numerics.rounded(leaf.slope, kept) * leaf.param)
             anchors.append(anchor)
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
         newest = trees.cast_like(subproblem.value, share) * (1 if factor is None else factor)
         height = mix(state.offset, newest, share) + reductions.total(carried, dtype, loss)
         offset = height - reductions.total(anchors, dtype, loss)
         height = height if factor is None else height / weight
-        averaged = remember(averaged.replace(value=height), params, found)
+        averaged = remember(averaged.replace(value=height, _groups=parts), params, found)
         return averaged, AverageModelState(stored, offset, weight)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-class MomentumState(NamedTuple):
-    """The averages of the slopes and of their `gap_scale`, debiased, and their total weight.
-
-    A weight below 0 marks a first step that is to be forgotten.
-    """
+class _Momentum(NamedTuple):
+    """The debiased averages of the slopes and of their `gap_scale`, and their total weight."""
 
     slope: Tree
     gap_scale: jax.Array
     weight: jax.Array
+    forgets: Any  # whether the next step is the first, and is to be forgotten
 
 
-def momentum(beta: Scalar, *, forget_first: bool = False) -> Transformation:
-    """The debiased `average_model` without h, whose inner products take a pass over memory.
+def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformation:
+    """A stage that replaces the slope by the debiased average of all so far, as Adam does.
 
-    With `forget_first`, the first gradient serves its own step only. The average of a leaf that is
-    rotated in blocks is stored in its basis, which saves a third of the products.
+    It is `average_model` without h, which spares a pass over memory. So it suits the closing stages
+    that need no h: `progress_step` and `linear_step`. Put it after the preconditioner, which may
+    keep the average in its basis. The state is one copy of the parameters and two scalars.
+
+    Args:
+        beta: The momentum, in [0, 1).
+        forget_first: If true, the first gradient serves its own step only.
     """
+    beta = checks.scalar_in("beta", beta, checks.FRACTION)
+    forget_first = checks.flag("forget_first", forget_first)
 
     def init(params: Tree) -> MomentumState:
         trees.check_real(params)
-        dtype = trees.working_dtype(params)
-        weight = jnp.full((), -1 if forget_first else 0, dtype)
-        return MomentumState(trees.zeros_like(params), jnp.ones((), dtype), weight)
+        zero = jnp.zeros((), trees.working_dtype(params))
+        return MomentumState.of(_Momentum(trees.zeros_like(params), zero + 1, zero, forget_first))
 
     def update(
-        updates: Any, state: MomentumState, params: Tree = None, **extra_args: Any
+        updates: Any, stored: MomentumState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, MomentumState]:
-        subproblem = Subproblem.of(updates, **extra_args)
-        old = jnp.maximum(state.weight, 0)
-        weight, share = unless_outlier(subproblem, old, *advance(old, beta))
-        averaged = _averaged(subproblem, state.slope, weight, share)
-        (averaged, slope), factor = (
-            _in_bases(averaged, subproblem, state.slope, share),
-            state.gap_scale,
-        )
+        subproblem, state = Subproblem.of(updates, **extra_args), _Momentum(**stored.fields())
+        _check_average(subproblem, state.slope)
+        weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, beta))
+        parts, metrics = inverses(subproblem, subproblem._grouped())
+        olds, news = parts.stack(state.slope), parts.stack(subproblem.slope)
+        bases = {i: x for i, x in enumerate(metrics) if getattr(x, "holds_momentum", False)}
+        for i, basis in bases.items():
+            olds[i], news[i] = basis.rebase(olds[i]), basis.to_basis(trees.widen(news[i]))
+        kept = groups.each(lambda old, new: mix(old, new, share), olds, news)
+        # XLA drops the way back where nothing reads it.
+        slopes = [bases[i].from_basis(x) if i in bases else x for i, x in enumerate(kept)]
+        slope = parts.unstack(slopes, state.slope)
+        average = parts.unstack(kept, state.slope) if bases else slope
+        factor, changes = state.gap_scale, {"slope_weight": weight, "newest_share": share}
         if subproblem.gap_scale is not None:
-            factor = mix(factor, subproblem.gap_scale, share)
-            averaged = averaged.replace(gap_scale=factor)
-        return averaged, MomentumState(slope, factor, jnp.where(state.weight < 0, 0, weight))
+            factor = changes["gap_scale"] = mix(factor, subproblem.gap_scale, share)
+        state = _Momentum(average, factor, jnp.where(state.forgets, 0, weight), False)
+        return subproblem.replace(slope=slope, _groups=parts, **changes), MomentumState.of(state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _in_bases(
-    averaged: Subproblem, batch: Subproblem, old: Tree, share: Any
-) -> tuple[Subproblem, Tree]:
-    """The subproblem and the averages to store, with those of the leaves in blocks taken anew."""
-    metrics, structure = jax.tree.leaves(batch.inverse_metric), trees.structure(old)
-    chosen = [
-        i for i, m in enumerate(metrics) if isinstance(m, RotatedMetric) and m.rotation.has_blocks
-    ]
-    if not chosen:
-        return averaged, averaged.slope
-    olds, news, stored = map(jax.tree.leaves, (old, batch.slope, averaged.slope))
-
-    def carried() -> list[jax.Array]:
-        return [metrics[i].rotation.since(metrics[i].earlier).forward(olds[i]) for i in chosen]
-
-    kept = control_flow.cond(
-        metrics[chosen[0]].refreshed, carried, lambda: [olds[i] for i in chosen]
-    )
-    slopes = list(stored)
-    for i, average in zip(chosen, kept, strict=True):
-        stored[i] = image = mix(average, metrics[i].turned(news[i]), share)
-        slopes[i] = metrics[i].rotation.backward(image)  # XLA drops it where nothing reads it
-        metrics[i] = dataclasses.replace(metrics[i], known=(*metrics[i].known, (slopes[i], image)))
-    changed = {"slope": structure.unflatten(slopes), "inverse_metric": structure.unflatten(metrics)}
-    return averaged.replace(**changed), structure.unflatten(stored)
-
-
-def _averaged(subproblem: Subproblem, old: Tree, weight: jax.Array, share: Any) -> Subproblem:
-    """The subproblem whose slope has been mixed into an average."""
+def _check_average(subproblem: Subproblem, old: Tree) -> None:
     if subproblem.slope_weight is not None:
-        raise ValueError("This chain has `average_model` twice. Remove one.")
+        raise ValueError("This chain has `average_model` twice, or with `momentum`. Remove one.")
     trees.check_same_shapes(subproblem.slope, old, "the initial params")
-    slope = jax.tree.map(lambda old, new: mix(old, new, share), old, subproblem.slope)
-    return subproblem.replace(slope=slope, slope_weight=weight, _newest_share=share)

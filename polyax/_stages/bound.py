@@ -9,6 +9,7 @@ import optax
 
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import ScalarOrSchedule, Tree
+from polyax._formats import TruncatedStepState
 
 _BELOW = (
     "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stops at its bound, so this "
@@ -18,35 +19,14 @@ _BELOW = (
 _CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
 
-def _was_below(signed: jax.Array) -> jax.Array:
-    return signed < 0
-
-
-def _tiny(array: jax.Array) -> float:
-    return float(jnp.finfo(array.dtype).tiny)
-
-
-class TruncatedStepState(NamedTuple):
-    """The step count, the last step's τ and ζ, and f*.
-
-    ζ is never negative, so its sign is free to record a loss below the bound. That keeps the layout
-    in which states have been saved.
-    """
+class Truncation(NamedTuple):
+    """The step count, the last step's τ and ζ, f*, and whether a loss has been below that."""
 
     steps: jax.Array
     step_size: jax.Array
     adaptive_step_size: jax.Array
     lower_bound: jax.Array
-
-    def diagnostics(self) -> dict[str, jax.Array]:
-        (signed,) = jax.tree.leaves(self.adaptive_step_size)
-        return {
-            "steps": self.steps,
-            "step_size": self.step_size,
-            "adaptive_step_size": jnp.where(signed < 0, -signed - _tiny(signed), signed),
-            "lower_bound": self.lower_bound,
-            "below_bound": _was_below(signed).astype(jnp.int32),
-        }
+    below_bound: Any
 
 
 class LowerBound:
@@ -68,7 +48,7 @@ class LowerBound:
         first = jnp.array(self._schedule(count), dtype)
         return TruncatedStepState(count, jnp.zeros((), dtype), jnp.zeros((), dtype), first)
 
-    def floor(self, state: TruncatedStepState, override: Any) -> jax.Array:
+    def floor(self, state: Truncation, override: Any) -> jax.Array:
         """The user's bound for this step."""
         if override is None:
             return trees.cast_like(self._schedule(state.steps), state.lower_bound)
@@ -76,7 +56,7 @@ class LowerBound:
         return trees.cast_like(override, state.lower_bound)
 
     def is_below(
-        self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Any
+        self, state: Truncation, loss: jax.Array, floor: jax.Array, override: Any
     ) -> jax.Array:
         """Whether a loss has proved the bound wrong. Outside `jit`, the first one warns.
 
@@ -89,11 +69,11 @@ class LowerBound:
         if not self._warned and not checks.is_traced(below) and below:
             self._warned = True
             warnings.warn(_BELOW.format(float(loss), float(floor)), stacklevel=3)
-        return below | (_was_below(state.adaptive_step_size) & (floor >= state.lower_bound))
+        return below | (state.below_bound & (floor >= state.lower_bound))
 
     def gap(
         self,
-        state: TruncatedStepState,
+        state: Truncation,
         floor: jax.Array,
         value: jax.Array,
         resting_value: jax.Array,
@@ -115,7 +95,7 @@ class LowerBound:
 
     def after_step(
         self,
-        state: TruncatedStepState,
+        state: Truncation,
         floor: jax.Array,
         *,
         value: jax.Array,
@@ -127,8 +107,7 @@ class LowerBound:
         """The next state, from h and `decrease` = τ ‖d‖² (Schaipp, Algorithm 15)."""
         bound = jnp.maximum(value - decrease / 2, floor) if self._adapt else floor
         count = optax.safe_increment(state.steps)
-        signed = jnp.where(below, -adaptive_step_size - _tiny(step_size), adaptive_step_size)
-        return TruncatedStepState(count, step_size, signed, bound)
+        return TruncatedStepState.of(Truncation(count, step_size, adaptive_step_size, bound, below))
 
 
 def _depth(

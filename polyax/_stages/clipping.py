@@ -8,7 +8,8 @@ import optax
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._subproblem.subproblem import Subproblem, leaves
+from polyax._subproblem.leaf import split
+from polyax._subproblem.subproblem import Subproblem
 
 
 class ClipModelState(NamedTuple):
@@ -54,13 +55,13 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
             total = jnp.sum((leaf.gradient / trees.cast_like(max_norm, leaf.gradient)) ** 2)
             return jnp.where(leaf.scale == 0, 0, total)
 
-        parts = map(squares, leaves(subproblem, subproblem.gradient))
-        excess = numerics.sqrt(reductions.total(parts, dtype, subproblem.loss))
+        _, leaves = split(subproblem.replace(_groups=subproblem._grouped()), subproblem.gradient)
+        excess = numerics.sqrt(reductions.total(map(squares, leaves), dtype, subproblem.loss))
         factor = numerics.nan_unless(excess < jnp.inf, 1 / jnp.maximum(excess, 1))
         gradient = trees.combine((factor, subproblem.gradient))
         if subproblem.gap_scale is not None:
             factor *= subproblem.gap_scale
         clipped = subproblem.replace(gradient=gradient, slope=gradient, gap_scale=factor)
-        return clipped.replace(_clipped_steps=count), ClipModelState(count)
+        return clipped.replace(clip_factor=factor, _clipped_steps=count), ClipModelState(count)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, numerics, trees
+from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, mix
 from polyax._subproblem.subproblem import Subproblem
+
+_UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
 
 
 class PreconditionerState(NamedTuple):
@@ -38,6 +40,36 @@ def decode(inverse: jax.Array, eps: Scalar) -> jax.Array:
     return (numerics.divide(1, inverse, eps) - eps) ** 2
 
 
+def next_root(inverse: jax.Array, gradient: jax.Array, share: jax.Array) -> jax.Array:
+    """1 / √v, after v has taken in a share of this gradient's square."""
+    moment = mix(decode(inverse, _UNDERFLOW), trees.cast_like(gradient, inverse) ** 2, share)
+    return encode(moment, _UNDERFLOW)
+
+
+def damped(inverse: jax.Array, eps: Any) -> jax.Array:
+    """1 / (eps + √v), from 1 / √v."""
+    if checks.is_known_zero(eps):
+        return inverse
+    return inverse / (1 + trees.cast_like(eps, inverse) * inverse)
+
+
+def check_first(name: str, subproblem: Subproblem) -> Subproblem:
+    if subproblem.inverse_metric is not None:
+        raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
+    return subproblem
+
+
+def check_whole(name: str, subproblem: Subproblem, coupled: list[Any]) -> None:
+    if subproblem.loss is None and not reductions.has_declared_axes():
+        return  # each device may have a model of its own
+    axes = reductions.split_axes(jax.tree.leaves(subproblem.gradient), subproblem.loss)
+    if any(map(all, zip(coupled, axes, strict=True))):
+        raise ValueError(
+            f"{name} couples the entries of a matrix that is split among devices by hand. "
+            'Shard it with `jax.jit` instead, or use `preconditioner="adam"`.'
+        )
+
+
 # Maps the subproblem, the second moments and their total weight to the next moments and weight.
 _MomentRule = Callable[[Subproblem, Tree, jax.Array], tuple[Tree, jax.Array]]
 
@@ -55,9 +87,7 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         params: Tree = None,
         **extra_args: Any,
     ) -> tuple[Subproblem, PreconditionerState]:
-        subproblem = Subproblem.of(updates, **extra_args)
-        if subproblem.inverse_metric is not None:
-            raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
+        subproblem = check_first(name, Subproblem.of(updates, **extra_args))
         trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
 
         old = jax.tree.map(lambda inverse: decode(inverse, state.eps), state.inverse_metric)

@@ -1,8 +1,4 @@
-"""SOAP's metric: Adam's, in the eigenbases of each matrix's gradients.
-
-The square matrices of all the sides and blocks of one length are stored as one stack. A refresh is
-then one batched factorization for each length, however many leaves there are.
-"""
+"""SOAP's preconditioner: Adam's, in the eigenbases of each matrix's gradients."""
 
 import collections
 import functools
@@ -12,86 +8,85 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from polyax._base import checks, control_flow, reductions, trees
+from polyax import _formats
+from polyax._base import checks, control_flow, meshes, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
+from polyax._base.groups import each as mapped
+from polyax._formats import SoapState
 from polyax._stages import stacks as stacking
 from polyax._stages.averaging import advance, mix, unless_outlier
-from polyax._stages.preconditioning import decode, encode
+from polyax._stages.preconditioning import check_first, check_whole, damped, next_root
 from polyax._stages.regularization import Mask
 from polyax._stages.stacks import Stack, Stacks
 from polyax._subproblem.rotation import (
     RotatedMetric,
     Rotation,
-    in_blocks,
     matrix_shape,
+    picked,
     product,
+    strips,
     transposed,
 )
 from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
-_UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
 _MAX_SIZE = 1024
 _MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
 _UNROTATED = 0.25  # the share of the matrices' entries that is worth a warning
 
 
-class SoapState(NamedTuple):
-    """V is stored as 1 / √V, for the reason that `preconditioning` gives.
-
-    `stacks` maps a length to its `Stack`, and is a plain 0 if no leaf is rotated.
-    `optax.tree_map_params` sees that 0, and so never mistakes a basis for a parameter.
+class _Place(NamedTuple):
+    """Leaves as layers, rows and columns, with the size of each rotated side's blocks, and their
+    numbers in the stack of that size, in a row for each leaf.
     """
 
-    steps: jax.Array
-    weight: jax.Array
-    inverse_roots: Tree
-    stacks: Any
-
-
-class _Side(NamedTuple):
-    """The length of a side's blocks, and where they lie in the stack of that length."""
-
-    size: int
-    blocks: slice
-
-
-class _Place(NamedTuple):
-    """A leaf as layers, rows and columns, and its rotated sides."""
-
     shape: tuple[int, int, int]
-    sides: tuple[_Side | None, ...]
+    sizes: tuple[Any, ...]
+    blocks: list[Any]
     wanted: bool  # whether it is a matrix that the mask allows
 
-    def rotation(self, bases: dict[str, jax.Array]) -> Rotation:
-        return Rotation(self.shape, *(s and bases[str(s.size)][s.blocks] for s in self.sides))
+    def rotation(self, stacks: Stacks) -> Rotation:
+        return Rotation(
+            self.shape[1:], [k and stacks[str(k)].bases for k in self.sizes], self.blocks
+        )
 
     @property
     def has_blocks(self) -> bool:
-        return any(s and s.size < n for s, n in zip(self.sides, self.shape[1:], strict=True))
+        return any(k and k < side for k, side in zip(self.sizes, self.shape[1:], strict=True))
+
+
+def _together(places: list[_Place]) -> _Place:
+    sides = zip(*(place.blocks for place in places), strict=True)
+    return places[0]._replace(blocks=[None if x[0] is None else np.stack(x) for x in sides])
 
 
 def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict[str, jax.Array]:
     """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
-    found = collections.defaultdict(list)
+
+    def gram(rows: jax.Array) -> jax.Array:
+        return meshes.split(product("lia,lja->lij", rows, rows).astype(dtype), 1)
+
+    found, numbers = collections.defaultdict(list), collections.defaultdict(list)
     for place, gradient in zip(places, gradients, strict=True):
-        matrices = gradient.reshape(place.shape)
-        for axis, side in enumerate(place.sides):
-            if side is not None:
-                rows = in_blocks(transposed(matrices) if axis else matrices, 1, side.size)
-                found[str(side.size)].append(product("lia,lja->lij", rows, rows).astype(dtype))
-    return {size: jnp.concatenate(parts) for size, parts in found.items()}
+        for axis, size, blocks in zip((1, 2), place.sizes, place.blocks, strict=True):
+            if size:
+                matrices = gradient.reshape(-1, *place.shape[1:])
+                rows = strips(matrices if axis == 1 else transposed(matrices), 1, size)
+                found[str(size)].append(meshes.split(meshes.in_turns(gram, rows), 1))
+                numbers[str(size)] += blocks.ravel().tolist()
+    return {k: picked(jnp.concatenate(found[k]), np.argsort(numbers[k])) for k in found}
 
 
 def _warn_if_unrotated(places: list[_Place]) -> bool:
-    sizes = [(math.prod(place.shape), any(place.sides)) for place in places if place.wanted]
+    sizes = [(math.prod(place.shape), any(place.sizes)) for place in places if place.wanted]
     left_out, total = sum(size for size, rotated in sizes if not rotated), sum(s for s, _ in sizes)
     if many := left_out > _UNROTATED * total:
         warnings.warn(
-            f"{left_out / total:.0%} of the entries of this model's matrices get Adam's metric and "
-            "not SOAP's, since both their sides are longer than `max_size`. Pass a `block_size`, "
+            f"{left_out / total:.0%} of the entries of this model's matrices are not rotated, and get "
+            "Adam's steps, since both their sides are longer than `max_size`. Pass a `block_size`, "
             "such as 128, to rotate every matrix in blocks.",
             stacklevel=3,
         )
@@ -109,16 +104,17 @@ def precondition_by_soap(
     max_long_side: int | None = None,
     relative_eps: Scalar = 0.0,
     forget_first: bool = False,
+    hold_unused: bool = False,
     mask: Mask = None,
     stacked: Mask = False,
 ) -> Transformation:
-    """A stage that sets SOAP's metric, which is Adam's in a basis that follows the gradients.
+    """A stage that sets SOAP's preconditioner, which is Adam's in a basis that follows the gradients.
 
         V ← b2 V + (1 − b2) (LᵀGR)²,    D⁻¹X = L (LᵀXR / (eps + √(V / (1 − b2ᵏ)))) Rᵀ
 
     L and R are the eigenvectors of the averages of GGᵀ and GᵀG over the earlier steps. A leaf with
     more axes than two is seen as the most nearly square matrix that they can be cut into. Vectors,
-    scalars and the leaves that a `regularize` stage marks get Adam's metric.
+    scalars and the leaves that a `regularize` stage marks get Adam's.
 
     The paper starts from an exact eigendecomposition, which one gradient of low rank leaves
     undecided. Here the bases start as the identity, and take a power step after each of the first
@@ -130,7 +126,7 @@ def precondition_by_soap(
 
     The state is one copy of the parameters, and two k × k matrices for each rotated side or block
     of length k, all in at least float32. If the parameters are sharded over a mesh, so are those
-    matrices, and the devices share their factorizations.
+    matrices, and the devices share the work on them.
 
     Args:
         b2: The decay of V and of the two averages, in [0, 1).
@@ -146,6 +142,8 @@ def precondition_by_soap(
             rounding errors from becoming steps in directions that no gradient has.
         forget_first: If true, the first gradient serves its own step only. One that is far too
             large would otherwise shrink the steps for as long as V remembers it.
+        hold_unused: If true, an entry that has never had a gradient, such as a pruned weight, stays
+            as it is, as it does under Adam. The rotation would spread the step to it.
         mask: True for the leaves that may be rotated; see `proximal_weight_decay`.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`. Each layer
             then has bases of its own.
@@ -168,6 +166,7 @@ def precondition_by_soap(
     if basis_decay is not None:
         basis_decay = checks.scalar_in("basis_decay", basis_decay, checks.FRACTION)
     forget_first = checks.flag("forget_first", forget_first)
+    hold_unused = checks.flag("hold_unused", hold_unused)
     period = checks.count_in("period", period)
     block: Any = math.inf if block_size is None else checks.whole_number("block_size", block_size)
     short: Any = _MAX_SIZE if block_size is None else math.inf
@@ -184,14 +183,14 @@ def precondition_by_soap(
             layers, rows, columns = shape = matrix_shape(jnp.shape(leaf), layered)
             limits = (long, short) if rows > columns else (short, long)
             wanted = bool(allowed and layers and min(rows, columns) > 1)
-            sides: list[_Side | None] = [None, None]
+            sizes: list[Any] = [None, None]
+            blocks: list[Any] = [None, None]
             for axis, (length, limit) in enumerate(zip(shape[1:], limits, strict=True)):
                 if wanted and length <= limit:
-                    size = min(length, block)
-                    first = heights[size]
-                    heights[size] += layers * -(-length // size)
-                    sides[axis] = _Side(size, slice(first, heights[size]))
-            places.append(_Place(shape, tuple(sides), wanted))
+                    size = sizes[axis] = min(length, block)
+                    blocks[axis] = heights[size] + np.arange(layers * -(-length // size))
+                    heights[size] += len(blocks[axis])
+            places.append(_Place(shape, tuple(sizes), blocks, wanted))
         return places, heights
 
     def init(params: Tree) -> SoapState:
@@ -207,98 +206,91 @@ def precondition_by_soap(
         return (steps + offset <= _FIRST_REFRESHES) | ((steps + offset) % every == 0)
 
     def following(
-        places: list[_Place], stacks: Stacks, gradients: Any, steps: jax.Array, share: jax.Array
+        places: list[_Place], sparing: bool, stacks: Stacks, gradients: Any, steps: Any, share: Any
     ) -> Stacks:
         """The bases from the averages so far, and the averages with this batch."""
-        bases = control_flow.cond(
-            due(steps, period),
-            lambda: stacking.refreshed(stacks),
-            lambda: {size: stack.bases for size, stack in stacks.items()},
-        )
+        grams, bases = ({size: stack[i] for size, stack in stacks.items()} for i in range(2))
+        bases = control_flow.when(due(steps, period), lambda: stacking.refreshed(stacks), bases)
         if basis_decay is not None:  # the share is 0 for a batch that is skipped
             least = trees.cast_like(1 - basis_decay, share)
             share = jnp.where(share > 0, jnp.maximum(share, least), share)
 
         def averages(share: jax.Array) -> dict[str, jax.Array]:
-            batch = stacking.gathered(_grams(places, gradients, share.dtype))
+            batch = _grams(places, gradients, share.dtype)
             return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
 
-        entries = sum(math.prod(place.shape) for place in places if place.has_blocks)
-        if entries > _MANY_ENTRIES and (every := period // 2) > 1:
-            grams = control_flow.cond(
-                due(steps, every, 1),
-                lambda: averages(
-                    jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
-                ),
-                lambda: {size: stack.grams for size, stack in stacks.items()},
-            )
+        if sparing and (every := period // 2) > 1:
+            share = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
+            grams = control_flow.when(due(steps, every, 1), lambda: averages(share), grams)
         else:
             grams = averages(share)
         return {size: Stack(grams[size], bases[size]) for size in stacks}
 
-    def damped(inverse: jax.Array, rotated: bool) -> jax.Array:
-        """D⁻¹, from 1 / √V."""
-        floor = eps
-        if rotated and not checks.is_known_zero(relative_eps):
-            # `abs` and the idle second sum keep XLA from storing three arrays of this size.
-            inverse = jnp.abs(inverse)
-            total, idle = reductions.sums(1 / inverse, inverse)
-            mean = (total + 0 * idle) / inverse.size
-            floor = trees.cast_like(eps, inverse) + trees.cast_like(relative_eps, inverse) * mean
-        if checks.is_known_zero(floor):
-            return inverse
-        return inverse / (1 + trees.cast_like(floor, inverse) * inverse)
+    def floor(inverse: jax.Array) -> jax.Array:
+        """The smallest eigenvalue of a rotated leaf's D, from 1 / √V."""
+        # The idle second sum keeps XLA from storing three arrays of this size.
+        total, idle = reductions.sums(1 / inverse, inverse)
+        mean = (total + 0 * idle) / inverse.size
+        least = trees.cast_like(eps, inverse) + trees.cast_like(relative_eps, inverse) * mean
+        return least.reshape([1] * inverse.ndim)
 
     def update(
         updates: Any, state: SoapState, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, SoapState]:
-        subproblem = Subproblem.of(updates, **extra_args)
-        if subproblem.inverse_metric is not None:
-            raise ValueError("`precondition_by_soap` follows another preconditioner. Keep one.")
+        subproblem = check_first("precondition_by_soap", Subproblem.of(updates, **extra_args))
         trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
         if params is not None:
             trees.check_same_shapes(subproblem.gradient, params)
-        places, heights = arrange(subproblem.gradient if params is None else params)
-        old = jax.tree.leaves(state.inverse_roots)
-        gradients = list(map(trees.cast_like, jax.tree.leaves(subproblem.gradient), old))
-        _check_whole(places, gradients, subproblem.loss)
+        each, heights = arrange(subproblem.gradient if params is None else params)
+        check_whole("SOAP", subproblem, [any(place.sizes) for place in each])
+        groups = subproblem._grouped([place[:2] for place in each], dear=bool(heights))
+        places = [_together([each[i] for i in members]) for members in groups.places]
+        old, given = groups.stack(state.inverse_roots), groups.stack(subproblem.gradient)
+        gradients = [
+            g if g.dtype == x.dtype else trees.cast_like(g, x)
+            for g, x in zip(map(jnp.asarray, given), old, strict=True)
+        ]
         weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, b2))
         weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
 
-        stacks, before, bases = state.stacks, {}, {}
+        stacks = state.stacks
         if heights:
             _check_stacks(stacks, heights)
-            follow = functools.partial(following, places)
-            stacks = stacking.updated(follow, stacks, gradients, state.steps, share)
-            before, bases = stacking.whole_bases(state.stacks), stacking.whole_bases(stacks)
+            entries = sum(math.prod(place.shape) for place in each if place.has_blocks)
+            follow = functools.partial(following, places, entries > _MANY_ENTRIES)
+            stacks = meshes.in_any_layout(follow, stacks, gradients, state.steps, share)
 
-        roots, metrics, refreshed = [], list[Any](), due(state.steps, period)
-        given = jax.tree.leaves(subproblem.gradient)
-        for place, original, gradient, root in zip(places, given, gradients, old, strict=True):
-            rotation, rotated = place.rotation(bases), any(place.sides)
-            turned = rotation.forward(gradient) if rotated else gradient
-            roots.append(encode(mix(decode(root, _UNDERFLOW), turned**2, share), _UNDERFLOW))
-            inverse = damped(roots[-1], rotated)
-            history = place.rotation(before), refreshed, ((original, turned),)
-            metrics.append(RotatedMetric(rotation, inverse, *history) if rotated else inverse)
-        as_tree = trees.structure(state.inverse_roots).unflatten
-        state = SoapState(optax.safe_increment(state.steps), weight, as_tree(roots), stacks)
-        return diagonal_where_regularized(
-            subproblem.replace(inverse_metric=as_tree(metrics))
-        ), state
+        def moments(root: jax.Array, gradient: jax.Array, turned: Any, many: bool) -> Any:
+            """The root to store, D⁻¹ in the basis, and the entries that may move."""
+            if turned is None:
+                return (root := next_root(root, gradient, share)), damped(root, eps), None
+            root, used = _formats.unmarked(root)
+            stored = next_root(root, turned, share)
+            stored = _formats.marked(stored, used | (gradient != 0)) if hold_unused else stored
+            root, used = _formats.unmarked(stored)  # XLA then reads the state, and stores no copy
+            relative = not checks.is_known_zero(relative_eps)
+            least = (jax.vmap(floor) if many else floor)(root) if relative else eps
+            return stored, damped(root, least), used if hold_unused else None
+
+        rotations = [place.rotation(stacks) if any(place.sizes) else None for place in places]
+        turned = [r and r(gradient) for r, gradient in zip(rotations, gradients, strict=True)]
+        found = mapped(moments, old, gradients, turned, [len(x) > 1 for x in groups.places])
+        roots, inverses, refreshed = (
+            [x[0] for x in found],
+            [x[1] for x in found],
+            due(state.steps, period),
+        )
+        for i, (place, rotation) in enumerate(zip(places, rotations, strict=True)):
+            if rotation:
+                history = place.rotation(state.stacks), refreshed, place.has_blocks
+                known = [(gradients[i], turned[i])]
+                inverses[i] = RotatedMetric(rotation, inverses[i], *history, found[i][2], known)
+        roots, inverses = (groups.unstack(x, state.inverse_roots) for x in (roots, inverses))
+        state = SoapState(optax.safe_increment(state.steps), weight, roots, stacks)
+        subproblem = subproblem.replace(inverse_metric=inverses, _groups=groups)
+        return diagonal_where_regularized(subproblem), state
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _check_whole(places: list[_Place], gradients: list[jax.Array], loss: jax.Array | None) -> None:
-    if loss is None and not reductions.has_declared_axes():
-        return  # each device may have a model of its own
-    for place, axes in zip(places, reductions.split_axes(gradients, loss), strict=True):
-        if any(place.sides) and axes:
-            raise ValueError(
-                "SOAP's metric couples the entries of a matrix that is split among devices by "
-                'hand. Shard it with `jax.jit` instead, or use `preconditioner="adam"`.'
-            )
 
 
 def _check_stacks(stacks: Any, heights: dict[int, int]) -> None:

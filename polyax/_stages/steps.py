@@ -1,5 +1,7 @@
 """The closing stages, which solve the subproblem and return ordinary updates."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +10,15 @@ import optax
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._stages.bound import LowerBound, TruncatedStepState
-from polyax._subproblem.inner_products import Products, loss_unit, products, recall
-from polyax._subproblem.path import Path
+from polyax._formats import TruncatedStepState
+from polyax._stages.bound import LowerBound, Truncation
+from polyax._subproblem.inner_products import loss_unit, products, recall
+from polyax._subproblem.leaf import Leaf
+from polyax._subproblem.path import Path, Step, shrinkage
 from polyax._subproblem.root import decreasing_root
 from polyax._subproblem.subproblem import Subproblem
+
+_barrier = jax.lax.optimization_barrier
 
 
 def polyak_step_size(
@@ -30,41 +36,88 @@ def polyak_step_size(
     return jnp.minimum(cap, adaptive), adaptive
 
 
+class StepRule(NamedTuple):
+    """A rule for the step size, which `step_with` makes a closing stage of.
+
+    Attributes:
+        init: Maps the parameters to the rule's state.
+        update: Maps a `Path` and that state to a step size, or else to a `path.step(...)`, and to
+            the next state.
+        nesterov: The share of the newest gradient in the direction of a step, beside the slope.
+    """
+
+    init: Callable[[Tree], Any]
+    update: Callable[[Path, Any], tuple[Any, Any]]
+    nesterov: float = 0.0
+
+
+def step_with(rule: StepRule) -> Transformation:
+    """The closing stage of a rule. It works after any preconditioner, decay and regularizer.
+
+    The state is that of the rule. If that is a `NamedTuple` with a method `diagnostics()`, which
+    returns a dict, `polyax.diagnostics` reports it.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> polyak = polyax.StepRule(lambda _: (), lambda p, state: (p.loss / p.steepness, state))
+        >>> tx, x = polyax.step_with(polyak), jnp.array([1.0, 2.0])
+        >>> print(tx.update(2 * x, tx.init(x), x, value=x @ x)[0])
+        [-0.5 -1. ]
+    """
+    if not all(callable(getattr(rule, name, None)) for name in ("init", "update")):
+        raise TypeError(f"`rule` must be a `polyax.StepRule(init, update)`, but got {rule!r}.")
+
+    def init(params: Tree) -> Any:
+        trees.check_real(params)
+        return rule.init(params)
+
+    def update(updates: Any, state: Any, params: Tree = None, **extra_args: Any) -> Any:
+        subproblem = Subproblem.of(updates, **extra_args)
+        path = Path(subproblem, params, getattr(rule, "nesterov", 0.0), extra_args)
+        step, state = rule.update(path, state)
+        if not isinstance(step, Step):
+            step = path.step(checks.scalar_in("the rule's step size", step, checks.NONNEGATIVE))
+        return path._updates(step), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 class _Descent:
-    """How the linear model changes along a path, as a function of τ."""
+    """How the linear model changes along a path at the learning rate α, as a function of τ."""
 
-    def __init__(self, path: Path, known: dict[int, Products], loss: jax.Array, dtype: Any) -> None:
-        self._path, self._loss, self._dtype = path, loss, dtype
-        unit = loss_unit(loss)
-        self.unit = unit.astype(dtype)
-        norms, steepness, decay_terms = {}, {}, {}
-        for i, leaf in enumerate(path.leaves):
+    def __init__(self, path: Path, rate: Scalar, loss: jax.Array) -> None:
+        self._path, self._rate, unit = path, rate, loss_unit(loss)
+        known, rows = recall(path.subproblem, path.params), list[Any]()
+        for places, leaf in zip(path._groups.places, path._leaves, strict=True):
             if leaf.frozen:
+                rows.append([None] * 3)
                 continue
-            _, slope_param, slope_slope = known.get(i) or products(leaf, unit)
-            norms[i], steepness[i] = leaf.scale * slope_slope, path.gains[i] * slope_slope
-            if (decay := path.decays[i]) is not None:
-                decay_terms[i] = -decay * slope_param
+            _, slope_param, slope_slope = known.get((*places,)) or products(leaf, unit)
+            decay, gain = shrinkage(leaf, rate)
+            at_rest = None if decay is None else -decay * slope_param
+            rows.append([leaf.scale * slope_slope, gain * slope_slope, at_rest])
         # ‖d‖², and how fast the model falls with τ where no regularizer holds it back, in `unit`s.
-        self.norm, self.steepness = self._total(norms), self._total(steepness)
-        self.from_decay = self._total(decay_terms)
-
-    def _total(self, parts: dict[int, Any]) -> jax.Array:
-        return reductions.total(
-            map(parts.get, range(len(self._path.leaves))), self._dtype, self._loss
-        )
+        totals = (path._total(row[k] for row in rows) for k in range(3))
+        self.norm, self.steepness, self.from_decay = totals
+        self.unit = unit.astype(self.norm.dtype)
 
     def at(self, step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
         """⟨d, x⁺ − x⟩ and its derivative in τ, from one pass."""
-        path = self._path.tied_to(step_size)
-        moves, rates = jax.jvp(path.moves, (step_size,), (jnp.ones_like(step_size),))
-        changes, slopes = {}, {}
-        for i, leaf in enumerate(path.leaves):
-            if not leaf.frozen:
-                changes[i], slopes[i] = reductions.sums(
-                    leaf.slope * moves[i], leaf.slope * rates[i]
-                )
-        return self._total(changes), self._total(slopes)
+
+        def tied(leaf: Leaf) -> Leaf:
+            """From a loop over τ, XLA would hoist and store whatever seems not to depend on it."""
+            names = "param", "slope", "direction" if leaf.turned else "inverse_metric"
+            arrays = {name: getattr(leaf, name) for name in names}
+            return leaf._replace(**jax.tree.map(lambda x: _barrier((x, step_size))[0], arrays))
+
+        leaves = [*map(tied, self._path._leaves)]
+        moving = functools.partial(self._path._moves, leaves, rate=self._rate)
+        moves, rates = jax.jvp(moving, (step_size,), (jnp.ones_like(step_size),))
+        rows = [
+            (None, None) if leaf.frozen else reductions.sums(leaf.slope * move, leaf.slope * rate)
+            for leaf, move, rate in zip(leaves, moves, rates, strict=True)
+        ]
+        return self._path._total(x for x, _ in rows), self._path._total(x for _, x in rows)
 
     def search(self, gap: jax.Array, cap: jax.Array, guess: jax.Array) -> jax.Array:
         """ζ on a path that a regularizer bends (Schaipp, Lemma 4.12)."""
@@ -125,24 +178,14 @@ def truncated_step(
         schedule(state.steps)
         return state
 
-    def update(
-        updates: Any,
-        state: TruncatedStepState,
-        params: Tree = None,
-        *,
-        lower_bound: Any = None,
-        **extra_args: Any,
-    ) -> tuple[Tree, TruncatedStepState]:
-        subproblem = Subproblem.of(updates, **extra_args)
-        checks.required("params", params, "A Polyak step")
-        dtype = state.step_size.dtype
+    def update(path: Path, stored: TruncatedStepState) -> tuple[Step, TruncatedStepState]:
+        subproblem, state = path.subproblem, Truncation(**stored.fields())
+        checks.required("params", path.params, "A Polyak step")
+        dtype, lower_bound = state.step_size.dtype, path.keywords.get("lower_bound")
         height = jnp.asarray(checks.required("value", subproblem.value, "A Polyak step"), dtype)
         loss = height if subproblem.loss is None else subproblem.loss
         rate = schedule(state.steps)
-        cap = jnp.asarray(rate, dtype)
-
-        path = Path(subproblem, params, rate)
-        descent = _Descent(path, recall(subproblem, params), loss, dtype)
+        cap, descent = jnp.asarray(rate, dtype), _Descent(path, rate, loss)
         at_rest = descent.from_decay
         if subproblem.regularizers and adapt_lower_bound:
             at_rest, _slope = descent.at(jnp.zeros_like(cap))
@@ -159,7 +202,7 @@ def truncated_step(
         if subproblem.regularizers:
             adaptive = descent.search(gap, cap, guess=adaptive)
             step_size = jnp.minimum(cap, adaptive)
-        return path.updates(step_size), bound.after_step(
+        return path.step(step_size, rate), bound.after_step(
             state,
             floor,
             value=height,
@@ -169,7 +212,7 @@ def truncated_step(
             adaptive_step_size=adaptive,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return step_with(StepRule(init, update))
 
 
 class LinearStepState(NamedTuple):
@@ -199,21 +242,12 @@ def linear_step(learning_rate: ScalarOrSchedule) -> Transformation:
     schedule = checks.schedule_in("learning_rate", learning_rate, checks.NONNEGATIVE)
 
     def init(params: Tree) -> LinearStepState:
-        trees.check_real(params)
-        count = jnp.zeros((), jnp.int32)
-        schedule(count)
+        schedule(count := jnp.zeros((), jnp.int32))
         return LinearStepState(count, jnp.zeros((), trees.working_dtype(params)))
 
-    def update(
-        updates: Any, state: LinearStepState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, LinearStepState]:
-        subproblem = Subproblem.of(updates, **extra_args)
-        if subproblem.weight_decay is not None or subproblem.regularizers:
-            checks.required("params", params, "A proximal step")
-        rate = schedule(state.steps)
-        path = Path(subproblem, subproblem.gradient if params is None else params, rate)
-        step_size = trees.cast_like(rate, state.step_size)
+    def update(path: Path, state: LinearStepState) -> tuple[Step, LinearStepState]:
+        step_size = trees.cast_like(rate := schedule(state.steps), state.step_size)
         count = optax.safe_increment(state.steps)
-        return path.updates(step_size), LinearStepState(count, step_size)
+        return path.step(step_size, rate), LinearStepState(count, step_size)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return step_with(StepRule(init, update))

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from polyax._base import reductions, trees
 from polyax._base.aliases import Tree
-from polyax._subproblem.subproblem import Leaf, Subproblem
+from polyax._subproblem.leaf import Leaf
+from polyax._subproblem.subproblem import Subproblem
 
 
 class Products(NamedTuple):
@@ -35,7 +36,8 @@ def loss_unit(loss: jax.Array) -> jax.Array:
 
 
 def products(leaf: Leaf, unit: jax.Array) -> Products:
-    slope_slope = leaf.squares(leaf.slope, unit)
+    slope = leaf.in_basis()[1]
+    slope_slope = slope * leaf.precondition(slope * trees.cast_like(unit, slope))
     return Products(
         *reductions.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope)
     )
@@ -45,12 +47,12 @@ def _inputs(subproblem: Subproblem, params: Tree) -> list[Any]:
     return jax.tree.leaves((subproblem.slope, subproblem.inverse_metric, subproblem.loss, params))
 
 
-def remember(subproblem: Subproblem, params: Tree, found: dict[int, Products]) -> Subproblem:
-    """Attaches the products that were `found`, by the number of their leaf."""
+def remember(subproblem: Subproblem, params: Tree, found: dict[Any, Products]) -> Subproblem:
+    """Attaches the products that were `found`, by the numbers of their leaves."""
     return subproblem.replace(_products=(_inputs(subproblem, params), found))
 
 
-def recall(subproblem: Subproblem, params: Tree) -> dict[int, Products]:
+def recall(subproblem: Subproblem, params: Tree) -> dict[Any, Products]:
     """The products that an earlier stage found, if they still hold."""
     if subproblem._products is None or subproblem.loss is None:
         return {}

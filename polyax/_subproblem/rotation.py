@@ -1,20 +1,20 @@
-"""Metrics that are diagonal in a rotated basis of each matrix."""
+"""A preconditioner that is diagonal in a rotated basis of each matrix.
+
+On a mesh, the devices share the columns of a matrix while its rows are rotated, and its rows while
+its columns are. The bases are shared by their rows, and only a few are gathered at a time.
+"""
 
 import dataclasses
+import functools
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from polyax._base import trees
-
-_NOT_AN_ARRAY = (
-    "This leaf's metric is not diagonal, so it is no array. A stage after `precondition_by_soap` "
-    "may multiply it by a scalar, replace it, or apply it with `Subproblem.precondition`."
-)
+from polyax._base import control_flow, meshes, trees
+from polyax._subproblem.preconditioner import Preconditioner, View
 
 
 def matrix_shape(shape: tuple[int, ...], stacked: bool = False) -> tuple[int, int, int]:
@@ -33,140 +33,128 @@ def product(formula: str, *operands: jax.Array) -> jax.Array:
     return jnp.einsum(formula, *operands, precision="highest")
 
 
-def _placed_like(array: jax.Array, function: Callable[..., Any]) -> Any:
-    """`function`, with XLA to shard its reshapes and products, which explicit shardings refuse."""
-    if not any((sharding := jax.typeof(array).sharding).spec):
-        return function
-    return jax.sharding.auto_axes(function, out_sharding=sharding)
-
-
-def in_blocks(matrices: jax.Array, axis: int, size: int) -> jax.Array:
-    """Layers of matrices, cut along one axis into blocks of `size`, which all join the first axis.
-
-    A last block that falls short is filled with zeros. No gradient has a component there, so the
-    bases leave those entries alone, and they stay zero.
-    """
-    if short := -matrices.shape[axis] % size:
-        matrices = jnp.pad(matrices, [(0, short * (i == axis)) for i in range(3)])
-    layers, rows, columns = matrices.shape
-    if axis == 1:
-        return matrices.reshape(-1, size, columns)
-    return matrices.reshape(layers, rows, -1, size).swapaxes(1, 2).reshape(-1, rows, size)
-
-
-def _joined(blocks: jax.Array, axis: int, shape: tuple[int, int, int]) -> jax.Array:
-    """The inverse of `in_blocks`."""
-    layers, rows, columns = shape
-    if axis == 1:
-        return blocks.reshape(layers, -1, columns)[:, :rows]
-    blocks = blocks.reshape(layers, -1, *blocks.shape[1:]).swapaxes(1, 2)
-    return blocks.reshape(layers, rows, -1)[:, :, :columns]
-
-
 def transposed(matrices: jax.Array) -> jax.Array:
     """A copy. Folded into the left of a product, a transpose slows that by half on a CPU."""
     return jax.lax.optimization_barrier(matrices.mT) if matrices.size > 4096 else matrices.mT
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rotation:
-    """The map X ↦ Lᵀ X R on each layer of a leaf. A basis that is None is the identity.
+def strips(matrices: jax.Array, axis: int, size: int) -> jax.Array:
+    """Layers of matrices, cut along one axis into strips of `size`, which all join the first axis.
 
-    L and R are block-diagonal. `left` and `right` hold their blocks, layer after layer.
+    A last strip that falls short is filled with zeros. No gradient has a component there, so the
+    bases leave those entries alone, and they stay zero.
     """
-
-    shape: tuple[int, int, int]
-    left: jax.Array | None
-    right: jax.Array | None
-
-    @property
-    def has_blocks(self) -> bool:
-        return any(b is not None and len(b) > self.shape[0] for b in (self.left, self.right))
-
-    def forward(self, array: jax.Array) -> jax.Array:
-        return self._apply(None if self.left is None else transposed(self.left), self.right, array)
-
-    def backward(self, array: jax.Array) -> jax.Array:
-        return self._apply(self.left, None if self.right is None else self.right.mT, array)
-
-    def _apply(self, left: Any, right: Any, array: jax.Array) -> jax.Array:
-        def rotate(array: jax.Array, left: Any, right: Any) -> jax.Array:
-            matrices = array.reshape(self.shape)
-            for axis, bases in [(1, left), (2, right)]:
-                if bases is not None:
-                    pair = trees.cast_like(bases, array), in_blocks(matrices, axis, bases.shape[1])
-                    turned = product("lij,ljk->lik", *(pair if axis == 1 else pair[::-1]))
-                    matrices = _joined(turned, axis, self.shape)
-            return matrices.reshape(array.shape)
-
-        return _placed_like(array, rotate)(array, left, right)
-
-    def since(self, earlier: Self) -> Self:
-        """The map from the coordinates of an `earlier` rotation to those of this one."""
-        left, right = (
-            None if old is None or new is None else product("lia,lib->lab", old, new)
-            for old, new in [(earlier.left, self.left), (earlier.right, self.right)]
-        )
-        return dataclasses.replace(self, left=left, right=right)
-
-    def squared(self) -> Self:
-        """The map that turns variances in one basis into those in the other."""
-        left, right = (None if basis is None else basis**2 for basis in (self.left, self.right))
-        return dataclasses.replace(self, left=left, right=right)
+    matrices = meshes.split(matrices, 3 - axis)
+    if short := -matrices.shape[axis] % size:
+        matrices = jnp.pad(matrices, [(0, short * (i == axis)) for i in range(3)])
+    layers, rows, columns = matrices.shape
+    if axis == 1:
+        return meshes.split(matrices.reshape(-1, size, columns), 2)
+    cut = matrices.reshape(layers, rows, -1, size).swapaxes(1, 2)
+    return meshes.split(cut.reshape(-1, rows, size), 1)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RotatedMetric:
-    """One leaf's D⁻¹, as its diagonal in the basis of `rotation`.
+def _joined(cut: jax.Array, axis: int, shape: tuple[int, ...]) -> jax.Array:
+    """The inverse of `strips`."""
+    (layers, rows, columns), cut = shape, meshes.split(cut, 3 - axis)
+    if axis == 1:
+        return meshes.split(cut.reshape(layers, -1, columns)[:, :rows], 2)
+    cut = cut.reshape(layers, -1, *cut.shape[1:]).swapaxes(1, 2)
+    return meshes.split(cut.reshape(layers, rows, -1)[:, :, :columns], 1)
 
-    It takes the place of an array in `Subproblem.inverse_metric`. A stage that was written for
-    diagonal metrics would get a wrong step from those entries, so it gets an error instead.
+
+def picked(stack: jax.Array, numbers: np.ndarray) -> jax.Array:
+    """Some matrices of a stack. The devices share their rows meanwhile, so none gathers it."""
+    stack, first = meshes.split(stack, 1), int(numbers[0])
+    in_order = np.array_equal(numbers, np.arange(first, first + len(numbers)))
+    return meshes.split(stack[first : first + len(numbers)] if in_order else stack[numbers], 1)
+
+
+class Rotation(NamedTuple):
+    """The map X ↦ Lᵀ X R on each layer of some leaves. L and R are block-diagonal.
 
     Attributes:
-        rotation: The basis.
-        inverse: The diagonal.
-        earlier: The basis of the step before.
-        refreshed: Whether that may differ.
-        known: Pairs of an array and its image under `rotation`, which need no second product.
+        shape: The rows and the columns of a matrix.
+        stacks: For each side, the stack that has its blocks, or None if it is not rotated.
+        blocks: For each side, the numbers in that stack, with a row for each leaf.
+    """
+
+    shape: tuple[int, ...]
+    stacks: list[Any]
+    blocks: list[Any]
+
+    def __call__(
+        self, array: jax.Array, back: bool = False, power: int = 1, since: Any = (None, None)
+    ) -> jax.Array:
+        """With a `power` of 2, it turns variances. With `since`, the `stacks` of an earlier
+        rotation, it starts from the coordinates of that one.
+        """
+
+        def turn(axis: int, cut: jax.Array, *bases: jax.Array) -> jax.Array:
+            new, *old = (trees.cast_like(meshes.split(x, None), cut) ** power for x in bases)
+            new = product("lia,lib->lab", *old, new) if old else new
+            pair = (new if back else transposed(new), cut) if axis == 1 else (cut, new.mT if back else new)
+            return meshes.split(product("lij,ljk->lik", *pair), 3 - axis)
+
+        def rotate(array: jax.Array, stacks: list[Any], since: Any) -> jax.Array:
+            matrices = array.reshape(-1, *self.shape)
+            for axis, *both, blocks in zip((1, 2), stacks, since, self.blocks, strict=True):
+                if bases := [picked(x, blocks.ravel()) for x in both if x is not None]:
+                    cut = strips(matrices, axis, bases[0].shape[1])
+                    cut = meshes.in_turns(functools.partial(turn, axis), cut, *bases)
+                    matrices = _joined(cut, axis, matrices.shape)
+            return matrices.reshape(array.shape)
+
+        return meshes.in_any_layout(rotate, array, self.stacks, since)
+
+    def take(self, places: Any) -> Self:
+        return self._replace(blocks=[x if x is None else x[places] for x in self.blocks])
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class RotatedMetric(Preconditioner):
+    """The D⁻¹ of a leaf or of a stack of leaves, as its diagonal in the basis of `rotation`.
+
+    Attributes:
+        earlier: The basis of the step before, which differs only if it has been `refreshed`.
+        used: False for the entries that are to stay as they are, or None.
+        known: Pairs of an array and its image in the basis, which need no second product.
     """
 
     rotation: Rotation
     inverse: jax.Array
     earlier: Rotation
     refreshed: Any
-    known: tuple[tuple[Any, jax.Array], ...]
-
-    def turned(self, array: Any) -> jax.Array:
-        """The array in the coordinates of the basis."""
-        for original, image in self.known:
-            if original is array:
-                return image
-        array = jnp.broadcast_to(trees.cast_like(array, self.inverse), self.inverse.shape)
-        return self.rotation.forward(array)
+    holds_momentum: bool = False
+    used: Any = None
+    known: list[tuple[Any, jax.Array]] = dataclasses.field(default_factory=list)
 
     def apply(self, array: jax.Array) -> jax.Array:
-        return self.rotation.backward(self.inverse * self.turned(array))
+        return self.inverse * array
 
-    def diagonal(self) -> jax.Array:
-        """Adam's D⁻¹, from the same second moments."""
-        return jax.lax.rsqrt(self.rotation.squared().backward(self.inverse**-2))
+    def to_basis(self, array: jax.Array) -> jax.Array:
+        image = next((image for original, image in self.known if original is array), None)
+        return self.rotation(array) if image is None else image
 
-    def __mul__(self, factor: Any) -> Self:
-        if not isinstance(factor, numbers.Real) and getattr(factor, "shape", None) != ():
-            raise TypeError(_NOT_AN_ARRAY)
-        return dataclasses.replace(
-            self, inverse=self.inverse * trees.cast_like(factor, self.inverse)
+    def from_basis(self, array: jax.Array) -> jax.Array:
+        found = self.rotation(array, back=True)
+        self.known.append((found if self.used is None else jnp.where(self.used, found, 0), array))
+        return self.known[-1][0]
+
+    def rebase(self, array: jax.Array) -> jax.Array:
+        return control_flow.when(
+            self.refreshed, lambda: self.rotation(array, since=self.earlier.stacks), array
         )
 
-    __rmul__ = __mul__
+    def diagonal(self, gradient: jax.Array) -> jax.Array:
+        """Adam's D⁻¹, from the same second moments."""
+        return jax.lax.rsqrt(self.rotation(self.inverse**-2, back=True, power=2))
 
-    def __truediv__(self, divisor: Any) -> Self:
-        return self * (1 / divisor)
+    def take(self, places: Any) -> Self:
+        arrays = {"inverse": self.inverse, "used": self.used}
+        taken = {name: x if x is None else x[places] for name, x in arrays.items()}
+        rotations = {"rotation": self.rotation.take(places), "earlier": self.earlier.take(places)}
+        return dataclasses.replace(self, known=[], **taken, **rotations)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(_NOT_AN_ARRAY)
-
-    __array__ = __add__ = __radd__ = __sub__ = __rsub__ = __rtruediv__ = __pow__ = _refuse
-
-    def __repr__(self) -> str:
-        return f"<{_NOT_AN_ARRAY}>"
+    def unstack(self) -> list[View]:
+        return [View(self, place) for place in range(len(self.inverse))]

@@ -1,80 +1,21 @@
 """What the stages hand to each other."""
 
 import dataclasses
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import jax
-import jax.numpy as jnp
 
-from polyax._base import checks, trees
+from polyax._base import checks, groups, trees
 from polyax._base.aliases import Scalar, Tree
-from polyax._subproblem.rotation import RotatedMetric, Rotation
+from polyax._base.groups import Groups
+from polyax._subproblem.preconditioner import Preconditioner
 from polyax.regularizers import Regularizer
 
 _NOT_UPDATES = (
     "A polyax.Subproblem is not a tree of updates: only Polyax stages can read it. End the stages "
-    "with a closing stage, `polyax.truncated_step`, `progress_step` or `linear_step`, and put "
-    "Optax transformations before the first stage or after the closing stage, never between stages."
+    "with a closing stage, such as `polyax.truncated_step`, `progress_step` or `linear_step`, and "
+    "put Optax transformations before the first stage or after the closing stage, never between stages."
 )
-
-
-class Leaf(NamedTuple):
-    """One leaf's share of a `Subproblem`, in working precision.
-
-    With a `rotation`, `inverse_metric` is diagonal in its basis, and `direction` is D⁻¹d, which is
-    then too dear to compute for each trial step. `turned` has the gradient and the slope in that
-    basis.
-    """
-
-    param: jax.Array
-    gradient: jax.Array
-    slope: jax.Array
-    inverse_metric: jax.Array | None
-    scale: Scalar
-    weight_decay: Scalar
-    rotation: Rotation | None = None
-    direction: jax.Array | None = None
-    turned: tuple[jax.Array, jax.Array] | None = None
-
-    @property
-    def frozen(self) -> bool:
-        return checks.is_known_zero(self.scale)
-
-    def precondition(self, array: Any) -> jax.Array:
-        """Multiplies by the diagonal of D⁻¹, in the basis in which it has one."""
-        return array if self.inverse_metric is None else array * self.inverse_metric
-
-    def step(self, length: Any) -> jax.Array:
-        """`length` times D⁻¹d."""
-        if self.direction is None:
-            return self.precondition(length * self.slope)
-        return length * self.direction
-
-    def leaning(self, share: float) -> Self:
-        """The leaf whose slope has this share of the newest gradient, as in Nesterov's method."""
-        leaning = self._replace(slope=(1 - share) * self.slope + share * self.gradient)
-        if self.rotation is None or self.turned is None:
-            return leaning
-        gradient, slope = self.turned
-        slope = (1 - share) * slope + share * gradient
-        direction = self.rotation.backward(self.precondition(slope))
-        return leaning._replace(direction=direction, turned=(gradient, slope))
-
-    def shortened(self, factors: jax.Array) -> Self:
-        """The leaf whose D⁻¹d is multiplied by these factors, entry by entry."""
-        if self.direction is None:
-            return self._replace(inverse_metric=self.precondition(factors))
-        return self._replace(direction=factors * self.direction)
-
-    def in_basis(self) -> tuple[jax.Array, jax.Array]:
-        """The gradient and the slope, in the basis in which D is diagonal."""
-        return self.turned or (self.gradient, self.slope)
-
-    def squares(self, array: jax.Array, unit: Any = 1.0) -> jax.Array:
-        """Terms that add up to `unit ⟨array, D⁻¹array⟩`."""
-        if self.rotation is not None:
-            array = self.in_basis()[1] if array is self.slope else self.rotation.forward(array)
-        return array * self.precondition(array * trees.cast_like(unit, array))
 
 
 def _refuse(*_: Any) -> NoReturn:
@@ -101,14 +42,15 @@ class Subproblem(metaclass=_Explained):
         slope: d, the model's gradient.
         slope_weight: ρ, the total weight of the average in `slope` before it was debiased, or None
             if `slope` is no average.
-        inverse_metric: The positive diagonal of D⁻¹, as a tree like the parameters, or None for the
-            identity. A leaf may be anything that broadcasts to its parameter. After
-            `precondition_by_soap`, that of a matrix is no array, and can only be multiplied by a
-            scalar or replaced. `precondition` applies a metric of either kind.
+        newest_share: The share of this batch's gradient in `slope`, if that is an average.
+        inverse_metric: D⁻¹, as a tree like the parameters, or None for the identity. A leaf is a
+            positive diagonal that broadcasts to its parameter, or a `Preconditioner`.
         scales: One multiplier of α for each leaf, or None.
         weight_decay: One λ for each leaf, or None.
         gap_scale: The factor by which `clip_model` has shortened `slope`, and by which the closing
             stage shortens the gap h − f*, or None.
+        clip_factor: The `gap_scale` of this batch alone, before any average.
+        outlier: True if `mark_outliers` has found that this batch must not enter any state.
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
 
     Example:
@@ -136,10 +78,12 @@ class Subproblem(metaclass=_Explained):
     weight_decay: Tree | None = None
     regularizers: tuple[tuple[Regularizer, Tree], ...] = ()
     gap_scale: jax.Array | None = None
+    newest_share: Any = None
+    clip_factor: Any = None
+    outlier: Any = None
     _clipped_steps: Any = None  # see `averaging.AverageModelState`
-    _newest_share: Any = None  # of this batch's gradient in `slope`, if that is an average
-    _outlier: Any = None  # see `outliers`
     _products: Any = None  # see `inner_products.remember`
+    _groups: Groups | None = None
 
     @classmethod
     def of(cls, updates: Any, value: Scalar | None = None, **extra_args: Any) -> Self:
@@ -162,13 +106,18 @@ class Subproblem(metaclass=_Explained):
         """D⁻¹ times a tree like the parameters."""
 
         def apply(array: Any, inverse: Any) -> jax.Array:
-            if isinstance(inverse, RotatedMetric):
-                return inverse.apply(array)
+            if isinstance(inverse, Preconditioner):
+                return inverse.from_basis(inverse.apply(inverse.to_basis(trees.widen(array))))
             return inverse * array
 
         return (
             tree if self.inverse_metric is None else jax.tree.map(apply, tree, self.inverse_metric)
         )
+
+    def _grouped(self, *keys: Any, dear: bool = False) -> Groups:
+        """The leaves that a stage can treat as one, if they also agree in its own `keys`."""
+        scales = [] if self.scales is None else [[*map(groups.same, jax.tree.leaves(self.scales))]]
+        return (self._groups or Groups.of(self.gradient, dear)).refined(*scales, *keys)
 
     def __repr__(self) -> str:
         return f"<{_NOT_UPDATES}>"
@@ -188,55 +137,17 @@ def has_terms(subproblem: Subproblem) -> bool:
 
 
 def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
-    """Gives the leaves of a regularizer a diagonal metric, in which its `prox` is known."""
+    """Gives the leaves of a regularizer a diagonal D, in which its `prox` is known."""
 
-    def flatten(inverse: Any, *marks: bool) -> Any:
-        return inverse.diagonal() if isinstance(inverse, RotatedMetric) and any(marks) else inverse
+    def flatten(gradient: Any, inverse: Any, *marks: bool) -> Any:
+        held = isinstance(inverse, Preconditioner) and any(marks)
+        return inverse.diagonal(gradient) if held else inverse
 
-    metric = subproblem.inverse_metric
-    if not any(isinstance(inverse, RotatedMetric) for inverse in jax.tree.leaves(metric)):
+    if subproblem.inverse_metric is None or not subproblem.regularizers:
         return subproblem
-    masks = (mask for _, mask in subproblem.regularizers)
-    return subproblem.replace(inverse_metric=jax.tree.map(flatten, metric, *masks))
-
-
-def leaves(subproblem: Subproblem, params: Tree) -> list[Leaf]:
-    """Splits a subproblem by leaf."""
-    trees.check_same_shapes(subproblem.gradient, params)
-    structure = trees.structure(params)
-
-    def column(tree: Tree | None, default: Any = None) -> list[Any]:
-        return [default] * structure.num_leaves if tree is None else structure.flatten_up_to(tree)
-
-    casts: dict[Any, jax.Array] = {}  # so that leaves with the same traced setting still share it
-
-    def leaf(param: Any, gradient: Any, slope: Any, inverse: Any, scale: Any, decay: Any) -> Leaf:
-        param = trees.widen(param)
-
-        def array(x: Any) -> jax.Array:
-            x = trees.cast_like(x, param)
-            return x if x.shape == param.shape else jnp.broadcast_to(x, param.shape)
-
-        def scalar(x: Any) -> Scalar:
-            if not checks.is_traced(x):
-                return float(x)
-            return casts.setdefault((id(x), param.dtype), trees.cast_like(x, param))
-
-        plain, settings = (param, array(gradient), array(slope)), (scalar(scale), scalar(decay))
-        if not isinstance(inverse, RotatedMetric):
-            return Leaf(*plain, None if inverse is None else array(inverse), *settings)
-        turned = array(inverse.turned(gradient)), array(inverse.turned(slope))
-        direction = inverse.rotation.backward(array(inverse.inverse) * turned[1])
-        return Leaf(*plain, array(inverse.inverse), *settings, inverse.rotation, direction, turned)
-
-    return list(
-        map(
-            leaf,
-            column(params),
-            column(subproblem.gradient),
-            column(subproblem.slope),
-            column(subproblem.inverse_metric),
-            column(subproblem.scales, 1.0),
-            column(subproblem.weight_decay, 0.0),
-        )
+    columns = (
+        subproblem.gradient,
+        subproblem.inverse_metric,
+        *(m for _, m in subproblem.regularizers),
     )
+    return subproblem.replace(inverse_metric=jax.tree.map(flatten, *columns))

@@ -8,10 +8,12 @@ import optax
 
 from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._formats import TruncatedStepState
 from polyax._stages.averaging import AverageModelState, average_model
-from polyax._stages.bound import LowerBound, TruncatedStepState
+from polyax._stages.bound import LowerBound, Truncation
 from polyax._stages.steps import polyak_step_size
-from polyax._subproblem.subproblem import Subproblem, has_terms, leaves
+from polyax._subproblem.leaf import split
+from polyax._subproblem.subproblem import Subproblem, has_terms
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -80,24 +82,25 @@ def truncate(
         proposal, inner_state = inner.update(gradient, state.inner, params, **extra_args)
 
         height = subproblem.value
-        split = leaves(subproblem, params)
+        _, leaves = split(subproblem, params)
         moves = [
             trees.cast_like(move, leaf.param)
-            for leaf, move in zip(split, jax.tree.leaves(proposal), strict=True)
+            for leaf, move in zip(leaves, jax.tree.leaves(proposal), strict=True)
         ]
-        risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(split, moves, strict=True))
+        risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(leaves, moves, strict=True))
         risk = reductions.total(risks, height.dtype, subproblem.loss)
         risk = risk if subproblem.gap_scale is None else risk / subproblem.gap_scale
-        floor = bound.floor(state.step, extra_args.get("lower_bound"))
-        gap = bound.gap(state.step, floor, height, height, risk, batch.loss)
+        last = Truncation(**state.step.fields())
+        floor = bound.floor(last, extra_args.get("lower_bound"))
+        gap = bound.gap(last, floor, height, height, risk, batch.loss)
         share, adaptive = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
         step_state = bound.after_step(
-            state.step,
+            last,
             floor,
             value=height,
-            below=bound.is_below(state.step, batch.loss, floor, extra_args.get("lower_bound")),
+            below=bound.is_below(last, batch.loss, floor, extra_args.get("lower_bound")),
             decrease=share * risk,
             step_size=share,
             adaptive_step_size=adaptive,

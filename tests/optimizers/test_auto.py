@@ -137,67 +137,6 @@ def test_an_offset_or_a_scale_of_the_loss_changes_nothing(kind):
         assert_close(path(scale, offset), path(1.0, 0.0), 1e-6)
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("horizon", [80, None])
-@pytest.mark.parametrize("has_metric", [False, True])
-def test_the_rule_is_the_documented_one(horizon, has_metric):
-    """In the plain metric, with every mean written out as a sum over the whole history."""
-    start, (rows, targets) = regression(steps=80)
-    batches = rows, 20 * targets  # far enough for the cap
-    x, rate, points, losses, slopes, norms, averages, events = start, 1e-5, [], [], [], [], [], []
-
-    def decayed(values, decay):
-        return np.average(values, axis=0, weights=decay ** np.arange(len(values))[::-1])
-
-    for t, (rows, targets) in enumerate(zip(*batches, strict=True)):
-        slopes.append(g := 2 * rows.T @ (rows @ x - targets) / len(rows))
-        d = decayed(slopes, 0.85)
-        norm, move = g @ g + d @ d, 0.85 * d + 0.15 * g
-        if t % 16 == 0:
-            unit = np.sqrt(np.mean(x**2)) / max(np.sqrt(np.mean(d**2)), 1)
-        vote = np.sign(g @ decayed(slopes[:-1], 0.85)) if t else 0
-        floor = rate + min(1e-3 * unit, 2 * rate) if vote > 0 else rate * np.exp(0.15 * vote)
-        floor, own = min(floor, 0.03 * unit), rate
-        if n := t:  # the first batch is left out
-            losses.append(np.mean((rows @ x - targets) ** 2))
-            norms.append(2 * averages[-1] if n > 10 and norm > 10 * averages[-1] else norm)
-            averages.append(decayed(norms, 0.97))
-        if n > 1:
-            rising = np.prod(np.arange(1.0, n + 1)[:, None] + np.arange(7), axis=1)
-            regret = np.average(losses, weights=np.power(averages, -0.75))
-            regret -= np.average(losses, weights=rising)
-            boldness = 9 * np.sqrt(n / (horizon - 1)) if horizon else 2
-            hidden = 6 * decayed(abs(np.diff(losses)), 0.9) / np.sqrt(n)
-            gap, steep = boldness * (max(regret, 0) + hidden), max(averages[-1], norms[-1])
-            if has_metric:
-                cosine = 2 * g @ (d - g / sum(0.85 ** np.arange(t + 1))) / 0.85 / norm
-                ceiling = (0.2 + 100 * np.clip(cosine, 0, 1) ** 8) * unit
-                gap = min(gap, 2 * boldness * max(regret - hidden, 0) + ceiling * steep)
-            wanted = gap / steep / rate
-            rate *= min(wanted, wanted ** min(10 / n, 1), 3)
-            own = min(rate, gap / norm)
-        step = max(own, floor * min(3 * averages[-1] / norm, 1) if t else floor)
-        rate, least = max(rate, floor), 3 / horizon**0.5 if horizon else 0.1
-        steady = move**2 * (2 * g * move > 0.7 * (g**2 + move**2))
-        size = np.maximum(abs(x) * (g * move > 0.25 * move**2), 1)
-        limit = (least + (0.5 - least) * np.clip(2.5 * (steady - 0.5), 0, 1)) * size
-        events.append([step > own, (abs(step * move) > limit).any()])
-        decay = 1 - t / horizon if horizon else 1
-        points.append(x := x - decay * np.clip(step * move, -limit, limit))
-    assert np.any(events, axis=0).all()
-
-    def metric(updates, state, params, *, value):
-        ones = jnp.ones_like(params) if has_metric else None
-        return polyax.Subproblem.of(updates, value).replace(inverse_metric=ones), state
-
-    tx = optax.chain(
-        optax.GradientTransformationExtraArgs(lambda _: (), metric),
-        polyax.average_model(0.85, debias=True),
-        polyax.progress_step(horizon),
-    )
-    assert_close(train(tx, start, batches)[0], np.array(points), 1e-8)
-
-
 @pytest.mark.parametrize(
     "metric",
     [
@@ -358,7 +297,8 @@ def test_a_scale_of_zero_does_not_wind_the_rate_up():
     [
         ("num_steps", 0),
         ("num_steps", 1e-3),
-        ("preconditioner", "muon"),
+        ("preconditioner", "shampoo"),
+        ("max_rate", 0),
         ("scale", -1),
         ("max_norm", 0),
     ],

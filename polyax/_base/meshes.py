@@ -1,0 +1,119 @@
+"""Work that the devices of a mesh share, whichever way the user has sharded its arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.shard_alike import shard_alike
+
+from polyax._base import checks
+from polyax._base.aliases import Tree
+
+
+def of(tree: Tree) -> Any:
+    """The mesh of several devices on which JAX, not the user's code, shards these arrays."""
+    for leaf in filter(lambda leaf: isinstance(leaf, jax.Array), jax.tree.leaves(tree)):
+        sharding = (jax.typeof(leaf) if checks.is_traced(leaf) else leaf).sharding
+        if (mesh := getattr(sharding, "mesh", None)) is not None and mesh.size > 1:
+            return None if jax.sharding.AxisType.Manual in mesh.axis_types else mesh
+    return None
+
+
+def is_explicit(mesh: Any) -> bool:
+    return jax.sharding.AxisType.Explicit in mesh.axis_types
+
+
+def devices(array: Any) -> int:
+    return 1 if (mesh := of(array)) is None else mesh.size
+
+
+def split(array: jax.Array, axis: int | None) -> jax.Array:
+    """Inside `in_any_layout`, the array with one axis over all the devices, or else whole."""
+    if (mesh := of(array)) is None or not checks.is_traced(array) or is_explicit(mesh):
+        return array
+    spec = jax.P() if axis is None else jax.P(*[None] * axis, mesh.axis_names)
+    return jax.lax.with_sharding_constraint(array, jax.NamedSharding(mesh, spec))
+
+
+def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree:
+    """`function(first, *rest)`, which is like `first` and is sharded as that is.
+
+    The function may reshape and `split` as it likes. None of that spreads to the arrays outside, or
+    a step would return the parameters in another layout than it got them in.
+    """
+    mesh = of((first, rest))
+    if (mesh is None and not any(_specs(first))) or not jax.tree.leaves(first):
+        return function(first, *rest)
+    if mesh is None or is_explicit(mesh):
+        mesh = mesh or jax.typeof(jax.tree.leaves(first)[0]).sharding.mesh
+        own = jax.tree.map(lambda x: jax.NamedSharding(mesh, jax.typeof(x).sharding.spec), first)
+        return jax.sharding.auto_axes(function, out_sharding=own)(first, *rest)
+
+    def as_before(new: jax.Array, old: Any) -> jax.Array:
+        if checks.is_traced(new):
+            return shard_alike(new, old)[0]
+        return jax.device_put(new, old.sharding) if getattr(old, "committed", False) else new
+
+    found = function(*jax.tree.map(_fenced, (first, *rest)))
+    return jax.tree.map(as_before, jax.tree.map(_fenced, found), first)
+
+
+def _fenced(array: Any) -> Any:
+    """XLA spreads a sharding through a padding last, by when the other side has its own."""
+    if not checks.is_traced(array) or array.ndim < 2:
+        return array
+    padding = [(0, 1, 0)] + [(0, 0, 0)] * array.ndim
+    longer = jax.lax.pad(array.reshape(1, *array.shape), jax.numpy.zeros((), array.dtype), padding)
+    return longer[:1].reshape(array.shape)
+
+
+def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
+    """A function of stacks, which on a mesh gets no more of them at a time than one device's share.
+
+    So it may gather what it gets.
+    """
+    count = len(stacks[0])
+    if devices(stacks) == 1 or not checks.is_traced(stacks[0]) or count == 1:
+        return function(*stacks)
+    most = -(-count // devices(stacks))
+    size = max(n for n in range(1, most + 1) if count % n == 0)
+    turns = [x.reshape(-1, size, *x.shape[1:]) for x in stacks]
+    found = jax.lax.map(lambda turn: function(*turn), turns)
+    return found.reshape(count, *found.shape[2:])
+
+
+def _specs(tree: Tree) -> list[Any]:
+    return [part for x in jax.tree.leaves(tree) for part in jax.typeof(x).sharding.spec]
+
+
+def shared_like(params: Tree, shape: tuple[int, ...], build: Callable[[], Tree]) -> Tree:
+    """What `build` makes, of this shape. If the parameters are sharded, so is its second axis, or
+    else its first, if the devices divide it. No shape depends on the mesh, so a checkpoint loads on any.
+    """
+
+    def may_be_split(leaf: Any) -> bool:
+        if not checks.is_traced(leaf):
+            return isinstance(leaf, jax.Array) and not leaf.is_fully_replicated
+        return not is_explicit(mesh) or any(_specs(leaf))
+
+    shared = (mesh := of(params)) is not None and any(map(may_be_split, jax.tree.leaves(params)))
+    if not (axes := [i for i, side in enumerate(shape[:2]) if shared and side % mesh.size == 0]):
+        return build()
+    sharding = jax.NamedSharding(mesh, jax.P(*[None] * axes[-1], mesh.axis_names))
+    if isinstance(mesh, jax.sharding.Mesh):
+        return jax.jit(build, out_shardings=sharding)()
+    place = jax.sharding.reshard if is_explicit(mesh) else jax.lax.with_sharding_constraint
+    return place(build(), sharding)
+
+
+def by_matrix(function: Callable[..., jax.Array], matrices: Tree, scalar: Any) -> jax.Array:
+    """Each device takes its share of the first axis. Left to XLA, each would factorize them all."""
+    mesh, count = of(matrices), len(jax.tree.leaves(matrices)[0])
+    if mesh is None or is_explicit(mesh):
+        return function(matrices, scalar)
+    padding, spec = [(0, -count % mesh.size), (0, 0), (0, 0)], jax.P(mesh.axis_names)
+    shared = jax.shard_map(
+        function, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, check_vma=False
+    )
+    padded = jax.tree.map(lambda x: split(jax.numpy.pad(split(x, 1), padding), 1), matrices)
+    return split(split(shared(padded, scalar), 1)[:count], 1)

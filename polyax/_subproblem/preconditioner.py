@@ -1,0 +1,109 @@
+"""The protocol for a preconditioner that is not diagonal."""
+
+import abc
+import numbers
+from typing import Any, NoReturn
+
+import jax
+
+from polyax._base import trees
+
+_NOT_AN_ARRAY = (
+    "This leaf's preconditioner is not diagonal, so it is no array. A later stage may multiply it "
+    "by a scalar, replace it, or apply it with `Subproblem.precondition`."
+)
+
+
+class Preconditioner(abc.ABC):
+    """One leaf's D⁻¹, which a stage puts in `Subproblem.inverse_metric` in place of an array.
+
+    Only `apply` is needed. It must be symmetric and positive, and get a step of about the size of
+    Adam's from a gradient, if `progress_step` is to bound that step well.
+
+    Attributes:
+        linear: Set it to False if `apply` is not linear, as Muon's is not. It is then called once,
+            on the slope u, and D⁻¹ counts as the number ⟨u, apply(u)⟩ / ‖u‖² in any norm.
+        holds_momentum: If true, `momentum` stores its average in the basis, and calls `rebase`.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> class Sign(polyax.Preconditioner):
+        ...     linear = False
+        ...     def apply(self, array):
+        ...         return jnp.sign(array)
+        >>> def update(updates, state, params=None, **extra_args):
+        ...     subproblem = polyax.Subproblem.of(updates, **extra_args)
+        ...     return subproblem.replace(inverse_metric=Sign()), state
+        >>> signs = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+        >>> tx, x = optax.chain(signs, polyax.truncated_step(100.0)), jnp.array([1.0, -3.0])
+        >>> print(tx.update(2 * x, tx.init(x), x, value=x @ x)[0])
+        [-1.25  1.25]
+    """
+
+    linear, holds_momentum = True, False
+
+    @abc.abstractmethod
+    def apply(self, array: jax.Array) -> jax.Array:
+        """D⁻¹ times an array of the leaf's shape. Both are in the basis, if there is one."""
+
+    def to_basis(self, array: jax.Array) -> jax.Array:
+        """An orthogonal change of coordinates. A step then changes back once, not at each use."""
+        return array
+
+    def from_basis(self, array: jax.Array) -> jax.Array:
+        """The inverse of `to_basis`."""
+        return array
+
+    def rebase(self, array: jax.Array) -> jax.Array:
+        """Turns coordinates in the basis of the last step into those in this one's."""
+        return array
+
+    def diagonal(self, gradient: jax.Array) -> jax.Array:
+        """The diagonal D⁻¹ for a leaf under a regularizer. By default, one number for all."""
+        image = self.to_basis(trees.widen(gradient))
+        along, square = (image * self.apply(image)).sum(), (image**2).sum()
+        return jax.numpy.where(along > 0, along, 1) / jax.numpy.where(along > 0, square, 1)
+
+    def __mul__(self, factor: Any) -> "Preconditioner":
+        if not isinstance(factor, numbers.Real) and getattr(factor, "shape", None) != ():
+            raise TypeError(_NOT_AN_ARRAY)
+        return View(self, factor=factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Preconditioner":
+        return self * (1 / divisor)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(_NOT_AN_ARRAY)
+
+    __array__ = __add__ = __radd__ = __sub__ = __rsub__ = __rtruediv__ = __pow__ = _refuse
+
+    def __repr__(self) -> str:
+        return f"<{_NOT_AN_ARRAY}>"
+
+
+class View(Preconditioner):
+    """A multiple of a preconditioner, or that of one leaf in a stack, which has `take(places)`."""
+
+    def __init__(self, whole: Any, place: int | None = None, factor: Any = 1.0) -> None:
+        self.whole, self.place, self.factor = whole, place, factor
+        self.linear, self.holds_momentum = whole.linear, whole.holds_momentum
+
+    def _own(self) -> Preconditioner:
+        return self.whole if self.place is None else self.whole.take(self.place)
+
+    def apply(self, array: jax.Array) -> jax.Array:
+        return trees.cast_like(self.factor, array) * self._own().apply(array)
+
+    def to_basis(self, array: jax.Array) -> jax.Array:
+        return self._own().to_basis(array)
+
+    def from_basis(self, array: jax.Array) -> jax.Array:
+        return self._own().from_basis(array)
+
+    def rebase(self, array: jax.Array) -> jax.Array:
+        return self._own().rebase(array)
+
+    def diagonal(self, gradient: jax.Array) -> jax.Array:
+        return self.factor * self._own().diagonal(gradient)
