@@ -3,7 +3,7 @@ VENV ?= .venv
 # Two workers fill two cores, on which the threads of BLAS would only wait for each other.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow test-programs test-oldest docs notebooks states lint
+.PHONY: demo test test-slow test-programs test-trainers test-oldest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo --fit
@@ -17,7 +17,12 @@ test-slow: $(VENV)/.has-test
 
 # The demo, the examples and the notebooks, each run as a whole.
 test-programs: $(VENV)/.has-test
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m program $(TESTS)
+	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "program and not trainer" $(TESTS)
+
+# Tunix, Keras, PyTorch's loaders and TensorBoard, which are large.
+test-trainers:
+	$(MAKE) VENV=.venv-trainers .venv-trainers/.has-trainers
+	.venv-trainers/bin/python -m pytest -q tests/test_trainers.py
 
 # The tests that run no program, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds

@@ -18,6 +18,7 @@ nav:
       - probabilistic-models.md
       - feature-selection.md
       - training.md
+      - trainers.md
       - scikit-learn.md
   - troubleshooting.md
   - Explanation:
@@ -33,6 +34,7 @@ nav:
       - limits.md
       - benchmarks.md
       - claims.md
+      - changelog.md
 
 validation:
   omitted_files: warn

@@ -59,7 +59,9 @@ def _spread(features: Any) -> float:
     """The ratio of the widest column's range to the narrowest's, where that hints at units."""
     if sparse.issparse(features) and features.shape[0] < features.shape[1]:
         return 1.0  # counts of words, whose weakest strengths cost the most and overfit
-    high, low = (x.toarray() if sparse.issparse(x) else x for x in (features.max(0), features.min(0)))
+    high, low = (
+        x.toarray() if sparse.issparse(x) else x for x in (features.max(0), features.min(0))
+    )
     ranges = np.ravel(high - low)
     ranges = ranges[ranges > 1e-7 * np.ravel(np.abs(high))]
     ratio = ranges.max() / ranges.min() if ranges.size else 1.0
@@ -145,7 +147,9 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
     )
     paths = [_path(model, problem, strengths) for problem in problems]
     if model.scoring is None and not _suits_accuracy(model, task):
-        return -sum(_mean_losses(path, y, held) for path, y in zip(paths, held.targets, strict=True))
+        return -sum(
+            _mean_losses(path, y, held) for path, y in zip(paths, held.targets, strict=True)
+        )
     scorer, trial = metrics.check_scoring(model, model.scoring), copy.copy(model)
     vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
 

@@ -61,6 +61,11 @@ OPTIMIZERS = {
     "auto_anytime": Entry(
         polyax.auto, {"scale": 1000.0, "max_norm": 2.0}, LASSO | {"preconditioner": "adam"}
     ),
+    "auto_muon": Entry(
+        polyax.auto,
+        {"scale": 1000.0, "max_rate": 0.5},
+        {"num_steps": 100, "preconditioner": "muon", "matrices": True},
+    ),
     "soap": Entry(polyax.soap, RATE | {"b2": 0.875, "weight_decay": 0.125}),
     "momo_soap": _polyak(polyax.momo_soap, DECAYED),
     "clipped": _polyak(_clipped, RATE | {"max_norm": 2.0}),

@@ -2,7 +2,7 @@
 
 `tests/states/` holds each optimizer's parameters and state after three steps and after six. A file
 there is never rewritten: users have such checkpoints. `make states` adds the
-files of new optimizers. `tests/released/` holds pickles from the first two releases, which name
+files of new optimizers. `tests/released/` holds pickles from earlier releases, which name
 the module of each class.
 """
 
@@ -98,6 +98,29 @@ def test_a_state_of_auto_from_format_2_trains_on(options):
     assert (seen["steps"][-1], seen["restarts"][-1]) == (300, 0)
     everything = batches[0].reshape(-1, 6), batches[1].ravel()
     assert squared_error(polyax.eval_params(after, params), everything) < 1.1 * 0.3**2
+
+
+@pytest.mark.parametrize("name", ["auto", "soap"])
+def test_a_state_in_blocks_from_format_3_goes_on(name):
+    """A 4 × 5 matrix in blocks of 2 after 38 steps, and where five more took it, past a refresh."""
+    tx = polyax.auto(300, block_size=2) if name == "auto" else polyax.soap(0.01, block_size=2)
+    (pickled, packed, later), x = unpickled("blocks")[name], jnp.zeros((4, 5))
+    assert jax.tree.structure(pickled) == jax.tree.structure((x, tx.init(x)))
+    assert_same_bits(serialization.from_bytes((x, tx.init(x)), packed), pickled)
+
+    def step(carry, batch):
+        value, gradient = jax.value_and_grad(squared_error)(carry[0], batch)
+        updates, state = tx.update(gradient, carry[1], carry[0], value=value)
+        return (carry[0] + updates, state), carry[0] + updates
+
+    batches = [part[38:] for part in regression(steps=300, rows=16, columns=20)[1]]
+    points = jax.lax.scan(step, pickled, batches)[1]
+    if name == "soap":
+        assert_close(points[4], later, 1e-5)
+    else:  # whose rate may improve, but not its direction
+        ours, theirs = ((point - pickled[0]).ravel() for point in (points[4], later))
+        assert ours @ theirs > 0.95 * jnp.linalg.norm(ours) * jnp.linalg.norm(theirs)
+        assert squared_error(points[-1], (batches[0].reshape(-1, 20), batches[1].ravel())) < 0.1
 
 
 def test_objects_that_the_first_release_pickled_work():

@@ -45,6 +45,9 @@ def test_the_catalogue_is_complete():
         "linear_step",
         "progress_step",
         "clip_model",
+        "mark_outliers",
+        "momentum",
+        "step_with",
         "across_shards",  # which needs devices; see `test_sharding`
         "svrg_gradient",
         "saga_gradient",

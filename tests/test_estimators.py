@@ -149,3 +149,45 @@ def test_exposures_reach_the_folds_and_their_scores():
     assert_close(
         fits[0].predict(FEATURES, np.log(exposure)) / exposure, np.exp(FEATURES[:, 0] / 2), 0.05
     )
+
+
+def held_out(model, features, y, scoring):
+    folds = model_selection.KFold(3, shuffle=True, random_state=0)
+    return model_selection.cross_val_score(model, features, y, scoring=scoring, cv=folds).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [None, losses.squared_hinge()])
+def test_a_rare_class_does_not_make_the_empty_model_win(loss):
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((900, 5))
+    labels = features[:, 0] + rng.logistic(size=900) > 3.5
+    model = ClassifierCV(loss, regularizers.l1(1.0), strengths=10, cv=3)
+    assert held_out(model, features, labels, "roc_auc") > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "spread"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 6), (1e3, -6)])
+@pytest.mark.parametrize("regularizer", [regularizers.l1(1.0), regularizers.elastic_net(0.5, 0.5)])
+def test_the_strengths_reach_a_good_fit_in_any_units(regularizer, unit, spread):
+    features, targets = sample(300, 4)
+    features, targets = features * np.logspace(0, spread, 4), unit * targets
+    expected = held_out(linear_model.LinearRegression(), features / features.std(0), targets, "r2")
+    assert held_out(RegressorCV(regularizer=regularizer), features, targets, "r2") > expected - 0.01
+
+
+def test_the_default_score_of_probabilities_is_their_log_loss():
+    for labels in (CLASSES, CLASSES == "low"):
+        found = [
+            ClassifierCV(strengths=3, cv=2, scoring=x).fit(FEATURES, labels)
+            for x in (None, "neg_log_loss")
+        ]
+        assert_close(found[0].scores_, found[1].scores_)
+
+
+def test_a_score_takes_the_offset():
+    offset = 10 * np.arange(len(SCORES))
+    model = Regressor().fit(FEATURES, SCORES + offset, offset=offset)
+    errors = SCORES - model.predict(FEATURES)
+    expected = 1 - np.mean(errors**2) / np.var(SCORES + offset)
+    assert_close(model.score(FEATURES, SCORES + offset, offset=offset), expected)

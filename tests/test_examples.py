@@ -41,3 +41,24 @@ def test_two_processes_match_one():
     assert alone[-1, 0] < alone[0, 0] / 2
     for printed in outputs:
         assert_close(trace(printed), alone, 1e-3)
+
+
+def test_ppo_reaches_the_full_return():
+    assert numbers(python("examples/ppo.py")) == [500]
+
+
+def test_two_processes_that_are_killed_resume_to_the_same_bits():
+    printed = python("examples/killed_and_resumed.py").splitlines()
+    unbroken, killed, resumed = (line.partition(": ")[2] for line in printed)
+    assert (killed, resumed) == ("ended by -9", unbroken)
+    assert numbers(unbroken)[0] < 0.5
+
+
+def test_instruction_tuning_beats_adamw_and_resumes(tmp_path):
+    def run(*options):
+        printed = python("examples/instruction_tune.py", *options, timeout=900)
+        return printed.count("accuracy"), float(re.search(r"score ([\d.e-]+),", printed)[1])
+
+    records, score = run("--checkpoint-dir", tmp_path)
+    assert (records, run("--checkpoint-dir", tmp_path)) == (8, (0, score))
+    assert score < run("--adamw", "5e-5")[1]

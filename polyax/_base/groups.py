@@ -93,7 +93,10 @@ class Groups:
         if len(members) == 1:
             return members[0]
         if (key := tuple(map(id, members))) not in self._known:
-            self._known[key] = members, jax.lax.concatenate([jnp.reshape(x, (1, *x.shape)) for x in members], 0)
+            self._known[key] = (
+                members,
+                jax.lax.concatenate([jnp.reshape(x, (1, *x.shape)) for x in members], 0),
+            )
         return self._known[key][1]
 
     def unstack(self, stacks: Sequence[Any], like: Tree) -> Tree:

@@ -67,6 +67,24 @@ def _fenced(array: Any) -> Any:
     return longer[:1].reshape(array.shape)
 
 
+def by_layer(
+    function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool = True
+) -> Any:
+    """A function of layers, which on a mesh gets one at a time, since a new layout takes copies.
+
+    `rest` and the results have as many rows for each layer. With `alike`, the result is sharded as
+    `layers` is.
+    """
+    if devices(layers) == 1 or not checks.is_traced(layers):
+        return function(layers, *rest)
+
+    def one(parts: Any) -> Any:
+        return in_any_layout(function, *parts) if alike else function(_fenced(parts[0]), *parts[1:])
+
+    parts = jax.tree.map(lambda x: x.reshape(len(layers), -1, *x.shape[1:]), (layers, *rest))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one, parts))
+
+
 def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
     """A function of stacks, which on a mesh gets no more of them at a time than one device's share.
 

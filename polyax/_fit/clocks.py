@@ -43,9 +43,9 @@ def _sources(jaxpr: Any, given: Sequence[int]) -> list[int]:
         outputs = [_union(inputs)] * len(equation.outvars)
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         inner = getattr(inner, "jaxpr", inner)
-        if inner is not None and equation.primitive.name != "scan":
-            if (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
-                outputs = _sources(inner, inputs)
+        called = inner is not None and equation.primitive.name != "scan"
+        if called and (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
+            outputs = _sources(inner, inputs)
         known.update(zip(map(id, equation.outvars), outputs, strict=True))
     return [known.get(id(x), 0) for x in jaxpr.outvars]
 
@@ -69,6 +69,7 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
         return {i for i, x in enumerate(state) if jnp.issubdtype(x.dtype, kind)}
 
     by_step = closed(of_kind(jnp.signedinteger) | of_kind(jnp.floating), 0)
-    clocks = closed(set(by_step) | of_kind(jnp.signedinteger), _BATCH)
+    scalars = {i for i in of_kind(jnp.floating) if state[i].size == 1}
+    clocks = closed(set(by_step) | of_kind(jnp.signedinteger) | scalars, _BATCH)
     read = frozenset(i for i in clocks if loss & bits[i] and sources[i] != 0)
     return Clocks(clocks, by_step, read, any(source & _TRAINED for source in sources))

@@ -135,8 +135,11 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
     recorded, weights = search.winner()
     if older:
         search.score_again()
-    elif comparable and not _same(recorded, score := judge(weights), max(tolerance, 1e-2)):
-        if not _is_random(plan, weights, score):
+    elif comparable:
+        score = judge(weights)
+        if not _same(recorded, score, max(tolerance, 1e-2)) and not _is_random(
+            plan, weights, score
+        ):
             raise folder.refusal(
                 "is from another model, which differs in `loss_fn`, `metric` or `validation`: its "
                 f"best parameters had a score of {recorded:.5g}, and have {score:.5g} in this call"

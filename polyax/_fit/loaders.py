@@ -81,12 +81,12 @@ class Loader(Source):
     def _epoch(self, start: Position) -> Any:
         """Yields the rest of an epoch, and returns its length."""
         iterator, place = self._open(start)
+        checked = start.offset if isinstance(start.last, str) else None
         while (batch := self._next(iterator)) is not _END:
             if (place := place + 1) > start.offset:
                 yield Feed(batch, after=Position(place, start.epoch, self._state(iterator), batch))
-            elif place == start.offset and isinstance(start.last, str):
-                if digest(batch, whole=False) != start.last:
-                    warnings.warn(findings.RESHUFFLED, stacklevel=2)
+            elif place == checked and digest(batch, whole=False) != start.last:
+                warnings.warn(findings.RESHUFFLED, stacklevel=2)
         return place
 
     def _endless(self, start: Position) -> Iterator[Feed]:
@@ -110,7 +110,7 @@ class Loader(Source):
         return not self.once and _length(self._data) not in (None, math.inf)
 
     def finite(self, many: int, patience: float, cure: str) -> Iterator[Feed]:
-        """`whole`, which gives up at ten times `many` batches, or past `many` after some seconds."""
+        """`whole`, which gives up at ten times `many` batches, or past `many` if it is slow."""
         if (length := _length(self._data)) == math.inf:
             raise ValueError(findings.ENDLESS.format(self._name, cure))
         began = time.monotonic()

@@ -123,7 +123,7 @@ def last_reading(model: Model, feed: Feed, key: jax.Array, steps: int) -> Callab
     if not model.clocks.read:
         return lambda weights: weights
 
-    def wind(start: Weights, fixed: Any, feed: Feed) -> list[jax.Array]:
+    def wind(start: Weights, fixed: Any, feed: Feed, steps: Any) -> list[jax.Array]:
         def tick(_: Any, state: list[jax.Array]) -> list[jax.Array]:
             # XLA drops the model, on which no clock depends.
             after = model.gradient(start._replace(state=state), fixed, feed.batch(0), key).state
@@ -132,8 +132,17 @@ def last_reading(model: Model, feed: Feed, key: jax.Array, steps: int) -> Callab
         return jax.lax.fori_loop(0, steps, tick, start.state)
 
     shardings = [leaf.sharding for leaf in model.start.state]
-    last = jax.jit(wind, out_shardings=shardings)(model.start, model.fixed, feed)
-    return lambda weights: weights._replace(state=chosen(model.clocks.read, last, weights.state))
+    wound, first = jax.jit(wind, out_shardings=shardings), model.start.state
+    half, last = (wound(model.start, model.fixed, feed, n) for n in (steps // 2, steps))
+
+    def counts(i: int) -> bool:
+        """A number that follows the batches and levels off is their mean, and no clock."""
+        if i in model.clocks.by_step or jnp.issubdtype(first[i].dtype, jnp.integer):
+            return True
+        return bool(abs(last[i] - first[i]) > 1.9 * abs(half[i] - first[i]))
+
+    read = set(filter(counts, model.clocks.read))
+    return lambda weights: weights._replace(state=chosen(read, last, weights.state))
 
 
 class Sample:

@@ -69,13 +69,20 @@ def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict
     def gram(rows: jax.Array) -> jax.Array:
         return meshes.split(product("lia,lja->lij", rows, rows).astype(dtype), 1)
 
+    def of_sides(sizes: Any, matrices: jax.Array) -> list[Any]:
+        sides = zip(sizes, (matrices, transposed(matrices)), strict=True)
+        return [k and meshes.split(meshes.in_turns(gram, strips(x, 1, k)), 1) for k, x in sides]
+
     found, numbers = collections.defaultdict(list), collections.defaultdict(list)
     for place, gradient in zip(places, gradients, strict=True):
-        for axis, size, blocks in zip((1, 2), place.sizes, place.blocks, strict=True):
-            if size:
-                matrices = gradient.reshape(-1, *place.shape[1:])
-                rows = strips(matrices if axis == 1 else transposed(matrices), 1, size)
-                found[str(size)].append(meshes.split(meshes.in_turns(gram, rows), 1))
+        if any(place.sizes):
+            matrices, own = (
+                gradient.reshape(-1, *place.shape[1:]),
+                functools.partial(of_sides, place.sizes),
+            )
+            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices, alike=False)
+            for size, blocks, grams in (side for side in zip(*sides, strict=True) if side[0]):
+                found[str(size)].append(grams)
                 numbers[str(size)] += blocks.ravel().tolist()
     return {k: picked(jnp.concatenate(found[k]), np.argsort(numbers[k])) for k in found}
 

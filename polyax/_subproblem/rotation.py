@@ -93,17 +93,27 @@ class Rotation(NamedTuple):
         def turn(axis: int, cut: jax.Array, *bases: jax.Array) -> jax.Array:
             new, *old = (trees.cast_like(meshes.split(x, None), cut) ** power for x in bases)
             new = product("lia,lib->lab", *old, new) if old else new
-            pair = (new if back else transposed(new), cut) if axis == 1 else (cut, new.mT if back else new)
+            pair = (
+                (new if back else transposed(new), cut)
+                if axis == 1
+                else (cut, new.mT if back else new)
+            )
             return meshes.split(product("lij,ljk->lik", *pair), 3 - axis)
 
+        def both_sides(matrices: jax.Array, *sides: list[jax.Array]) -> jax.Array:
+            for axis, bases in ((axis, x) for axis, x in enumerate(sides, 1) if x):
+                cut = strips(matrices, axis, bases[0].shape[1])
+                cut = meshes.in_turns(functools.partial(turn, axis), cut, *bases)
+                matrices = _joined(cut, axis, matrices.shape)
+            return matrices
+
         def rotate(array: jax.Array, stacks: list[Any], since: Any) -> jax.Array:
+            sides = [
+                [picked(x, blocks.ravel()) for x in both if x is not None]
+                for *both, blocks in zip(stacks, since, self.blocks, strict=True)
+            ]
             matrices = array.reshape(-1, *self.shape)
-            for axis, *both, blocks in zip((1, 2), stacks, since, self.blocks, strict=True):
-                if bases := [picked(x, blocks.ravel()) for x in both if x is not None]:
-                    cut = strips(matrices, axis, bases[0].shape[1])
-                    cut = meshes.in_turns(functools.partial(turn, axis), cut, *bases)
-                    matrices = _joined(cut, axis, matrices.shape)
-            return matrices.reshape(array.shape)
+            return meshes.by_layer(both_sides, matrices, *sides).reshape(array.shape)
 
         return meshes.in_any_layout(rotate, array, self.stacks, since)
 

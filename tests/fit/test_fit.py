@@ -88,7 +88,9 @@ def test_every_row_comes_once_an_epoch_wherever_a_run_resumes(size, more, most, 
     rows = batches.Rows("data", np.arange(size + more), size, [0])
 
     def numbers(start):
-        feeds = rows.stream(start, [3, 3 * (size + more) - 3 - min(start, 3)], most)
+        feeds = rows.feeds(
+            batches.Position(start), [3, 3 * (size + more) - 3 - min(start, 3)], most
+        )
         return np.concatenate([feed.rows[: feed.count] for feed in feeds])
 
     epochs = numbers(0).reshape(-1, size + more)
@@ -420,14 +422,14 @@ def test_wrong_input_is_refused_with_its_cause(options, message):
         fit(**options)
 
 
-def test_the_metric_follows_from_the_arithmetic_of_a_step():
+def test_the_preconditioner_follows_from_the_arithmetic_of_a_step():
     def choice(tokens, width=1024):
         w, x = (jax.ShapeDtypeStruct((n, width), jnp.float32) for n in (width, tokens))
         work = cost.operations(
             jax.make_jaxpr(jax.grad(lambda w, x: jnp.sum(jnp.sin(x @ w))))(w, x).jaxpr
         )
         assert work == pytest.approx(4 * tokens * width**2, rel=0.02)
-        return cost.choose_metric(w, work, 100_000)
+        return cost.choose(w, work, 100_000)
 
     assert choice(32) == {"preconditioner": "adam"}
     assert choice(8192) == {"block_size": 128}

@@ -149,6 +149,6 @@ def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
     with pytest.raises(ValueError, match="did not write"):
         fit(checkpoint_dir=tmp_path / "2")
     assert content() == before
-    (tmp_path / "fit.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(ValueError, match="has format 2"):
+    (tmp_path / "fit.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(ValueError, match="has format 3"):
         fit(checkpoint_dir=tmp_path)

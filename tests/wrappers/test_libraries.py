@@ -91,3 +91,25 @@ def test_gpjax_finds_adams_answer_with_auto():
     assert_close(found, adams, 0.01)
     with pytest.raises(ValueError, match="with_loss"):
         fit(polyax.auto(500))
+
+
+@pytest.mark.usefixtures("x64")
+def test_gpjaxs_own_minibatches_through_a_tap():
+    import gpjax
+
+    x = np.linspace(-3, 3, 200)[:, None]
+    y = np.sin(2 * x) + 0.1 * np.random.default_rng(0).standard_normal(x.shape)
+    data = gpjax.Dataset(X=jnp.asarray(x), y=jnp.asarray(y))
+    prior = gpjax.gps.Prior(mean_function=gpjax.mean_functions.Zero(), kernel=gpjax.kernels.RBF())
+    family = gpjax.variational_families.VariationalGaussian(
+        prior * gpjax.likelihoods.Gaussian(), jnp.asarray(x[::20])
+    )
+
+    def final(tx, tap):
+        def objective(model, batch):
+            return tap(-gpjax.objectives.elbo(model, batch))
+
+        settings = {"train_data": data, "num_iters": 1000, "batch_size": 32, "verbose": False}
+        return gpjax.fit(model=family, objective=objective, optim=tx, **settings)[1][-50:].mean()
+
+    assert final(*polyax.tapped(polyax.auto(1000))) < final(optax.adam(0.01), lambda x: x) + 5 < 0

@@ -1,0 +1,145 @@
+"""`fit` in two real processes, each with two simulated devices."""
+
+import signal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from fit.test_data import Loader
+from fit.test_fit import PAIRS, X, Y, fit, squared
+from fit.test_means import MASKED, over_tokens
+from support import QUICK_TO_COMPILE, assert_close, on_two_processes, python
+
+pytestmark = pytest.mark.slow
+WHOLE = [(X[i : i + 24], Y[i : i + 24]) for i in range(0, 192, 24)] + [(X[192:], Y[192:])]
+OPTIONS = {"num_steps": 40, "runs": 2}
+
+
+def own(batches):
+    rank, count = jax.process_index(), jax.process_count()
+    return [tuple(np.array_split(x, count)[rank] for x in batch) for batch in batches]
+
+
+def sharded(dtype=np.float32, kind=jax.sharding.AxisType.Auto):
+    mesh = jax.make_mesh((jax.device_count(),), ("fsdp",), (kind,))
+    zeros = np.zeros(4, dtype)
+    return jax.make_array_from_callback(
+        (4,), jax.NamedSharding(mesh, jax.P("fsdp")), zeros.__getitem__
+    )
+
+
+def outcomes():
+    """The same whatever the number of processes."""
+    rank, count = jax.process_index(), jax.process_count()
+    (arrays,), held = own([(X, Y)]), MASKED[rank::count]
+    found = [
+        fit(data=arrays, validation=arrays, **OPTIONS),
+        fit(params=sharded(), data=Loader(lambda: own(WHOLE)), **OPTIONS),
+        fit(
+            over_tokens,
+            data=own([tuple(x[:140] for x in MASKED[2])]),
+            validation=held,
+            micro_batches=2,
+            **OPTIONS,
+        ),
+    ]
+    return [float(x) for result in found for x in (result.score, *result.runs[0].losses)]
+
+
+def failures():
+    rank, records = jax.process_index(), []
+
+    def batches(trouble):
+        yield from own(WHOLE[:8]) * 2
+        if rank:
+            trouble()
+        yield from own(WHOLE[:8]) * 9
+
+    def interrupt():
+        signal.raise_signal(signal.SIGINT)
+
+    for trouble, kind in [(lambda: 1 / 0, ZeroDivisionError), (interrupt, KeyboardInterrupt)]:
+        with pytest.raises(
+            kind if rank else RuntimeError, match=None if rank else kind.__name__
+        ) as caught:
+            fit(data=batches(trouble), num_steps=40, log=records.append)
+        assert caught.value.fit.steps >= 12
+    assert bool(records) == (rank == 0)
+    with pytest.warns(UserWarning, match=r"processes \[1\] have no more|ran out after 8") as seen:
+        fit(data=iter(own(WHOLE[:8]) * (2 - rank)), num_steps=40)
+    assert len(seen) == 2
+    with pytest.warns(UserWarning, match=r"unlike numbers of batches: \(8, 7\)"):
+        assert fit(data=PAIRS[rank:], num_steps=None, epochs=2).steps == 15
+    with pytest.raises(ValueError, match="processes differ in: params"):
+        fit(params=jnp.full(4, 1.0 * rank))
+    with pytest.raises(ValueError, match="Pad them alike"):
+        fit(data=[(X, Y, np.ones((203, 1 + rank)))])
+
+
+def halves(folder, stop=None):
+    def log(record):
+        if record["step"] == stop:
+            raise KeyboardInterrupt
+
+    options = {"validation": own(WHOLE), "log": log, "checkpoint_dir": folder, "num_steps": 40}
+    return fit(params=sharded(jnp.bfloat16), data=own(WHOLE[:8]), **options)
+
+
+def work(folder):
+    print("found", *outcomes())
+    failures()
+    with pytest.raises((KeyboardInterrupt, RuntimeError), match=r"^$|KeyboardInterrupt"):
+        halves(folder, 22)
+    print("done")
+
+
+def test_two_processes_train_one_model_fail_together_and_resume_as_one(tmp_path):
+    program = (
+        "import sys, jax; jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]))\n"
+        "from fit.test_hosts import *; work(sys.argv[3])"
+    )
+    printed = on_two_processes(
+        lambda *place: ["-c", program, *place, tmp_path],
+        JAX_NUM_CPU_DEVICES="2",
+        **QUICK_TO_COMPILE,
+    )
+    lines = [[x for x in text.splitlines() if x.startswith(("found", "done"))] for text in printed]
+    assert lines[0] == lines[1]
+    assert lines[0][1:] == ["done"]
+    assert_close(np.float64(lines[0][0].split()[1:]), np.array(outcomes()), 1e-4)
+    with pytest.warns(UserWarning, match="from 2 processes"):
+        found = halves(tmp_path)
+    assert_close(np.array(found.runs[0].losses), np.array(halves(None).runs[0].losses), 1e-2)
+    assert found.params.dtype == jnp.bfloat16
+
+
+def check_split(kind):
+    mesh, seen = jax.make_mesh((2, 2), ("model", "rows"), (kind,) * 2), set()
+
+    def loss(w, batch, key):
+        if kind == jax.sharding.AxisType.Explicit:
+            seen.add(jax.typeof(batch[0]).sharding.shard_shape(batch[0].shape))
+        else:
+            jax.debug.inspect_array_sharding(
+                batch[0], callback=lambda x: seen.add(x.shard_shape((24, 4)))
+            )
+        return jnp.mean((batch[0] @ w - batch[1][:, None]) ** 2)
+
+    params = jax.device_put(
+        np.zeros((4, 2), np.float32), jax.NamedSharding(mesh, jax.P(None, "model"))
+    )
+    expected = fit(squared, data=WHOLE[:8], num_steps=9).params
+    with jax.set_mesh(mesh):
+        for data, size in [((X, Y), {"batch_size": 24}), (WHOLE[:8], {})]:
+            found = fit(loss, params, data, num_steps=9, **size)
+    assert seen == {(12, 4)}
+    assert_close(np.asarray(found.params)[:, 0], expected, 1e-4)
+
+
+def test_batches_in_numpy_are_split_over_the_data_axis():
+    program = (
+        "from fit.test_hosts import *; from jax.sharding import AxisType as A\n"
+        "check_split(A.Auto); check_split(A.Explicit)"
+    )
+    python("-c", program, JAX_NUM_CPU_DEVICES="4", **QUICK_TO_COMPILE)
