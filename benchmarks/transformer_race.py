@@ -36,8 +36,8 @@ def main() -> None:
     parser.add_argument("--width", type=int, default=256)
     parser.add_argument("--depth", type=int, default=4)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--block-size", type=int, default=64)
-    parser.add_argument("--other-sizes", type=int, nargs="*", default=[32, 128, 1024])
+    parser.add_argument("--block-size", type=int, default=128, help="`fit` picks 128")
+    parser.add_argument("--other-sizes", type=int, nargs="*", default=[])
     parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "race.json")
     arguments = parser.parse_args()
     setup = load(arguments.width, arguments.depth, arguments.data_dir)
@@ -48,6 +48,8 @@ def main() -> None:
     @functools.lru_cache(1)
     def trainer(name: str) -> Trainer:
         def auto(_: Any, steps: Any) -> Any:
+            if name == "auto, Muon's":
+                return polyax.auto(steps, preconditioner="muon")
             return polyax.auto(steps, block_size=int(name.split()[-1]))
 
         return Trainer(workload, setup, entries.TUNED.get(name, auto))
@@ -85,6 +87,7 @@ def main() -> None:
             all(map(reaches, _SHORTER)) if early else any(map(reaches, _LONGER))
 
     race(f"auto, blocks of {arguments.block_size}", 1.0, arguments.seeds)
+    race("auto, Muon's", 1.0, arguments.seeds)
     race("Muon", tuned("Muon", 0.5, place_of(rate)), arguments.seeds)
     for size in arguments.other_sizes:
         race(f"auto, blocks of {size}", 1.0, 1)

@@ -48,6 +48,7 @@ UNTUNED = {
         lambda _, steps: polyax.auto(steps, preconditioner="adam"),
         (1.0, LINEAR),
     ),
+    "auto, Muon's": (lambda _, steps: polyax.auto(steps, preconditioner="muon"), (1.0, LINEAR)),
     "auto, no horizon": (lambda *_: polyax.auto(), (1.0, LINEAR)),
     "Prodigy": (_scheduled(optax.contrib.prodigy, safeguard_warmup=True), (1.0, COSINE)),
     "schedule-free AdamW": (_schedule_free, (2.5e-3, LINEAR)),

@@ -23,7 +23,7 @@ _CEILING, _STEADY_CEILING = 0.2, 100.0
 _DRIFT = 4.0  # times the parameters' size, to which the random moves of a run may add up
 _FALL = 0.15
 _LEAST_SIZE = 0.03
-_MANY = 1e7  # entries. More that all move by the rate change the model more, by their root.
+_MANY = 3e6  # entries. More that all move by the rate change the model more, by their root.
 
 
 def bearings(found: Survey, *products: jax.Array) -> tuple[jax.Array, jax.Array]:

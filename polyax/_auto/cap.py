@@ -57,5 +57,5 @@ def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[
         limit = share * jnp.maximum(size, 1)
         return limit / jnp.maximum(jnp.abs(leaf.step(length * leaf.scale)), limit)
 
-    ends = zip(path._leaves, itertools.accumulate(x.count for x in path._leaves), strict=True)
-    return path.each(factor, [x.turned and cosines[end - x.count : end] for x, end in ends])
+    ends = zip(path._leaves, itertools.accumulate(x.members for x in path._leaves), strict=True)
+    return path.each(factor, [x.turned and cosines[end - x.members : end] for x, end in ends])

@@ -158,7 +158,7 @@ def progress_step(
                 return _BOLDNESS_WITHOUT_HORIZON
             return _BOLDNESS * jnp.sqrt(age / (age + jnp.maximum(left - 1, 0).astype(dtype)))
 
-        def measure() -> tuple[jax.Array, ...]:
+        def measure() -> Any:
             *squares, cuts = lengths(path, cap.factors(path, found, before.rate * factor, horizon))
             return *agreement.bearings(found, *squares), jnp.any(cuts > 0).astype(jnp.int32)
 

@@ -40,13 +40,13 @@ def _vectors(path: Path, rows: list[Any], width: int) -> list[jax.Array]:
 
 def _sums(leaf: Leaf, share: Any) -> list[jax.Array]:
     if leaf.frozen:
-        return [jnp.zeros(leaf.count, leaf.param.dtype)] * len(Survey._fields)
+        return [jnp.zeros(leaf.members, leaf.param.dtype)] * len(Survey._fields)
     g, d = leaf.in_basis()
     pull = leaf.precondition(g)
     norm, product = leaf.sums(
         g * pull + d * leaf.precondition(d), pull * (d - trees.cast_like(share, g) * g)
     )
-    found = [leaf.scale * norm, product, jnp.full_like(norm, leaf.param.size // leaf.count)]
+    found = [leaf.scale * norm, product, jnp.full_like(norm, leaf.param.size // leaf.members)]
     return [jnp.where(leaf.scale == 0, 0, part) for part in found]
 
 

@@ -29,7 +29,7 @@ def same(setting: Any) -> Hashable:
     return setting if isinstance(setting, float | int | None) else ("traced", id(setting))
 
 
-def kind(leaf: Any) -> Hashable:
+def kind(leaf: Any) -> Any:
     """A key that is equal for arrays that can be stacked."""
     return jax.typeof(leaf).update(weak_type=False) if hasattr(leaf, "dtype") else type(leaf)
 

@@ -106,7 +106,8 @@ def _specs(tree: Tree) -> list[Any]:
 
 def shared_like(params: Tree, shape: tuple[int, ...], build: Callable[[], Tree]) -> Tree:
     """What `build` makes, of this shape. If the parameters are sharded, so is its second axis, or
-    else its first, if the devices divide it. No shape depends on the mesh, so a checkpoint loads on any.
+    else its first, if the devices divide it. No shape depends on the mesh, so a checkpoint loads
+    on any.
     """
 
     def may_be_split(leaf: Any) -> bool:

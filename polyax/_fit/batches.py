@@ -163,7 +163,7 @@ class Rows(Source):
     ) -> None:
         """With `read`, the arrays stay where they are, and each batch goes through it."""
         self.length, self._batch_size, self._seed = count_rows(name, arrays), batch_size, seed
-        self._read = read and functools.partial(read, name)
+        self._read: Any = read and functools.partial(read, name)
         self._arrays = arrays if read else jax.tree.map(_as_jax_takes_it, arrays)
         self._orders: dict[int, np.ndarray] = {}
 

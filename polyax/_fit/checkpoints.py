@@ -137,7 +137,7 @@ class Folder:
         """Returns once the arrays are off the devices."""
         self._tidy()
         same = {"best": moment.best is moment.leading, "leading": moment.leading is start}
-        records = {
+        records: dict[str, Any] = {
             "runs": [dataclasses.asdict(run) for run in moment.runs],
             "left_out": [name for name, left_out in same.items() if left_out],
             "positions": self._hosts.gather(_stored(moment.position)),
@@ -162,7 +162,7 @@ class Folder:
 
     def load(self, blank: Carry, start: Weights) -> Moment | None:
         """The newest checkpoint that can be read, with the shardings of `blank`."""
-        self._blank, failures = blank, []
+        self._blank, failures = blank, list[Any]()
         whole = self._ocp.utils.is_checkpoint_finalized
         steps = sorted(int(x) for x in self._names() if x.isdigit() and whole(self._path / x))
         self._steps = self._hosts.gather(steps)[0]

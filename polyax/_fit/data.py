@@ -5,7 +5,7 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -94,7 +94,7 @@ class Data:
     def _rows(self, name: str, arrays: Tree, batch_size: int, seed: list[int]) -> Rows:
         """Arrays that are small enough go to every process, and then on to its devices."""
         leaves, hosts, length = jax.tree.leaves(arrays), self._hosts, count_rows(name, arrays)
-        size = sum(x.nbytes for x in leaves if isinstance(x, np.ndarray))
+        size: float = sum(x.nbytes for x in leaves if isinstance(x, np.ndarray))
         size = math.inf if any(isinstance(x, np.memmap) for x in leaves) else size
         if hosts.count == 1 or any(map(is_spread, leaves)):
             return Rows(
@@ -162,7 +162,7 @@ class Data:
 
     def feeds(
         self, start: Position, lengths: Sequence[int], most: int, ahead: bool = True
-    ) -> Iterator[Feed]:
+    ) -> Generator[Feed, None, None]:
         """See `Source.feeds`. Close the iterator to stop reading."""
         own = self.source.feeds(start, lengths, most)
         alone = self.first.rows is None and self.first.arrays is not None

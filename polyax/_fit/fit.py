@@ -106,7 +106,7 @@ def fit(
         log: `log(record)` gets a flat dict of numbers: "step", "run", "total_steps", "scale",
             "weight_decay", and the mean of each entry of the loss since the last record. After a
             validation it also has "score", "average_score" and the metric's other entries.
-        log_every: The steps between two records. By default a hundredth of the run, and at most 100.
+        log_every: The steps between two records. By default a hundredth of the run, at most 100.
         checkpoint_seconds: The longest time between two checkpoints.
         data_axis: The axes of the parameters' mesh over which batches are split. By default those
             named like "data" or "fsdp", or else the first that the parameters do not use.
@@ -139,13 +139,22 @@ def fit(
     with findings.keeping(kept), hosts.together(), contextlib.ExitStack() as stack:
         model = Model(loss_fn, params, model_state, frozen, parts)
         local = [x for x in jax.tree.leaves(params) if hasattr(x, "dtype") and not is_spread(x)]
-        call = {"num_steps": num_steps, "epochs": epochs, "batch_size": batch_size, "key": seed}
+        call: dict[str, Any] = {
+            "num_steps": num_steps,
+            "epochs": epochs,
+            "batch_size": batch_size,
+            "key": seed,
+        }
         call |= {"runs": runs, "micro_batches": parts, "validate_every": validate_every}
         call |= {"log_every": log_every, "checkpoint_dir": checkpoint_dir is None}
         hosts.check_same(call | {"params": hosts.count > 1 and digest(local)})
         folder = None if checkpoint_dir is None else Folder(checkpoint_dir, hosts, period)
         header = folder.header if folder else {}
-        options = {"data_axis": data_axis, "depth": depth, "resumable": folder is not None}
+        options: dict[str, Any] = {
+            "data_axis": data_axis,
+            "depth": depth,
+            "resumable": folder is not None,
+        }
         data = Data(data, batch_size, seed, params=params, hosts=hosts, **options)
         num_steps = data.steps(num_steps, epochs)
         if data.source.once and runs > 1:

@@ -32,7 +32,8 @@ class Hosts:
     def __init__(self, params: Tree) -> None:
         arrays = [x for x in jax.tree.leaves(params) if isinstance(x, jax.Array) and x.committed]
         alone = bool(arrays) and all(x.is_fully_addressable for x in arrays)
-        self.count, self.rank = (1, 0) if alone else (jax.process_count(), jax.process_index())
+        self.count: int = 1 if alone else jax.process_count()
+        self.rank: int = 0 if alone else jax.process_index()
         self._interrupted = self._failed = False
         if self.count < jax.process_count():
             warnings.warn(findings.ALONE, stacklevel=3)

@@ -70,7 +70,9 @@ def _numbers(folder: Folder, plan: Plan, model: Model, own: bool) -> tuple[dict[
     if folder.header.get("format") == 1:
         if not plan.data.source.steady or model.has_modes:
             return {}, batch
-        found = {"loss_fn": finite(plan.judge.loss(model.start, plan.judge.sample.feeds))}
+        found: dict[str, Any] = {
+            "loss_fn": finite(plan.judge.loss(model.start, plan.judge.sample.feeds))
+        }
         steady = own and "at_floor" not in plan.stepper.reports
         return found | ({"optimizer": _rate(plan, first)} if steady else {}), batch
     structure = str(trees.structure(batch))

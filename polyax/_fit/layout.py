@@ -45,7 +45,7 @@ class Layout:
             active: Any = jax.sharding.get_mesh() if hasattr(jax.sharding, "get_mesh") else None
             spans = active is not None and not active.empty and active.is_multi_process
             meshes = [active if spans else jax.sharding.Mesh(np.array(jax.devices()), ("data",))]
-        self.mesh, self.axes = meshes[0] if meshes else None, tuple[str, ...]()
+        self.mesh: Any = meshes[0] if meshes else None
         if self.mesh is None:
             first = next((x for x in arrays if x.committed), None)
             self.default: Any = (jax.device_put(0) if first is None else first).sharding
@@ -142,7 +142,7 @@ class Layout:
             return [dataclasses.replace(feed, arrays=jax.tree.map(self._glued, feed.arrays))], []
         batches = self._hosts.gather(feed and [jax.tree.map(on_host, feed.arrays)])
         feeds = (
-            Feed(x, after=feed and feed.after)
+            Feed(x, after=feed.after if feed else None)
             for x in _end_to_end(functools.reduce(operator.iadd, filter(None, batches), []))
         )
         return [*map(self.deliver, feeds)], missing

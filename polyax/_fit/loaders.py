@@ -58,8 +58,8 @@ class Loader(Source):
         samplers = getattr(self._data, "sampler", None), getattr(self._data, "batch_sampler", None)
         owners = self._data, *samplers, getattr(samplers[1], "sampler", None)
         for owner in {id(x): x for x in (*owners, getattr(self._data, "dataset", None))}.values():
-            if callable(getattr(owner, "set_epoch", None)):
-                owner.set_epoch(start.epoch)
+            if callable(set_epoch := getattr(owner, "set_epoch", None)):
+                set_epoch(start.epoch)
         if start.state is not None and hasattr(self._data, "load_state_dict"):
             self._data.load_state_dict(start.state)
             return iter(self._data), start.offset

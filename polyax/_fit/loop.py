@@ -155,7 +155,7 @@ class Search:
             if (ahead := ahead + 1) > min(most, plan.stride // feed.count - 1):
                 if not _is_sound(self._carry, step):
                     break
-                if folder and step < stop and folder.is_due():
+                if folder and step not in plan.validations and folder.is_due():
                     self._save(folder)
                 ahead = 0
         return step

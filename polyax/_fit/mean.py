@@ -28,7 +28,7 @@ class Mean(NamedTuple):
     """
 
     total: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
 
 
 # A plain scalar is a mean over the examples of its batch.
@@ -90,7 +90,7 @@ def pooled(stacked: Entries) -> Entries:
 
 
 def overall(means: list[dict[str, Mean]]) -> dict[str, float]:
-    """Each entry's mean over the batches that have it, in double precision. One of nothing is left out."""
+    """Each entry's mean over the batches that have it, unless they count nothing."""
     sums: dict[str, list[float]] = {}
     for found in jax.device_get(means):
         for name, (total, count) in found.items():

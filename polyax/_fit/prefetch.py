@@ -3,7 +3,7 @@
 import collections
 import contextvars
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ _SLOW = 1e-3  # seconds for a batch, from which on a thread gains more than it c
 _THREAD = "`fit` read this batch in a thread. If the loader cannot bear that, pass `prefetch=0`."
 
 
-def ahead(items: Iterator[T], depth: int) -> Iterator[T]:
+def ahead(items: Iterator[T], depth: int) -> Generator[T, None, None]:
     """The items, of which a thread keeps `depth` ready once they have proved slow to make.
 
     The first is not timed, since it also opens the loader. Close the iterator to stop the thread.

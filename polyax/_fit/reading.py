@@ -35,7 +35,7 @@ class Reader:
             return self(name, dict(leaf), copy, path)
         elif isinstance(leaf, jax.Array):
             # On a CPU it may be a view of the loader's buffer.
-            on_host = [device.platform for device in leaf.sharding.device_set] == ["cpu"]
+            on_host = len(leaf.devices()) == 1 and jax.default_backend() == "cpu"
             return np.array(leaf) if copy and on_host and not is_key(leaf) else leaf
         else:
             array = self._array(place_of(name, path), path, leaf)

@@ -43,7 +43,10 @@ def is_behind(run: Run, earlier: Sequence[Run], num_steps: int) -> bool:
 
     That says nothing if the leader had peaked by then, since a slower run may peak later and lower.
     """
-    best = leader(earlier)
-    if best is None or run.steps != num_steps // 2 or best.best_step <= 0.4 * num_steps:
+    best, half = leader(earlier), num_steps // 2
+    first = half <= run.steps < max(0.6 * num_steps, half + 1) and all(
+        x < half for x in run.at[:-1]
+    )
+    if best is None or not first or best.best_step <= 0.4 * num_steps:
         return False
-    return run.score > best.best_until(0.4 * num_steps)
+    return run.score > best.best_until(0.4 * num_steps + run.steps - half)

@@ -73,7 +73,7 @@ def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict
         sides = zip(sizes, (matrices, transposed(matrices)), strict=True)
         return [k and meshes.split(meshes.in_turns(gram, strips(x, 1, k)), 1) for k, x in sides]
 
-    found, numbers = collections.defaultdict(list), collections.defaultdict(list)
+    found, numbers = (collections.defaultdict[str, list[Any]](list) for _ in range(2))
     for place, gradient in zip(places, gradients, strict=True):
         if any(place.sizes):
             matrices, own = (
@@ -92,8 +92,8 @@ def _warn_if_unrotated(places: list[_Place]) -> bool:
     left_out, total = sum(size for size, rotated in sizes if not rotated), sum(s for s, _ in sizes)
     if many := left_out > _UNROTATED * total:
         warnings.warn(
-            f"{left_out / total:.0%} of the entries of this model's matrices are not rotated, and get "
-            "Adam's steps, since both their sides are longer than `max_size`. Pass a `block_size`, "
+            f"{left_out / total:.0%} of the entries of this model's matrices are not rotated, "
+            "since both their sides are longer than `max_size`. Pass a `block_size`, "
             "such as 128, to rotate every matrix in blocks.",
             stacklevel=3,
         )
@@ -115,7 +115,7 @@ def precondition_by_soap(
     mask: Mask = None,
     stacked: Mask = False,
 ) -> Transformation:
-    """A stage that sets SOAP's preconditioner, which is Adam's in a basis that follows the gradients.
+    """A stage that sets SOAP's preconditioner: Adam's, in a basis that follows the gradients.
 
         V ← b2 V + (1 − b2) (LᵀGR)²,    D⁻¹X = L (LᵀXR / (eps + √(V / (1 − b2ᵏ)))) Rᵀ
 
@@ -290,7 +290,7 @@ def precondition_by_soap(
         for i, (place, rotation) in enumerate(zip(places, rotations, strict=True)):
             if rotation:
                 history = place.rotation(state.stacks), refreshed, place.has_blocks
-                known = [(gradients[i], turned[i])]
+                known: Any = [(gradients[i], turned[i])]
                 inverses[i] = RotatedMetric(rotation, inverses[i], *history, found[i][2], known)
         roots, inverses = (groups.unstack(x, state.inverse_roots) for x in (roots, inverses))
         state = SoapState(optax.safe_increment(state.steps), weight, roots, stacks)

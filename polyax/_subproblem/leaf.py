@@ -14,14 +14,14 @@ from polyax._subproblem.subproblem import Subproblem
 
 
 class Leaf(NamedTuple):
-    """The share of one leaf in working precision, or that of a stack of `count` leaves.
+    """The share of one leaf in working precision, or that of a stack of several `members`.
 
     A step goes along D⁻¹ times the `aim`, which is the slope with a share `lean` of the gradient.
     With a `Preconditioner`, `inverse_metric` acts in its basis, `turned` has the gradient and the
     slope there, and `direction` is that of the step, which is too dear to compute twice.
     """
 
-    count: int
+    members: int
     param: jax.Array
     gradient: jax.Array
     slope: jax.Array
@@ -67,13 +67,13 @@ class Leaf(NamedTuple):
 
     def sums(self, *terms: jax.Array) -> tuple[jax.Array, ...]:
         """For each term, a vector with each leaf's sum."""
-        if self.count > 1:
+        if self.members > 1:
             return jax.vmap(reductions.sums)(*terms)
         return tuple(part[None] for part in reductions.sums(*terms))
 
     def spread(self, vector: jax.Array) -> jax.Array:
         """One number for each leaf, shaped to multiply its entries."""
-        shape = (-1, *[1] * (self.param.ndim - 1)) if self.count > 1 else ()
+        shape = (-1, *[1] * (self.param.ndim - 1)) if self.members > 1 else ()
         return trees.cast_like(vector, self.param).reshape(shape)
 
     def under(self, preconditioner: Preconditioner) -> Self:

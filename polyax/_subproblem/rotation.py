@@ -162,8 +162,11 @@ class RotatedMetric(Preconditioner):
 
     def take(self, places: Any) -> Self:
         arrays = {"inverse": self.inverse, "used": self.used}
-        taken = {name: x if x is None else x[places] for name, x in arrays.items()}
-        rotations = {"rotation": self.rotation.take(places), "earlier": self.earlier.take(places)}
+        taken: Any = {name: x if x is None else x[places] for name, x in arrays.items()}
+        rotations: Any = {
+            "rotation": self.rotation.take(places),
+            "earlier": self.earlier.take(places),
+        }
         return dataclasses.replace(self, known=[], **taken, **rotations)
 
     def unstack(self) -> list[View]:

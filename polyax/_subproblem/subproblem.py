@@ -14,7 +14,8 @@ from polyax.regularizers import Regularizer
 _NOT_UPDATES = (
     "A polyax.Subproblem is not a tree of updates: only Polyax stages can read it. End the stages "
     "with a closing stage, such as `polyax.truncated_step`, `progress_step` or `linear_step`, and "
-    "put Optax transformations before the first stage or after the closing stage, never between stages."
+    "put Optax transformations before the first stage or after the closing stage, "
+    "never between stages."
 )
 
 

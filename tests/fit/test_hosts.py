@@ -89,7 +89,7 @@ def halves(folder, stop=None):
 def work(folder):
     print("found", *outcomes())
     failures()
-    with pytest.raises((KeyboardInterrupt, RuntimeError), match=r"^$|KeyboardInterrupt"):
+    with pytest.raises(RuntimeError if jax.process_index() else KeyboardInterrupt):
         halves(folder, 22)
     print("done")
 
