@@ -5,6 +5,7 @@ Both are whole calls, tracing and compiling included, and take turns.
 
 import argparse
 import functools
+import itertools
 import time
 from typing import Any
 
@@ -44,6 +45,56 @@ def by_hand(loss: Any, params: Any, arrays: Any, size: int, steps: int, scanned:
     for batch in rows:
         carry = compiled(carry, batch, arrays)
     return carry
+
+
+def from_a_loader(loss: Any, params: Any, arrays: Any, turns: int) -> list[list[Any]]:
+    """A step's time once all is compiled, with a loader that takes a share of a step's time."""
+    batches, steps, rows = (
+        [[x[i : i + 1000] for x in arrays] for i in range(0, 8000, 1000)],
+        400,
+        [],
+    )
+    tx = OPTIMIZER(steps)
+
+    @functools.partial(jax.jit, donate_argnums=0)
+    def step(carry: Any, batch: Any) -> Any:
+        value, grads = jax.value_and_grad(loss)(carry[0], batch, None)
+        updates, state = tx.update(grads, carry[1], carry[0], value=value)
+        return optax.apply_updates(carry[0], updates), state
+
+    def loader(pause: float) -> Any:
+        for batch in itertools.cycle(batches):
+            time.sleep(pause)
+            yield batch
+
+    def alone() -> float:
+        carry, began = (
+            jax.block_until_ready(
+                step(jax.tree.map(jnp.copy, (params, tx.init(params))), batches[0])
+            ),
+            time.perf_counter(),
+        )
+        for batch in itertools.islice(loader(0), steps):
+            carry = step(carry, batch)
+        jax.block_until_ready(carry)
+        return (time.perf_counter() - began) / steps
+
+    def ratio(share: float) -> float:
+        training, marks = alone(), list[float]()
+        options = {"num_steps": steps, "runs": 1, "optimizer": OPTIMIZER, "log_every": 40}
+        polyax.fit(
+            loss,
+            params,
+            loader(share * training),
+            log=lambda _: marks.append(time.perf_counter()),
+            **options,
+        )
+        return (marks[-1] - marks[0]) / (steps - 40) / (max(share, 1) * training)
+
+    for share in (0, 1, 3):
+        found = [ratio(share) for _ in range(turns)]
+        rows.append([share, f"{np.median(found):.2f} ({min(found):.2f} to {max(found):.2f})"])
+    return rows
 
 
 def copies(loss: Any, params: Any, arrays: Any, runs: int) -> float:
@@ -86,6 +137,14 @@ def main() -> None:
         rows.append([name, steps, f"{1e3 * np.median(times[:, 1]) / steps:.2f}", spread])
     print(report.machine())
     print(report.table(["", "steps", "ms a step by hand", "fit / by hand"], rows))
+    small = models.MLP((256, 256, 10))
+    rows = from_a_loader(
+        lambda x, batch, _: cross_entropy(small.apply(x, batch[0]), batch[1]),
+        small.init(jax.random.key(0), inputs[:1]),
+        arrays,
+        turns,
+    )
+    print(report.table(["loading / training", "fit / the longer of them"], rows))
     print("Copies with 1, 2 and 5 runs:", *(copies(loss, params, arrays, n) for n in (1, 2, 5)))
 
 

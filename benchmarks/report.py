@@ -17,7 +17,8 @@ FIGURES = pathlib.Path(__file__).parent.parent / "docs"
 
 def machine() -> str:
     return (
-        f"{os.cpu_count()} {platform.machine()} cores, backend {jax.default_backend()}, "
+        f"{os.cpu_count()} {platform.machine()} cores, "
+        f"{jax.device_count()} × {jax.devices()[0].device_kind}, "
         f"Python {platform.python_version()}, JAX {jax.__version__}, Optax {optax.__version__}"
     )
 

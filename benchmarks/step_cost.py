@@ -29,6 +29,8 @@ OPTIMIZERS = {
     "optax.contrib.momo_adam": optax.contrib.momo_adam(1e-2, weight_decay=DECAY),
     "momo_adam": polyax.momo_adam(1e-2, weight_decay=DECAY),
     "auto(adam)": polyax.auto(10_000, preconditioner="adam", weight_decay=DECAY),
+    "auto(muon)": polyax.auto(10_000, preconditioner="muon", weight_decay=DECAY),
+    "auto(blocks)": polyax.auto(10_000, block_size=128, weight_decay=DECAY),
     "momo_adam, l1, capped": polyax.momo_adam(1e-9, regularizer=LASSO),
     "momo_adam, l1, searching": polyax.momo_adam(1e-2, regularizer=LASSO),
     "optax.sgd, momentum": optax.sgd(1e-3, momentum=0.9),
@@ -42,7 +44,7 @@ OPTIMIZERS = {
 RATIOS = [
     ("momo_adam", "optax.contrib.momo_adam"),
     ("momo_adam", "optax.adamw"),
-    ("auto(adam)", "optax.adamw"),
+    *((f"auto({name})", "optax.adamw") for name in ("adam", "muon", "blocks")),
     ("momo", "optax.contrib.momo"),
     *((name, name.partition(",")[0]) for name in OPTIMIZERS if "l1" in name),
 ]
@@ -51,6 +53,8 @@ RATIOS = [
 def shapes(tree: str) -> list[tuple[int, ...]]:
     if tree == "large":
         return [(1024, 1024), (1024,)] * 16
+    if tree == "tiny":
+        return [(32, 32), (32,)]
     if tree == "GPT":
         block = [(512, 1536), (512, 512), (512, 2048), (2048, 512), *[(512,)] * 4]
         return [(8000, 512), *block * 4]

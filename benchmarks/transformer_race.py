@@ -7,6 +7,7 @@ The other block sizes run on one seed.
 
 import functools
 import pathlib
+import sys
 from typing import Any
 
 import jax
@@ -60,7 +61,7 @@ def main() -> None:
         found = stored.setdefault(f"{count} {name} {trial[0]:g} {steps}", [])
         for seed in range(len(found), seeds):
             found.append([*map(report.rounded, trainer(name)(trial[:2], seed, steps)[:2])])
-            print(name, trial[0], steps, found[-1], flush=True)
+            print(name, trial[0], steps, found[-1], file=sys.stderr)
             report.save(arguments.output, stored)
         return np.nan_to_num(np.array(found[:seeds], float), nan=np.inf)
 

@@ -41,7 +41,9 @@ def test_tunix_takes_the_steps_of_a_plain_loop(parts):
         "PeftTrainer",
         model=model,
         steps=steps,
-        config=peft_trainer.TrainingConfig(10**6, steps, gradient_accumulation_steps=parts),
+        config=peft_trainer.TrainingConfig(
+            eval_every_n_steps=10**6, max_steps=steps, gradient_accumulation_steps=parts
+        ),
         loss_fn=lambda model, x, y: jnp.mean((model(x) - y) ** 2),
         batches=[{"x": X[i], "y": Y[i]} for i in rows],
     )

@@ -63,5 +63,9 @@ def ceiling(found: Survey, unit: jax.Array, outward: jax.Array, num_steps: Any) 
     low: Any = _CEILING
     if num_steps is not None:
         low = jnp.minimum(low, _DRIFT * trees.cast_like(num_steps, unit) ** -0.5)
-    steady = jnp.clip(cosine(jnp.sum(found.products), jnp.sum(found.norms)), 0, 1) ** 8
-    return (low + _CEILING * outward + _STEADY_CEILING * steady) * unit
+    return (low + _CEILING * outward + _STEADY_CEILING * steadiness(found)) * unit
+
+
+def steadiness(found: Survey) -> jax.Array:
+    """1 for a constant gradient, and about 0 unless its cosine with the momentum tops a half."""
+    return jnp.clip(cosine(jnp.sum(found.products), jnp.sum(found.norms)), 0, 1) ** 8

@@ -174,15 +174,11 @@ def progress_step(
         # Without a preconditioner, a rate is no measure of how far the parameters move.
         bounded = subproblem.inverse_metric is not None
         ceiling = agreement.ceiling(found, unit, outward, horizon) if bounded else None
+        # While the loss says nothing, the floor sets the rate, unless the gradient is constant.
+        guided = informed & (agreement.steadiness(found) < 0.5)
+        bounds = floor, ceiling, jnp.where(guided, floor, jnp.inf if ceiling is None else ceiling)
         history, at_floor, held_back = regret.observe(
-            history,
-            loss,
-            norm,
-            floor,
-            ceiling,
-            boldness,
-            steps=state.steps,
-            moved=state.step_size > 0,
+            history, loss, norm, *bounds, boldness, steps=state.steps, moved=state.step_size > 0
         )
         if max_rate is not None:
             most = trees.cast_like(max_rate, loss) / jnp.maximum(factor, 1)

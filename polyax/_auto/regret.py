@@ -76,6 +76,7 @@ def observe(
     norm: jax.Array,
     floor: jax.Array,
     ceiling: Any,
+    blind: Any,
     boldness: Any,
     *,
     steps: Any,
@@ -89,6 +90,7 @@ def observe(
         norm: N.
         floor: The least rate.
         ceiling: The largest rate that the losses may call for, or None.
+        blind: The largest rate while the loss has not changed.
         boldness: Maps the age to the factor from the regret to the gap.
         steps: How many steps came before this one.
         moved: Whether the last step size was above 0.
@@ -118,8 +120,10 @@ def observe(
     wanted = numerics.divide(gap, steepness * history.rate)
     wanted = jnp.where((wanted == 0) | (norm == 0), 1, jnp.minimum(wanted, 1e30))
     rise = jnp.minimum(wanted ** jnp.minimum(_EAGER_STEPS / n, 1), _FASTEST_GROWTH)
-    factor = jnp.where(silent & moved & (norm > 0), 2, jnp.minimum(wanted, rise))
-    rate = jnp.clip(history.rate * factor, 1e-30, 1e30)
+    rate = history.rate * jnp.minimum(wanted, rise)
+    # A surrogate may be constant by construction, as GRPO's is. Its silence proves nothing.
+    rate = jnp.where(silent & moved & (norm > 0), jnp.minimum(2 * history.rate, blind), rate)
+    rate = jnp.clip(rate, 1e-30, 1e30)
 
     at_floor, rate = floor > rate, jnp.maximum(rate, floor)
     held_back = ((wanted > _FASTEST_GROWTH) | silent) & ~at_floor

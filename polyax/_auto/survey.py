@@ -46,6 +46,7 @@ def _sums(leaf: Leaf, share: Any) -> list[jax.Array]:
     norm, product = leaf.sums(
         g * pull + d * leaf.precondition(d), pull * (d - trees.cast_like(share, g) * g)
     )
+    product = jnp.where(share < 1, product, 0)  # with no earlier gradient, rounding must not vote
     found = [leaf.scale * norm, product, jnp.full_like(norm, leaf.param.size // leaf.members)]
     return [jnp.where(leaf.scale == 0, 0, part) for part in found]
 

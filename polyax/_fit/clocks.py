@@ -35,8 +35,11 @@ def _union(sources: Sequence[int]) -> int:
     return functools.reduce(operator.or_, sources, 0)
 
 
-def _sources(jaxpr: Any, given: Sequence[int]) -> list[int]:
-    """What each output depends on. A loop's or a branch's are taken to depend on all its inputs."""
+def _sources(jaxpr: Any, given: Sequence[int], joined: set[int]) -> list[int]:
+    """What each output depends on. A loop's or a branch's are taken to depend on all its inputs.
+
+    `joined` gets the entries of the state that meet before the model, or in a quotient.
+    """
     known = dict(zip(map(id, jaxpr.invars), given, strict=True))
     for equation in jaxpr.eqns:
         inputs = [known.get(id(x), 0) for x in equation.invars]
@@ -45,7 +48,9 @@ def _sources(jaxpr: Any, given: Sequence[int]) -> list[int]:
         inner = getattr(inner, "jaxpr", inner)
         called = inner is not None and equation.primitive.name != "scan"
         if called and (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
-            outputs = _sources(inner, inputs)
+            outputs = _sources(inner, inputs, joined)
+        elif not _union(inputs[equation.primitive.name == "div" :]) & _TRAINED + _BATCH:
+            joined.add(_union(inputs))
         known.update(zip(map(id, equation.outvars), outputs, strict=True))
     return [known.get(id(x), 0) for x in jaxpr.outvars]
 
@@ -56,9 +61,8 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
     """
     bits = [1 << _STATE + i for i in range(len(state))]
     given = [_TRAINED] * trained + bits + [0] * fixed
-    *sources, loss = _sources(jaxpr, given + [_BATCH] * (len(jaxpr.invars) - len(given)))[
-        : len(state) + 1
-    ]
+    joined, rest = set[int](), [_BATCH] * (len(jaxpr.invars) - len(given))
+    *sources, loss = _sources(jaxpr, given + rest, joined)[: len(state) + 1]
 
     def closed(chosen: set[int], besides: int) -> frozenset[int]:
         allowed = _union([besides, *(bits[i] for i in chosen)])
@@ -71,5 +75,11 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
     by_step = closed(of_kind(jnp.signedinteger) | of_kind(jnp.floating), 0)
     scalars = {i for i in of_kind(jnp.floating) if state[i].size == 1}
     clocks = closed(set(by_step) | of_kind(jnp.signedinteger) | scalars, _BATCH)
+    # A counter that goes with a sum, as in a running mean, is part of that statistic.
+    sums = _union([bits[i] for i in of_kind(jnp.floating) - by_step])
+    together = _union(
+        [x for x in (*joined, *sources) if x & sums and (x >> _STATE).bit_count() > 1]
+    )
+    by_step, clocks = (frozenset(i for i in x if not together & bits[i]) for x in (by_step, clocks))
     read = frozenset(i for i in clocks if loss & bits[i] and sources[i] != 0)
     return Clocks(clocks, by_step, read, any(source & _TRAINED for source in sources))

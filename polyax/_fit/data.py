@@ -165,7 +165,9 @@ class Data:
     ) -> Generator[Feed, None, None]:
         """See `Source.feeds`. Close the iterator to stop reading."""
         own = self.source.feeds(start, lengths, most)
-        alone = self.first.rows is None and self.first.arrays is not None
+        # A loader of global arrays may take part in collectives, whose order must be kept.
+        arrays = jax.tree.leaves(self._own_first and self._own_first.arrays)
+        alone = self.first.rows is None and bool(arrays) and not any(map(is_spread, arrays))
         with contextlib.closing(prefetch.ahead(own, self._depth * (ahead and alone))) as feeds:
             yield from self._joined(feeds)
 

@@ -61,7 +61,7 @@ UNLIKE_SHARES = (
 )
 UNLIKE_SHAPES = (
     "The batches of the processes must differ in their number of rows only, but have the shapes "
-    "{}. Pad them alike."
+    "{}. Pad them alike, and repeat a scalar that differs for each row."
 )
 RAN_DRY = "The processes {} have no more batches, so all of them stop."
 

@@ -187,6 +187,7 @@ def fit(
 
         def settle(weights: Weights) -> Weights:
             steps = min(max(num_steps // 4, 20), _MOST_SETTLING_STEPS)
+            hosts.gather()
             if data.source.once:
                 return stepper.settled(weights, judge.sample.feeds)
             return stepper.settled(weights, data.feeds(Position(), [steps], stride))
@@ -204,6 +205,10 @@ def fit(
         if folder:
             stack.callback(folder.close)
             call = {"num_steps": num_steps, "key": seed, "metric": choice}
+            if header.get("format") != 1:
+                given = getattr(optimizer, "keywords", {}) if choice is None else {}
+                plain = {k: x for k, x in given.items() if isinstance(x, bool | int | float | str)}
+                call["the arguments of the optimizer"] = plain
             identity.attach(folder, plan, model, search, call)
         kept.append(functools.partial(_result, model, search, choice))
         for run in search.go_on(runs, folder):

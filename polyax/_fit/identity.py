@@ -16,7 +16,7 @@ from polyax._fit.checkpoints import Folder
 from polyax._fit.loop import Plan, Search
 from polyax._fit.model import Model, Weights
 from polyax._fit.run import Settings
-from polyax._fit.scoring import finite
+from polyax._fit.scoring import finite, last_reading
 
 # By these shares, numbers may differ on the same devices, and where sums are split in another way.
 _ROUNDING, _OTHER_ROUNDING = 1e-4, 3e-2
@@ -84,7 +84,8 @@ def _numbers(folder: Folder, plan: Plan, model: Model, own: bool) -> tuple[dict[
             x if isinstance(x, jax.Array) else stored for x, stored in pairs
         )
     feed = plan.data.layout.deliver(Feed(batch))
-    losses = [plan.judge.training_loss(x, [feed]) for x in (model.start, disturbed(model.start))]
+    later = last_reading(model, feed, jax.random.key(0), plan.num_steps)(disturbed(model.start))
+    losses = [plan.judge.training_loss(x, [feed]) for x in (model.start, later)]
     found = {"batch": structure, "loss_fn": [*map(finite, losses)]}
     rate = {"optimizer": _rate(plan, first if plan.data.source.steady else feed)} if own else {}
     return found | rate, batch

@@ -153,8 +153,12 @@ class Layout:
 
 
 def _end_to_end(batches: list[Tree]) -> list[Tree]:
-    """One batch of all, if their shapes allow it."""
-    kinds = {(trees.structure(b), *(x.shape[1:] for x in jax.tree.leaves(b))) for b in batches}
+    """One batch of all, if their shapes and their scalars allow it."""
+
+    def kind(array: np.ndarray) -> Any:
+        return array.shape[1:] if array.ndim else array.tobytes()
+
+    kinds = {(trees.structure(b), *map(kind, jax.tree.leaves(b))) for b in batches}
     if len(kinds) > 1:
         return batches
     plain = all(len({len(x) for x in jax.tree.leaves(b) if x.ndim}) == 1 for b in batches)

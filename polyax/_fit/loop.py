@@ -152,7 +152,7 @@ class Search:
             self._position = feed.after or Position(step)
             plan.journal.add(tally)
             bar.advance(feed.count, _note(run))
-            if (ahead := ahead + 1) > min(most, plan.stride // feed.count - 1):
+            if (ahead := ahead + 1) > min(most, plan.stride // feed.count - 1) or step == stop:
                 if not _is_sound(self._carry, step):
                     break
                 if folder and step not in plan.validations and folder.is_due():

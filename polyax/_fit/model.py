@@ -112,6 +112,8 @@ class Model:
         marks = trees.static_mask("frozen", False if frozen is None else frozen, self._params)
         self._choose({i for i, mark in enumerate(jax.tree.leaves(marks)) if mark})
         self.has_modes = _has_modes(loss_fn, self.stateful)
+        if self.has_modes and isinstance(loss_fn, jax.stages.Wrapped):  # which would trace `train`
+            self._loss_fn = getattr(loss_fn, "__wrapped__", loss_fn)
         self.clocks, self.idle = Clocks(), set[int]()
 
     def _choose(self, frozen: set[int]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from polyax._base.aliases import Tree
 from polyax._fit import findings, mean, parts
-from polyax._fit.arrays import is_spread
+from polyax._fit.arrays import digest, is_spread
 from polyax._fit.batches import KEPT_BATCHES, Feed, Position
 from polyax._fit.data import Data, Feeds
 from polyax._fit.hosts import Hosts
@@ -87,13 +87,13 @@ class Meter:
             numbers = np.arange(done, done := done + feed.count, dtype=np.int32)
             entries = self._entries(weights, self._model.fixed, feed, numbers, self._key)
             found.append(jax.device_get(entries))
-            lengths.append(feed.lengths)
+            lengths.append(_measured(feed))
             counts.append(feed.count)
         if not found:
             raise ValueError("`validation` is empty, or gave no batch when it was read again.")
         sizes = _examples(lengths)
         if sizes is None and strict and not all(isinstance(x["loss"], Mean) for x in found):
-            named = [{jax.tree_util.keystr(p): n for p, n in x.items()} for x in lengths]
+            named = [{jax.tree_util.keystr(p): n for p, (n, _) in x.items()} for x in lengths]
             other = next(x for x in named if x != named[0])
             raise ValueError(findings.UNKNOWN_SIZE.format(named[0], other))
         weighted = [
@@ -107,15 +107,26 @@ def _double(entry: Any) -> Any:
     return entry if isinstance(entry, Mean) else float(entry)
 
 
-def _examples(lengths: list[dict[Any, int]]) -> list[int] | None:
+def _measured(feed: Feed) -> dict[Any, tuple[int, Any]]:
+    """Each array's length and, if those differ, a digest that tells a table from examples."""
+    lengths, arrays = feed.lengths, dict(jax.tree.leaves_with_path(feed.arrays))
+    unlike = len(set(lengths.values())) > 1
+    return {path: (n, unlike and digest(arrays[path], False)) for path, n in lengths.items()}
+
+
+def _examples(batches: list[dict[Any, tuple[int, Any]]]) -> list[int] | None:
     """The weights of batches in a mean over examples, or None if their arrays do not agree.
 
-    An array that has one length in all the batches tells nothing, and may be a table.
+    An array that is the same in all the batches is a table, and tells nothing.
     """
-    fixed = set.intersection(*(set(batch.items()) for batch in lengths))
-    varying = [sorted({n for _, n in set(batch.items()) - fixed}) or [1] for batch in lengths]
-    ratios = {tuple(Fraction(n, sizes[-1] or 1) for n in sizes) for sizes in varying if sizes[-1]}
-    return [sizes[0] for sizes in varying] if len(ratios) == 1 else None
+    tables = {
+        path
+        for path, first in batches[0].items()
+        if all(x.get(path) in (first, (first[0], False)) for x in batches) and first[1]
+    }
+    lengths = [sorted({n for p, (n, _) in x.items() if p not in tables}) or [1] for x in batches]
+    ratios = {tuple(Fraction(n, sizes[-1]) for n in sizes) for sizes in lengths if sizes[-1]}
+    return [sizes[0] for sizes in lengths] if len(ratios) == 1 else None
 
 
 def last_reading(model: Model, feed: Feed, key: jax.Array, steps: int) -> Callable[..., Weights]:

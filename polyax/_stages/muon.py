@@ -95,7 +95,8 @@ def hidden_matrices(params: Tree, stacked: Mask = False) -> Tree:
     def is_hidden(path: Any, leaf: Any, layered: bool) -> bool:
         short, long = sorted(matrix_shape(jnp.shape(leaf), layered)[1:])
         name = jax.tree_util.keystr(path).lower()
-        return short >= _NARROW and long <= _TABLE * short and not _NOT_HIDDEN.search(name)
+        table = jnp.ndim(leaf) - layered == 2 and long > _TABLE * short
+        return short >= _NARROW and not table and not _NOT_HIDDEN.search(name)
 
     return jax.tree.map_with_path(is_hidden, params, trees.static_mask("stacked", stacked, params))
 
@@ -126,8 +127,8 @@ def precondition_by_muon(
         rms: That of the direction of a matrix of full rank. Adam's is about 0.3.
         forget_first: If true, the first gradient serves its own step only.
         mask: True for the leaves that are matrices; see `proximal_weight_decay`. By default those
-            with both sides of at least 16 and neither over 16 times the other, unless they are
-            named like an embedding, a head, a bias or a scale.
+            with both sides of at least 16, unless they are named like an embedding, a head, a bias
+            or a scale, or have two axes of which one is over 16 times the other.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
 
     Example:

@@ -105,6 +105,22 @@ def test_a_batch_weighs_as_its_examples_do():
     assert mean_of(batches([198, 2]), lambda _, batch: batch["x"].mean()) == 1
     with pytest.raises(ValueError, match=r"cannot be told.*Mean"):
         fit(validation=batches([7, 8]), metric=lambda _, batch: batch["x"].mean())
+    ragged = [(np.full(4, 1.0), np.zeros(1)), (np.full(4, 3.0), np.zeros(99))]
+    with pytest.raises(ValueError, match="cannot be told"):
+        fit(validation=ragged, metric=lambda _, batch: batch[0].mean())
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_the_count_of_a_running_mean_is_no_clock(fresh):
+    def loss(x, batch, key, state):
+        after = {"sum": state["sum"] + batch[0].mean(axis=0) + 5, "n": state["n"] + 1}
+        used = after if fresh else state
+        return squared(x, (batch[0] + 5 - used["sum"] / used["n"], batch[1])), after
+
+    start = {"sum": jnp.full(4, 5.0), "n": 1}
+    result = fit(loss, model_state=start, validation=(X, Y))
+    assert_close(result.model_state["sum"] / result.model_state["n"], 5 + X.mean(axis=0), 0.01)
+    assert result.runs[0].scores[4] < 2 * result.score + 1
 
 
 @pytest.mark.parametrize(("clock", "tokens"), [(0.0, False), (0, True), (0.0, True)])

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -76,6 +77,8 @@ def test_dropout_is_off_in_a_score():
     result = fit(loss, validation=(X, Y))
     assert_close(result.score, squared(result.params, (X, Y)), 1e-4)
     assert min(result.runs[0].losses) > 100
+    jitted = jax.jit(lambda x, batch, key, train=True: loss(x, batch, key, train=bool(train)))
+    assert fit(jitted).score < 1
     assert min(fit(functools.partial(loss, train=False)).runs[0].losses) < 1
 
 

@@ -1,5 +1,6 @@
 """A `checkpoint_dir`: what it recognizes, and where a run goes on."""
 
+import functools
 import gc
 import itertools
 import pickle
@@ -109,8 +110,9 @@ def test_a_generator_goes_on(tmp_path):
     assert fit(data=itertools.cycle(PAIRS), **options).runs == expected.runs
 
 
-def test_checkpoints_come_by_time_too(tmp_path):
-    options, records = {"num_steps": 20, "validate_every": 20, "log_every": 4}, []
+@pytest.mark.parametrize("data", [(X, Y), PAIRS], ids=["arrays", "batches"])
+def test_checkpoints_come_by_time_too(data, tmp_path):
+    options, records = {"data": data, "num_steps": 20, "validate_every": 20, "log_every": 4}, []
     with pytest.raises(KeyboardInterrupt):
         fit(log=stop_at(12), checkpoint_dir=tmp_path, checkpoint_seconds=0, **options)
     found = fit(log=records.append, checkpoint_dir=tmp_path, **options)
@@ -125,6 +127,20 @@ def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
     with pytest.raises(ValueError, match="differs in: loss_fn"):
         fit(lambda x, *rest: squared(x / 2, *rest), **options)
     assert_same_bits(fit(**options).params, expected.params)
+
+
+def test_a_late_term_and_an_argument_of_the_optimizer_are_recognized(tmp_path):
+    def run(weight, rate):
+        def loss(x, batch, key, count):
+            return squared(x, batch) + weight * count * x @ x, count + 1
+
+        optimizer = functools.partial(polyax.auto, preconditioner="adam", max_rate=rate)
+        options = {"model_state": 0, "metric": squared, "num_steps": 3, "checkpoint_dir": tmp_path}
+        fit(loss, optimizer=optimizer, **options)
+
+    run(1.0, 0.1)
+    with pytest.raises(ValueError, match=r"differs in: the arguments of the optimizer.*loss_fn"):
+        run(500.0, 1.0)
 
 
 def test_a_search_goes_on_with_a_random_score_and_more_runs(tmp_path):

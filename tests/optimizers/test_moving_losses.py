@@ -70,6 +70,17 @@ def test_the_floor_is_lower_for_a_model_of_many_entries(monkeypatch):
     assert highest()["adaptive_step_size"][-1] < usual / 9
 
 
+def test_a_surrogate_that_is_always_zero_trains():
+    start, batches = regression(steps=600, rows=4)
+
+    def loss(x, batch):
+        return squared_error(x, batch) - jax.lax.stop_gradient(squared_error(x, batch))
+
+    points, seen = train(polyax.auto(600), np.float32(start), batches, loss)
+    assert seen["step_size"].max() < 0.2
+    assert squared_error(points[-1], (batches[0].reshape(-1, 5), batches[1].ravel())) < 0.1
+
+
 def test_the_rate_doubles_until_the_loss_shows_a_change():
     start, batches = regression(steps=1)
     tx = optax.chain(polyax.precondition_by_adam(), polyax.progress_step(300))

@@ -9,13 +9,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from stages.test_soap import draw, moves
-from support import QUICK_TO_COMPILE, assert_close, first_step, python
+from support import QUICK_TO_COMPILE, assert_close, python
 
 import polyax
 
 
 def muon(**options):
     return optax.chain(polyax.precondition_by_muon(**options), polyax.linear_step(1.0))
+
+
+def first_update(tx, params, gradient, **extra_args):
+    return tx.update(gradient, tx.init(params), params, **extra_args)
 
 
 def polar(matrix):
@@ -25,7 +29,7 @@ def polar(matrix):
 
 @jax.jit
 def direction(gradient):
-    return -first_step(muon(iterations=10, mask=True), gradient, gradient)[0]
+    return -first_update(muon(iterations=10, mask=True), gradient, gradient)[0]
 
 
 @given(st.integers(0, 999), st.sampled_from([(5, 9), (9, 5)]), st.integers(-30, 30))
@@ -36,7 +40,7 @@ def test_the_direction_is_the_polar_factor_at_any_scale(seed, shape, power):
 
 def test_five_iterations_level_the_singular_values():
     values = np.geomspace(0.002, 1, 40) / np.linalg.norm(np.geomspace(0.002, 1, 40))
-    found = first_step(muon(rms=40**-0.5), jnp.eye(40), np.float32(np.diag(values)))[0]
+    found = first_update(muon(rms=40**-0.5), jnp.eye(40), np.float32(np.diag(values)))[0]
     assert np.abs(np.diag(found)[values > 1e-3] + 1).max() < 0.16
 
 
@@ -59,7 +63,7 @@ def test_the_steps_are_those_of_optaxs_muon():
 )
 def test_kernels_and_stacked_layers(shape, matrices):
     gradient = np.float32(draw(*shape))
-    found = first_step(muon(iterations=10, stacked=shape == matrices), gradient, gradient)[0]
+    found = first_update(muon(iterations=10, stacked=shape == matrices), gradient, gradient)[0]
     assert_close(
         -found.reshape(matrices), np.array([*map(polar, gradient.reshape(matrices))]), 1e-3
     )
@@ -70,7 +74,7 @@ def test_tables_heads_and_vectors_get_adam_and_the_state_is_small():
     params = model.init(jax.random.key(0), jnp.zeros(4, int))["params"]
     params = {"embed": params.pop("layers_0"), "lm_head": jnp.ones((32, 40))} | params
     gradient = jax.tree.map(lambda x: np.float32(draw(*x.shape)), params)
-    found = jax.jit(lambda: first_step(muon(), params, gradient)[0])()
+    found = jax.jit(lambda: first_update(muon(), params, gradient)[0])()
     others = [
         p for p, x in jax.tree.leaves_with_path(found) if not np.allclose(abs(x), 1, atol=1e-2)
     ]
@@ -86,7 +90,7 @@ def test_a_polyak_step_closes_the_gap_of_the_model():
     tx = optax.chain(
         polyax.precondition_by_muon(), polyax.average_model(), polyax.truncated_step(9.0)
     )
-    assert_close(np.sum(gradient * first_step(tx, gradient, gradient, value=3.0)[0]), -3.0, 1e-5)
+    assert_close(np.sum(gradient * first_update(tx, gradient, gradient, value=3.0)[0]), -3.0, 1e-5)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])

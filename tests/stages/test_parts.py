@@ -67,9 +67,7 @@ def test_a_wrong_part_is_named():
 
 def layers(count, seed=0):
     shapes = {"kernel": (5, 3), "bias": (3,)}
-    return [
-        {k: np.float32(draw(*x, seed=seed + i)) for k, x in shapes.items()} for i in range(count)
-    ]
+    return [{k: draw(*x, seed=seed + i) for k, x in shapes.items()} for i in range(count)]
 
 
 MIXED = [{"kernel": i % 3 > 0, "bias": i == 4} for i in range(9)]
@@ -92,6 +90,7 @@ MIXED = [{"kernel": i % 3 > 0, "bias": i == 4} for i in range(9)]
     ],
     ids=["blocks", "muon", "adam", "momo_soap"],
 )
+@pytest.mark.usefixtures("x64")
 def test_leaves_in_stacks_step_as_they_do_apart(tx, monkeypatch):
     def run():
         def step(carry, gradient):
@@ -105,7 +104,7 @@ def test_leaves_in_stacks_step_as_they_do_apart(tx, monkeypatch):
 
     stacked = run()
     monkeypatch.setattr("polyax._base.groups._MANY", 99)
-    assert_close(stacked, run(), 1e-4)
+    assert_close(stacked, run(), 1e-6)
     assert np.abs(stacked[0]["kernel"]).max() > 1e-3
 
 
