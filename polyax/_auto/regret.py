@@ -113,8 +113,8 @@ def observe(
     recent = (1 - _RECENT / (n + _RECENT - 1)) * (history.recent - change)
     regret, hidden = jnp.maximum(mean - recent, 0), _NOISE * noise / jnp.sqrt(n)
     gap, steepness = boldness(n) * (regret + hidden), jnp.maximum(average, norm)
-    if ceiling is not None:
-        gap = jnp.minimum(gap, ceiling * steepness)
+    if ceiling is not None:  # which rests on one batch's cosine, and so at most halves the rate
+        gap = jnp.minimum(gap, jnp.maximum(ceiling, history.rate / 2) * steepness)
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
     wanted = numerics.divide(gap, steepness * history.rate)

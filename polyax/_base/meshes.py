@@ -9,6 +9,8 @@ from jax.experimental.shard_alike import shard_alike
 from polyax._base import checks
 from polyax._base.aliases import Tree
 
+_TINY = 2**16  # entries, which are not worth a loop
+
 
 def of(tree: Tree) -> Any:
     """The mesh of several devices on which JAX, not the user's code, shards these arrays."""
@@ -91,7 +93,7 @@ def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Arra
     So it may gather what it gets.
     """
     count = len(stacks[0])
-    if devices(stacks) == 1 or not checks.is_traced(stacks[0]) or count == 1:
+    if devices(stacks) == 1 or not checks.is_traced(stacks[0]) or count == 1 or stacks[0].size <= _TINY:
         return function(*stacks)
     most = -(-count // devices(stacks))
     size = max(n for n in range(1, most + 1) if count % n == 0)

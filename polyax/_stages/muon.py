@@ -41,7 +41,6 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     x = transposed(matrices) if tall else matrices
     x = numerics.divide(x, jnp.max(jnp.abs(x), (1, 2), keepdims=True, initial=0))
     x = numerics.divide(x, _MARGIN * numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True)))
-    x = meshes.split(x, 2)  # so that only the small products are summed over the devices
 
     def iterate(x: jax.Array, quintic: jax.Array) -> tuple[jax.Array, None]:
         gram = x @ x.mT
@@ -50,7 +49,8 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     last = len(_QUINTICS) - 1
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in _QUINTICS[:last]]
     quintics = jnp.array((safe + [_QUINTICS[last]] * iterations)[:iterations], x.dtype)
-    x = meshes.in_turns(lambda x: jax.lax.scan(iterate, x, quintics)[0], x)
+    # Devices share the longer side, so that only the small products are summed over them.
+    x = meshes.by_layer(lambda x: jax.lax.scan(iterate, meshes.split(x, 2), quintics)[0], x)
     return x.mT if tall else x
 
 

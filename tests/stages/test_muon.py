@@ -12,6 +12,7 @@ from stages.test_soap import draw, moves
 from support import QUICK_TO_COMPILE, assert_close, python
 
 import polyax
+from polyax._base import meshes
 
 
 def muon(**options):
@@ -110,6 +111,7 @@ def test_auto_trains_with_it(dtype):
 
 
 def check_sharded(kind, preconditioner):
+    meshes._TINY = 0  # in a process of its own
     layer = {"up": (32, 64), "down": (64, 32), "bias": (32,)}
     params = [{k: np.float32(draw(*x, seed=i)) for k, x in layer.items()} for i in range(3)]
     tx = polyax.auto(9, preconditioner=preconditioner, block_size=16, scale=100.0)

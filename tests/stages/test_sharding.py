@@ -24,7 +24,7 @@ OPTIMIZERS = {
     "wrapped": polyax.skip_nonfinite(polyax.accumulate(polyax.truncate(optax.adam(1.0)), 2)),
 }
 SPLIT = {"w": P("x"), "b": P()}
-ROTATING = ("auto", "soap", "momo_soap")  # whose products run along the sharded axis
+ROTATING = ("auto_muon", "auto", "soap", "momo_soap")  # whose products run along the sharded axis
 WHOLE = {"w": P(), "b": P()}
 
 
