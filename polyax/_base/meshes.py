@@ -93,7 +93,12 @@ def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Arra
     So it may gather what it gets.
     """
     count = len(stacks[0])
-    if devices(stacks) == 1 or not checks.is_traced(stacks[0]) or count == 1 or stacks[0].size <= _TINY:
+    if (
+        devices(stacks) == 1
+        or not checks.is_traced(stacks[0])
+        or count == 1
+        or stacks[0].size <= _TINY
+    ):
         return function(*stacks)
     most = -(-count // devices(stacks))
     size = max(n for n in range(1, most + 1) if count % n == 0)

@@ -40,12 +40,6 @@ class Position(NamedTuple):
     last: Any = None
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["arrays", "rows", "count"],
-    meta_fields=["shardings"],
-    drop_fields=["after"],
-)
 @dataclasses.dataclass(frozen=True)
 class Feed:
     """The batches of `count` steps.
@@ -87,6 +81,13 @@ class Feed:
         """The rows that each array of a batch has, by its path."""
         leaves = jax.tree.leaves_with_path(self.arrays)
         return {p: len(x if self.rows is None else self.rows[0]) for p, x in leaves if np.ndim(x)}
+
+
+jax.tree_util.register_pytree_node(
+    Feed,
+    lambda feed: ((feed.arrays, feed.rows, feed.count), feed.shardings),
+    lambda shardings, arrays: Feed(*arrays, shardings=shardings),  # type: ignore[misc]
+)
 
 
 def _take(array: jax.Array, rows: jax.Array, sharding: Any) -> jax.Array:

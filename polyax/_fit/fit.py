@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -12,24 +11,23 @@ import jax
 import numpy as np
 import optax
 
-from polyax._base import checks, progress_bar, random_keys, trees
+from polyax._base import checks, progress_bar, random_keys
 from polyax._base.aliases import Tree
-from polyax._fit import cost, findings, identity
+from polyax._fit import cost, findings, identity, preparation
 from polyax._fit.arrays import copied, digest, is_spread
-from polyax._fit.batches import KEPT_BATCHES, MOST_ROWS, Position
+from polyax._fit.batches import Position
 from polyax._fit.checkpoints import Folder
 from polyax._fit.data import Data
 from polyax._fit.hosts import Hosts
 from polyax._fit.logs import Journal
 from polyax._fit.loop import Plan, Search
-from polyax._fit.model import Model, Survey, Weights
+from polyax._fit.model import Model, Weights
 from polyax._fit.result import Fit
 from polyax._fit.run import Settings, Stepper
 from polyax._fit.scoring import Judge
 from polyax._optimizers.auto import auto
 
 _STRIDE_OPERATIONS, _LONGEST_STRIDE = 2e9, 1024  # between two returns to Python
-_SAMPLE_OPERATIONS, _LARGEST_SAMPLE = 3e7, 256
 _MOST_SETTLING_STEPS = 500
 _VALIDATIONS, _RECORDS, _LONGEST_SILENCE = 10, 100, 100
 
@@ -150,6 +148,7 @@ def fit(
         hosts.check_same(call | {"params": hosts.count > 1 and digest(local)})
         folder = None if checkpoint_dir is None else Folder(checkpoint_dir, hosts, period)
         header = folder.header if folder else {}
+        older = header.get("format") == 1
         options: dict[str, Any] = {
             "data_axis": data_axis,
             "depth": depth,
@@ -160,19 +159,15 @@ def fit(
         if data.source.once and runs > 1:
             warnings.warn(findings.ONE_RUN.format(runs), stacklevel=2)
             runs = 1
-        validations = _marks("validate_every", validate_every, num_steps, _VALIDATIONS)
+        validations = preparation.marks("validate_every", validate_every, num_steps, _VALIDATIONS)
         count = max(_RECORDS, num_steps // _LONGEST_SILENCE)
-        records = _marks("log_every", log_every, num_steps, count)
+        records = preparation.marks("log_every", log_every, num_steps, count)
 
-        survey = _examine(model, data, step_key, data_axis is None, header.get("format") == 1)
-        count = int(
-            np.clip(max(num_steps / 200, _SAMPLE_OPERATIONS / survey.work), 2, _LARGEST_SAMPLE)
-        )
-        if batch_size is not None and header.get("format") != 1:
-            count = min(count, max(MOST_ROWS // batch_size, 2))
+        survey = preparation.examine(model, data, step_key, data_axis is None, older)
+        count = preparation.sample_size(survey.work, num_steps, None if older else batch_size)
         score_key = data.layout.placed(score_key)
         judge = Judge(model, data, hosts, validation, metric, score_key, count, num_steps)
-        initial_score = _initial_score(model, judge)
+        initial_score = preparation.initial_score(model, judge)
 
         choice = None
         if optimizer is None:
@@ -205,7 +200,7 @@ def fit(
         if folder:
             stack.callback(folder.close)
             call = {"num_steps": num_steps, "key": seed, "metric": choice}
-            if header.get("format") != 1:
+            if not older:
                 given = getattr(optimizer, "keywords", {}) if choice is None else {}
                 plain = {k: x for k, x in given.items() if isinstance(x, bool | int | float | str)}
                 call["the arguments of the optimizer"] = plain
@@ -213,61 +208,13 @@ def fit(
         kept.append(functools.partial(_result, model, search, choice))
         for run in search.go_on(runs, folder):
             if len(search.runs) == 1 and run.steps == 1 and run.end == "diverged":
-                _check_start(model, judge)
+                preparation.check_start(model, judge)
             if len(search.runs) == 1 and (metric is not None or judge.by_function):
                 findings.check_direction(run, search.initial_score)
         if folder:
             folder.finish()
         findings.check_outcome(result := kept[0](), num_steps)
     return result
-
-
-def _marks(name: str, every: int | None, num_steps: int, count: int) -> set[int]:
-    """The steps at which something is due: by default `count` of them, and always the last."""
-    if every is None:
-        return {num_steps * i // count for i in range(1, count + 1)} - {0}
-    every = checks.whole_number(name, every)
-    return {*range(every, num_steps, every), num_steps}
-
-
-def _examine(model: Model, data: Data, key: jax.Array, may_unsplit: bool, older: bool) -> Survey:
-    """Puts the model on the devices, traces it, and freezes the leaves that no batch reaches.
-
-    A loader may hold any batch, so its idle leaves keep their state, and are only held still.
-    """
-    model.place(data.layout.placed)
-    try:
-        survey = model.examine(data.first, key)
-    except Exception:
-        if not may_unsplit or not data.layout.axes:
-            raise
-        data.unsplit()  # a loss that was written for explicit shardings and a whole batch
-        survey = model.examine(data.first, key)
-    model.clocks, model.idle, kinds = survey.clocks, set(survey.unreached), data.kinds()
-    if older and model.idle:  # a folder of layout 1 has what the first batch left to train
-        sample = data.spread(KEPT_BATCHES) if data.source.steady else [data.first]
-        kinds = iter(()) if len({trees.structure(x.arrays) for x in sample}) == 1 else None
-    while model.idle and kinds and (feed := next(kinds, None)):
-        model.idle &= model.examine(feed, key).unreached
-    if kinds or len(model.idle) == len(jax.tree.leaves(model.start.trained)):
-        model.freeze_idle(data.layout.placed)
-    return survey
-
-
-def _check_start(model: Model, judge: Judge) -> None:
-    if not math.isfinite(judge.training_loss(model.start, judge.sample.feeds).get("loss", 0)):
-        raise ValueError(findings.BAD_START)
-
-
-def _initial_score(model: Model, judge: Judge) -> float:
-    """A metric may have no value at the start, as the correlation of a constant has none."""
-    if (score := judge(model.start)) == math.inf:
-        _check_start(model, judge)
-        if judge.validated and not judge.by_function:
-            other = judge.scores(identity.disturbed(model.start)).get("loss", math.nan)
-            if math.isnan(other) or (math.isinf(other) and judge.metric is None):
-                raise ValueError(findings.BAD_VALIDATION.format(other))
-    return score
 
 
 def _result(model: Model, search: Search, choice: dict[str, Any] | None) -> Fit:

@@ -79,14 +79,15 @@ class Search:
         if scored:
             sample.close()
         if sample.grown:
-            self.initial_score = self._plan.judge(self._start)
+            self.initial_score = self._plan.judge.on_new_sample(self._start)
         sample.grown = sample.grown and not scored
 
     def score_again(self) -> None:
         """Brings the scores of the kept weights up to date. The others can no longer win."""
         *earlier, last = self.runs
         leader, judge = min(earlier, key=lambda run: run.score, default=None), self._plan.judge
-        self.initial_score, leading = judge(self._start), judge(self.leading) if earlier else 0
+        self.initial_score = judge.on_new_sample(self._start)
+        leading = judge(self.leading) if earlier else 0
         for number, run in enumerate(earlier):
             if run.score < math.inf:
                 score = leading if run is leader else max(run.score, leading)

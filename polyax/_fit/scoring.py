@@ -223,5 +223,13 @@ class Judge:
         wound = (lambda x: x) if metric else last_reading(model, data.first, key, num_steps)
         self.scores = lambda weights: meter(wound(weights), feeds(), strict)
 
+    def on_new_sample(self, start: Weights) -> float:
+        """The initial score, once the sample has grown. A corrupt batch would spoil every score."""
+        if (score := self(start)) < math.inf:
+            return score
+        feeds = self.sample.feeds
+        feeds[1:] = [x for x in feeds[1:] if math.isfinite(self.loss(start, [x]).get("loss", 0))]
+        return self(start)
+
     def __call__(self, weights: Weights) -> float:
         return finite(self.scores(weights))

@@ -1,13 +1,14 @@
 """Means over tokens, micro-batches, modes and logs."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from fit.test_fit import BEST, PAIRS, X, Y, fit, squared
+from fit.test_fit import BEST, PAIRS, X, Y, adam, fit, squared
 from support import assert_close
 
 import polyax
@@ -120,6 +121,15 @@ def test_a_late_nan_keeps_the_best_parameters():
         result = fit(data=data, validation=(X, Y))
     assert_close(result.params, BEST, 0.01)
     assert result.runs[0].end == "diverged"
+
+
+def test_a_corrupt_batch_stays_out_of_the_sample():
+    data = itertools.chain(PAIRS * 40, itertools.repeat((X[:25] * np.nan, Y[:25])))
+
+    def skipping(*steps, **settings):
+        return polyax.skip_nonfinite(adam(*steps, **settings))
+
+    assert_close(fit(data=data, optimizer=skipping).params, BEST, 0.02)
 
 
 def test_any_exception_carries_the_best_parameters():
