@@ -5,7 +5,6 @@ their rows. A share is what one device holds of them.
 """
 
 import argparse
-import functools
 import re
 from typing import Any, NamedTuple
 
@@ -15,7 +14,6 @@ import optax
 
 import polyax
 from benchmarks import report
-from benchmarks.step_cost import step
 
 
 class Cost(NamedTuple):
@@ -52,7 +50,12 @@ def measure(name: str, shapes: Any, block_size: int = 128) -> Cost:
         is_leaf=lambda node: isinstance(node, tuple),
     )
     state = jax.tree.map(by_rows, jax.eval_shape(tx.init, params))
-    program = jax.jit(functools.partial(step, tx), donate_argnums=(0, 1))
+
+    def step(params: Any, state: Any, gradient: Any, loss: jax.Array) -> Any:
+        updates, state = tx.update(gradient, state, params, value=loss)
+        return optax.apply_updates(params, updates), state
+
+    program = jax.jit(step, donate_argnums=(0, 1))
     compiled = program.lower(params, state, params, 2.0).compile()
     collectives = re.findall(
         r" (?:all-[a-z-]+|collective-permute|reduce-scatter)\(", compiled.as_text()

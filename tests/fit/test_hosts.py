@@ -56,6 +56,8 @@ def failures():
             trouble()
         yield from own(WHOLE[:8]) * 9
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+
     def interrupt():
         signal.raise_signal(signal.SIGINT)
 

@@ -83,7 +83,8 @@ def test_tables_heads_and_vectors_get_adam_and_the_state_is_small():
         (name, "kernel") for name in ("key", "out", "query", "value")
     ]
     state = jax.eval_shape(polyax.auto(9, preconditioner="muon").init, params)
-    assert optax.tree.size(state) < 2 * optax.tree.size(params) - 4000
+    ours, own = (sum(x.size for x in jax.tree.leaves(tree)) for tree in (state, params))
+    assert ours < 2 * own - 4000
 
 
 def test_a_polyak_step_closes_the_gap_of_the_model():
