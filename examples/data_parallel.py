@@ -26,7 +26,7 @@ STEPS = 60
 
 def train() -> None:
     model = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(10)])
-    # The default metric, SOAP, amplifies rounding, which differs with the number of processes.
+    # SOAP's preconditioner amplifies rounding, which differs with the number of processes.
     tx = polyax.auto(STEPS, preconditioner="adam")
     mesh = jax.make_mesh((jax.device_count(),), ("batch",), (AxisType.Auto,))
     replicated, split = NamedSharding(mesh, P()), NamedSharding(mesh, P("batch"))

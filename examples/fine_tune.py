@@ -17,7 +17,7 @@ import polyax
 
 STEPS = int(sys.argv[1]) if sys.argv[1:] else 150
 model = resnet.ResNet18(classes=10)
-# On batches this small, SOAP's metric would cost more time than it saves.
+# On batches this small, SOAP's preconditioner would cost more time than it saves.
 tx = polyax.auto(STEPS, preconditioner="adam")
 
 

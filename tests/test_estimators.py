@@ -32,7 +32,7 @@ CLASSES = np.array(["low", "middle", "high"])[np.digitize(SCORES, [-1, 2])]
     [
         Regressor(),
         Classifier(),
-        RegressorCV(strengths=3, cv=3),
+        RegressorCV(),
         ClassifierCV(strengths=[0.1, 1e-3], cv=3),
     ],
     ids=repr,
@@ -179,7 +179,7 @@ def test_the_strengths_reach_a_good_fit_in_any_units(regularizer, unit, spread):
 def test_the_default_score_of_probabilities_is_their_log_loss():
     for labels in (CLASSES, CLASSES == "low"):
         found = [
-            ClassifierCV(strengths=3, cv=2, scoring=x).fit(FEATURES, labels)
+            ClassifierCV(strengths=[1, 0.1, 0.01], cv=2, scoring=x).fit(FEATURES, labels)
             for x in (None, "neg_log_loss")
         ]
         assert_close(found[0].scores_, found[1].scores_)

@@ -26,19 +26,21 @@ _LEAST_SIZE = 0.03
 _MANY = 3e6  # entries. More that all move by the rate change the model more, by their root.
 
 
-def bearings(found: Survey, *products: jax.Array) -> tuple[jax.Array, jax.Array]:
+def bearings(found: Survey, *products: jax.Array, momentum: bool) -> tuple[jax.Array, jax.Array]:
     """The `unit` and `outward`, from each leaf's ‖x‖², ‖u‖² and ⟨x, u⟩, where the move is −u.
 
     The unit is the rate at which a step would be as large as the parameters, which under Adam's
     preconditioner is their rms. `outward` is 1 while they move away from 0, and soon falls to 0.
-    A leaf with no gradient is left out.
+    A leaf with no gradient is left out. Without momentum no gradient is seen to be steady, so there
+    the unit itself grows as the gradients fall below what the preconditioner remembers.
     """
     sizes, moves, both, count = (
         jnp.sum(jnp.where(found.norms > 0, x, 0)) for x in (*products, found.counts)
     )
     size, move = (numerics.sqrt(numerics.divide(x, count)) for x in (sizes, moves))
     outward = jnp.clip(-2 * numerics.divide(both, count * size * move), 0, 1) ** 4
-    return jnp.maximum(size, _LEAST_SIZE) / jnp.maximum(move, 1), outward
+    least_move = 1 if momentum else _CEILING / _STEADY_CEILING
+    return jnp.maximum(size, _LEAST_SIZE) / jnp.maximum(move, least_move), outward
 
 
 def floor(rate: jax.Array, found: Survey, unit: jax.Array) -> jax.Array:

@@ -28,8 +28,8 @@ _WANDER = 3.0  # how far random moves may take a parameter in a short run, in un
 def _steadiness(leaf: Leaf) -> jax.Array:
     """For each entry, about 1 if its gradient is constant, and near 0 if that is noise.
 
-    One number matches its average by chance too often, so that must also be as large as the metric
-    expects.
+    One number matches its average by chance too often, so that must also be as large as the
+    preconditioner expects.
     """
     pull, drift = leaf.precondition(leaf.gradient), leaf.step(1.0)
     return jnp.where(2 * pull * drift > 0.7 * (pull**2 + drift**2), drift**2, 0)

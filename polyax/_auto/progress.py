@@ -9,7 +9,7 @@ import optax
 
 from polyax._auto import agreement, cap, regret
 from polyax._auto.regret import History
-from polyax._auto.survey import NEWEST, Survey, lengths, limit_the_metric, objective, survey
+from polyax._auto.survey import NEWEST, Survey, lengths, limit_the_preconditioner, objective, survey
 from polyax._base import checks, control_flow, numerics, reductions, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._formats import ProgressStepState
@@ -143,7 +143,7 @@ def progress_step(
         if (horizon is None) != (state.steps_left is None):
             raise ValueError("A run cannot switch between having a `num_steps` and having none.")
         loss = jnp.asarray(checks.required("value", subproblem.loss, "The progress step"), dtype)
-        limit_the_metric(path)
+        limit_the_preconditioner(path)
         loss, found = objective(path, loss), survey(path, before.rate)
         norm, factor = _norm(path, found), trees.cast_like(schedule(state.steps), loss)
 
@@ -158,9 +158,12 @@ def progress_step(
                 return _BOLDNESS_WITHOUT_HORIZON
             return _BOLDNESS * jnp.sqrt(age / (age + jnp.maximum(left - 1, 0).astype(dtype)))
 
+        momentum = subproblem.newest_share is not None
+
         def measure() -> Any:
             *squares, cuts = lengths(path, cap.factors(path, found, before.rate * factor, horizon))
-            return *agreement.bearings(found, *squares), jnp.any(cuts > 0).astype(jnp.int32)
+            bearings = agreement.bearings(found, *squares, momentum=momentum)
+            return *bearings, jnp.any(cuts > 0).astype(jnp.int32)
 
         due = (state.measured == 0) | (state.steps % _MEASURING_PERIOD == 0)
         unit, outward, capped = control_flow.when(
@@ -169,7 +172,7 @@ def progress_step(
         restart = before.outdated & going
         history = trees.select(restart, History.blank(dtype), before)
         # Agreement says nothing without momentum, nor while the parameters are held still.
-        informed = (factor > 0) & (subproblem.newest_share is not None)
+        informed = (factor > 0) & momentum
         floor = jnp.where(informed, agreement.floor(history.rate, found, unit), 0)
         # Without a preconditioner, a rate is no measure of how far the parameters move.
         bounded = subproblem.inverse_metric is not None

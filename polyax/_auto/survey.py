@@ -102,7 +102,7 @@ def _mean(path: Path, arrays: dict[int, jax.Array]) -> jax.Array:
     return numerics.divide(*(path._total(map(x.get, numbers)) for x in (sums, counts)))
 
 
-def limit_the_metric(path: Path) -> None:
+def limit_the_preconditioner(path: Path) -> None:
     """Where no gradient has come yet, D⁻¹ is huge, and a penalty would erase the entry at once."""
     held = [i for _, chosen in path._regularized() for i in chosen]
     if not held or path.subproblem.inverse_metric is None:

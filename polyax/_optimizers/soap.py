@@ -45,7 +45,7 @@ def soap(
         max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
-        regularizer: A penalty or a constraint; see `regularize`. Its leaves get a diagonal metric.
+        regularizer: A penalty or a constraint; see `regularize`. Its leaves are not rotated.
 
     Reference:
         Vyas et al., *SOAP: Improving and Stabilizing Shampoo using Adam*, ICLR, 2025, Algorithm 3.

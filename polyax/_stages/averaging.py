@@ -165,9 +165,9 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         subproblem, state = Subproblem.of(updates, **extra_args), _Momentum(**stored.fields())
         _check_average(subproblem, state.slope)
         weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, beta))
-        parts, metrics = inverses(subproblem, subproblem._grouped())
+        parts, found = inverses(subproblem, subproblem._grouped())
         olds, news = parts.stack(state.slope), parts.stack(subproblem.slope)
-        bases = {i: x for i, x in enumerate(metrics) if getattr(x, "holds_momentum", False)}
+        bases = {i: x for i, x in enumerate(found) if getattr(x, "holds_momentum", False)}
         for i, basis in bases.items():
             olds[i], news[i] = basis.rebase(olds[i]), basis.to_basis(trees.widen(news[i]))
         kept = groups.each(lambda old, new: mix(old, new, share), olds, news)

@@ -1,4 +1,4 @@
-"""The metric D of the proximal term.
+"""The preconditioner D of the proximal term.
 
 The state of a diagonal preconditioner is D⁻¹ = 1 / (ε + √v), not the second moment v. Every pass of
 a step needs it, and XLA stores a root or a quotient rather than compute it twice. In the state,
@@ -100,7 +100,7 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
 
 
 def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
-    """A stage that sets Adam's metric.
+    """A stage that sets Adam's preconditioner.
 
         v ← b2 v + (1 − b2) g²,    D = eps + √(v / (1 − b2ᵏ))
 
@@ -129,7 +129,7 @@ def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformati
 
 
 def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
-    """A stage that sets AdaBelief's metric. It must follow `average_model`.
+    """A stage that sets AdaBelief's preconditioner. It must follow `average_model`.
 
         v ← b2 v + (1 − b2) (g − m)² + eps,    D = eps + √(v / (1 − b2ᵏ))
 
@@ -162,7 +162,7 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
 
 
 def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
-    """A stage that sets AdaGrad's metric.
+    """A stage that sets AdaGrad's preconditioner.
 
         v ← v + g²,    D = eps + √v
 

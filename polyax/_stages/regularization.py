@@ -95,7 +95,7 @@ def _joined(earlier: Any, regularizer: Regularizer, chosen: Tree) -> tuple[Any, 
 def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transformation:
     """A stage that adds a penalty or a constraint φ to the subproblem.
 
-    The step becomes `x⁺ = prox(x − τ D⁻¹d)`, with the proximal operator of αφ in the metric D. It
+    The step becomes `x⁺ = prox(x − τ D⁻¹d)`, with the proximal operator of αφ in the norm of D. It
     combines with weight decay, and with further `regularize` stages: on other leaves, or on the
     same ones for an entrywise penalty and a box. Leave φ out of
     `value` and the gradient. The stage has no state.

@@ -124,7 +124,7 @@ def split(subproblem: Subproblem, params: Tree, lean: float = 0.0) -> tuple[Grou
     ]
     keys = [[*map(groups.kind, x)] for x in arrays] + [[*map(groups.same, x)] for x in settings]
     parts = subproblem._groups or Groups.apart(structure.num_leaves)
-    parts, metrics = inverses(subproblem, parts.refined(*keys, *held))
+    parts, found = inverses(subproblem, parts.refined(*keys, *held))
     casts: dict[Any, jax.Array] = {}  # so that leaves with the same traced setting still share it
 
     def leaf(places: list[int], inverse: Any) -> Leaf:
@@ -147,4 +147,4 @@ def split(subproblem: Subproblem, params: Tree, lean: float = 0.0) -> tuple[Grou
             return plain.under(inverse)
         return plain if inverse is None else plain._replace(inverse_metric=array(inverse))
 
-    return parts, [*map(leaf, parts.places, metrics)]
+    return parts, [*map(leaf, parts.places, found)]

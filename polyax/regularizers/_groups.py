@@ -122,7 +122,7 @@ class SparseGroupLasso(Leafwise):
         return jnp.sum(self.l1.leaf_value(leaf)) + jnp.sum(self.group.leaf_value(leaf))
 
     def leaf_prox(self, leaf: jax.Array, step: jax.Array) -> jax.Array:
-        # Shrinking a group changes no sign, so the two compose in any diagonal metric.
+        # Shrinking a group changes no sign, so the two compose under any diagonal preconditioner.
         return self.group.leaf_prox(self.l1.leaf_prox(leaf, step), step)
 
 

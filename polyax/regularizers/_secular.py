@@ -1,4 +1,4 @@
-"""The scalar equation behind Euclidean norms in a diagonal metric."""
+"""The scalar equation behind Euclidean norms under a diagonal preconditioner."""
 
 from collections.abc import Callable
 

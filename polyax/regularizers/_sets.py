@@ -1,6 +1,6 @@
 """Constraints that couple all the leaves.
 
-`optax.projections` has both sets, but in the Euclidean metric only. These work in any diagonal one.
+`optax.projections` has both sets, but with no preconditioner. These take any diagonal one.
 """
 
 import functools
