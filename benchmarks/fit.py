@@ -1,8 +1,8 @@
-"""`polyax.fit` against a sweep of AdamW and against Optuna, on the workloads of `no_tuning`.
+"""`polyax.fit` against sweeps of AdamW and of Muon, and ScheduleFree+, on equal terms.
 
-Every method chooses on validation data, keeps its best checkpoint and is scored on test data. A run
-that is stopped goes on from its files. Pass `--redo` to run `fit` again, and Optuna where that
-changes its number of trials.
+Every method trains float32 parameters, scores them and their running average ten times on
+validation data, keeps the best and is judged on test data. Seconds include compiling the steps. A
+run that is stopped goes on from its files. Pass `--redo` to run `fit` again.
 """
 
 import math
@@ -13,30 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import polyax
 from benchmarks import data, report
-from benchmarks.no_tuning import entries
-from benchmarks.no_tuning.run import in_parallel
-from benchmarks.no_tuning.store import Runs, Trial, path_of, setup_of
+from benchmarks.no_tuning.entries import COSINE, LINEAR
+from benchmarks.no_tuning.run import baseline, in_parallel
+from benchmarks.no_tuning.store import path_of, setup_of
 from benchmarks.no_tuning.summary import LEVEL, Outcome
-from benchmarks.no_tuning.training import Judge, Trainer
-from benchmarks.no_tuning.tuning import SEEDS, place_of, tune, tune_adamw
-from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
+from benchmarks.no_tuning.sweeps import Sweep
+from benchmarks.no_tuning.training import Judge
+from benchmarks.no_tuning.tuning import SEEDS
+from benchmarks.no_tuning.workloads import BLIND, HELD_OUT, QUICK, TUNING, WORKLOADS
 
 _CALLS_IN_A_RUN = 21  # of the validation function: the start, and ten times two candidates
-
-
-def _decayed(setting: Any, steps: Any, shrinkage: Any = 2.0) -> Any:
-    """AdamW with the weight decay that `fit` may try."""
-
-    def matrices(params: Any) -> Any:
-        rank = min(max(leaf.ndim for leaf in jax.tree.leaves(params)), 2)
-        return jax.tree.map(lambda leaf: leaf.ndim >= rank, params)
-
-    decay = 2 * shrinkage / (setting[0] * steps)
-    return optax.adamw(entries.schedule(setting, steps), b2=0.99, weight_decay=decay, mask=matrices)
+_BOTH = "fit, against the better of AdamW and Muon"
+_METHODS = "fit", "fit(runs=1)", _BOTH, "AdamW", "Muon", "ScheduleFree+"
 
 
 class Row(NamedTuple):
@@ -47,33 +38,27 @@ class Row(NamedTuple):
     seconds: dict[str, float]
 
 
-def _sweep(name: str, arguments: Any) -> tuple[Outcome, float, float]:
-    """Tuned AdamW's test scores, and the runs and seconds that its search takes on one seed."""
-    workload, seconds = WORKLOADS[name], {}
-    plain = Runs(name, "AdamW", entries.TUNED["AdamW"], arguments, watched=True)
-    decayed = Runs(name, "AdamW with weight decay", _decayed, arguments, watched=True)
+def _peers(name: str, arguments: Any) -> tuple[dict[str, Sweep], dict[str, np.ndarray], float]:
+    """Each peer's search and test scores, and the unit of a score.
 
-    def validated(runs: Runs) -> Any:
-        def scores(trial: Trial, seeds: int) -> np.ndarray:
-            kept = runs.kept(trial, seeds)
-            if trial[2] == 1:
-                seconds[runs, trial] = kept[0, 2]
-            return kept[:, 0]
-
-        return scores
-
-    (best, half), chosen = tune_adamw(workload, validated(plain)), plain
-    if not workload.usual_rate:
-        other = tune(validated(decayed), best[1:2], 1.0, SEEDS, place_of(best[0]), reach=1)
-        if decayed.kept(other, SEEDS)[:, 0].mean() < plain.kept(best, SEEDS)[:, 0].mean():
-            best, chosen = other, decayed
-            half = tune(validated(decayed), best[1:2], 0.5, SEEDS, place_of(best[0]), reach=1)
-    tests = (chosen.kept(trial, SEEDS)[:, 1] for trial in (best, half))
-    untrained = plain((best[0], entries.LINEAR, 0.0), SEEDS) if workload.usual_rate else None
-    if untrained is None:
-        setup = setup_of(name, arguments.data_dir)
-        untrained = np.array([Judge(workload, setup).test(setup.init(jax.random.key(0)))])
-    return Outcome(best, *tests, untrained, {}, {}), len(seconds), sum(seconds.values())
+    A pretrained model is too slow for the whole. It gets AdamW's rate, on one seed, and the unit
+    that `no_tuning` has measured.
+    """
+    adamw, setup = Sweep(name, "AdamW", arguments), setup_of(name, arguments.data_dir)
+    if rate := WORKLOADS[name].usual_rate:
+        tests = adamw.test(adamw.near(((rate, LINEAR, 1.0), 0.0), 1), 1)
+        return {"AdamW": adamw}, {"AdamW": tests}, baseline((name, arguments))[0].unit
+    muon, free = Sweep(name, "Muon", arguments), Sweep(name, "ScheduleFree+", arguments)
+    best = adamw.with_decay(adamw.tuned(0.0, (LINEAR, COSINE), 1.0, SEEDS))
+    tests = {
+        "AdamW": adamw.test(best),
+        "Muon": muon.test(muon.near(best, 1)),
+        "ScheduleFree+": free.test(free.best_of(*(((1, 0, 1), s) for s in (0, 2)), seeds=1)),
+    }
+    untrained = np.array([Judge(WORKLOADS[name], setup).test(setup.init(jax.random.key(0)))])
+    halved = adamw.test(adamw.near(best, SEEDS, 0.5))
+    unit = Outcome(best[0], tests["AdamW"], halved, untrained, {}, {}).unit
+    return {"AdamW": adamw, "Muon": muon, "ScheduleFree+": free}, tests, unit
 
 
 def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
@@ -85,7 +70,7 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
     judge, first, scores = Judge(workload, setup), [None], []
     training, shared = judge.arrays
     params = setup.init(jax.random.key(seed))
-    judge.validation(params)  # as for AdamW, compiling the score is not counted
+    judge.validation(params).block_until_ready()  # compiling the score counts for nobody
 
     def validation(tree: Any) -> float:
         scores.append(float(judge.validation(tree[0])))
@@ -106,71 +91,45 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
     )
     seconds = time.process_time() - began
     tests = [float(judge.test(found)) for found in (result.params[0], first[0])]
-    tests[1] = math.inf if result.runs[0].end == "diverged" else tests[1]
     return [*map(report.rounded, [*tests, result.steps / workload.steps, seconds])]
-
-
-def _optuna(name: str, counts: list[int], arguments: Any) -> list[list[Any]]:
-    """For each seed, the test score of TPE's best trial, and the seconds of its trials."""
-    import optuna
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    setup, found = setup_of(name, arguments.data_dir), []
-    trainer = Trainer(WORKLOADS[name], setup, lambda s, n: _decayed(s, n, s[2]), time.process_time)
-    for seed, count in enumerate(counts):
-        study = optuna.create_study(
-            sampler=optuna.samplers.TPESampler(n_startup_trials=2, seed=seed)
-        )
-        results, began = [], time.process_time()
-        for _ in range(count):
-            trial = study.ask()
-            rate = trial.suggest_float("rate", 1e-5, 1.0, log=True)
-            shrinkage = trial.suggest_float("shrinkage", 1e-3, 10.0, log=True)
-            results.append(trainer((rate, entries.LINEAR, shrinkage), seed, watched=True))
-            study.tell(trial, min(results[-1].validation, 1e30))
-        best = min(results, key=lambda result: result.validation)
-        found.append([*map(report.rounded, (best.test, time.process_time() - began))])
-    return found
 
 
 def _measure(job: tuple[str, Any]) -> Row:
     name, arguments = job
-    outcome, sweep_runs, sweep_seconds = _sweep(name, arguments)
-    path, large = path_of(name, arguments.fits), WORKLOADS[name].usual_rate
+    sweeps, tests, unit = _peers(name, arguments)
+    path, seeds = path_of(name, arguments.fits), 1 if WORKLOADS[name].usual_rate else SEEDS
     stored = report.load(path)
-    if arguments.redo or not stored:
-        before = [math.ceil(x[2]) for x in stored.get("fit", [])]
-        stored["fit"] = [_fit(name, seed, arguments) for seed in range(1 if large else SEEDS)]
-        if not large and (counts := [math.ceil(x[2]) for x in stored["fit"]]) != before:
-            stored["Optuna"] = _optuna(name, counts, arguments)
+    if arguments.redo or "fit" not in stored:
+        stored["fit"] = [_fit(name, seed, arguments) for seed in range(seeds)]
         report.save(path, stored)
+    jax.clear_caches()
     fits = np.nan_to_num(np.array(stored["fit"], float), nan=np.inf)
-    row = Row(
-        {"fit": outcome.score(fits[:, 0]), "fit(runs=1)": outcome.score(fits[:, 1])},
-        {"fit": fits[:, 2].mean(), "fit(runs=1)": 1, "AdamW's sweep": sweep_runs},
-        {"fit": fits[0, 3], "AdamW's sweep": sweep_seconds},
+    means = {peer: scores.mean() for peer, scores in tests.items()}
+    means |= {"fit": fits[:, 0].mean(), "fit(runs=1)": fits[:, 1].mean()}
+    scores = {m: (mean - means["AdamW"]) / unit for m, mean in means.items() if m != "AdamW"}
+    if "Muon" in scores:
+        scores[_BOTH] = scores["fit"] - min(scores["Muon"], 0)
+    return Row(
+        scores,
+        {"fit": fits[:, 2].mean()} | {peer: len(sweep.tried) for peer, sweep in sweeps.items()},
+        {"fit": fits[0, 3]} | {peer: sweep.seconds() for peer, sweep in sweeps.items()},
     )
-    if not large:
-        trials = np.nan_to_num(np.array(stored["Optuna"], float), nan=np.inf)
-        row.scores["Optuna"], row.seconds["Optuna"] = outcome.score(trials[:, 0]), trials[0, 1]
-        row.runs["Optuna"] = np.ceil(fits[:, 2]).mean()
-    return row
 
 
 def _overview(rows: list[Row]) -> str:
     lines = []
-    for method in ("fit", "fit(runs=1)", "Optuna", "AdamW's sweep"):
+    for method in _METHODS:
         scores, runs, seconds = (
             [c[method] for c in column if method in c] for column in zip(*rows, strict=True)
         )
-        quality = ["", "", ""]
+        quality, costs = ["", "", ""], ["", ""]
         if scores:
             level = f"{np.sum(np.array(scores) <= LEVEL)} of {len(scores)}"
             quality = [level, f"{np.median(scores):.2f}", f"{max(scores):.3g}"]
         if runs:
-            lines.append(
-                [method, *quality, f"{np.mean(runs):.1f}", f"{sum(seconds):.0f}" * bool(seconds)]
-            )
+            costs = [f"{np.mean(runs):.2f}", f"{sum(seconds):.0f}"]
+        if scores or runs:
+            lines.append([method, *quality, *costs])
     return report.table(["", "level", "median", "worst", "runs", "seconds"], lines)
 
 
@@ -183,7 +142,8 @@ def main() -> None:
     parser.add_argument("--fits", type=pathlib.Path, default=report.RESULTS / "fit")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    sets = {"quick": QUICK} if arguments.quick else {"tuning": TUNING, "held-out": HELD_OUT}
+    sets = {"tuning": TUNING, "held-out": HELD_OUT, "blind": BLIND}
+    sets = {"quick": QUICK} if arguments.quick else sets
     names = [name for name in arguments.only if any(name in group for group in sets.values())]
     jobs = [(name, arguments) for name in names]
     rows = dict(zip(names, in_parallel(_measure, jobs, arguments.workers), strict=True))
@@ -194,12 +154,17 @@ def main() -> None:
                 rows[n] for n in group if n in rows and bool(group[n].usual_rate) == large
             ]:
                 print(f"The {kind} {title} workloads\n", _overview(chosen), sep="\n")
-    methods = ["fit", "fit(runs=1)", "Optuna"]
+    methods = ["fit", "fit(runs=1)", "Muon", "ScheduleFree+"]
     details = (
-        [name, *(f"{row.scores.get(m, math.nan):.2f}" for m in methods), f"{row.runs['fit']:.1f}"]
+        [
+            name,
+            *(f"{row.scores.get(m, math.nan):.2f}" for m in methods),
+            f"{row.runs['fit']:.1f}",
+            f"{row.seconds['fit'] / row.seconds['AdamW']:.2f}",
+        ]
         for name, row in rows.items()
     )
-    print(report.table(["score", *methods, "runs of fit"], details))
+    print(report.table(["score", *methods, "runs of fit", "its seconds / AdamW's"], details))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""Whether the metric that `fit` chooses is within 1.25 times the seconds of the other.
+"""Whether the preconditioner that `fit` chooses is within 1.25 times the seconds of the other.
 
-On each pretrained workload, the other metric gets a run of its own that takes 0.8 of the seconds of
-the chosen one. The choice holds if that run ends at a higher loss. Times leave out compiling.
+On each pretrained workload, the other gets a run of its own that takes 0.8 of the seconds of the
+chosen one. The choice holds if that run ends at a higher loss. Times leave out compiling.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ def _measure(job: tuple[str, Any]) -> list[Any]:
     setup, steps = workload.load(folder), workload.steps
     params, batch = setup.init(key), [x[: workload.batch_size] for x in setup.training]
     gradient = jax.make_jaxpr(jax.grad(setup.loss))(params, batch, key, setup.shared)
-    choice = cost.choose_metric(params, cost.operations(gradient.jaxpr), steps)
+    choice = cost.choose(params, cost.operations(gradient.jaxpr), steps)
     other = _BLOCKS if choice == _ADAM else _ADAM
 
     def trainer(options: dict[str, Any]) -> Trainer:

@@ -1,6 +1,6 @@
 """Whole calls of the estimators against scikit-learn's, on shapes that the grid lacks.
 
-Each family has two sizes, ten times apart. The features are standard normal, or in the last family
+Each family has two sizes, ten times apart. The features are standard normal, or for the lassos
 also correlated. The two libraries take turns, each at its default tolerance, after one call that
 imports and compiles. Memory is the peak that NumPy allocates during a call.
 """
@@ -44,6 +44,25 @@ def cases(rng: np.random.Generator) -> Iterator[tuple[str, Any, Any, np.ndarray,
         models = RegressorCV(regularizer=regularizers.l1(2.0)), linear_model.LassoCV()
         yield f"lasso by 5 folds, {rows:,} × 200", *models, *draw(rows, 200, 1)
         yield f"the same, correlated by 0.6, {rows:,} × 200", *models, *data.correlated(rows, 200)
+    for rows, columns in [
+        (10_000, 100),
+        (100_000, 100),
+        (10_000, 500),
+        (100_000, 500),
+        (30_000, 1500),
+    ]:
+        features, targets = data.correlated(rows, columns)
+        largest = abs((targets - targets.mean()) @ features).max() / rows
+        for divisor in (10, 1000):
+            ours = Regressor(regularizer=regularizers.l1(2.0), strength=largest / divisor)
+            peer = linear_model.Lasso(largest / divisor, precompute=True)
+            yield (
+                f"tall lasso, {rows:,} × {columns}, λ_max/{divisor}",
+                ours,
+                peer,
+                features,
+                targets,
+            )
 
 
 def main() -> None:

@@ -60,8 +60,9 @@ def scikit_learn(
         settings = {"tol": 1e-4 / tighter, "max_iter": 10**6}
         if len(strengths) > 1:
             return linear_model.lasso_path(features, y, alphas=strengths / 2, **settings)[1].T
+        tall = not scipy.sparse.issparse(features) and len(y) > features.shape[1]
         return [
-            linear_model.Lasso(strengths[0] / 2, fit_intercept=False, **settings)
+            linear_model.Lasso(strengths[0] / 2, fit_intercept=False, precompute=tall, **settings)
             .fit(features, y)
             .coef_
         ]

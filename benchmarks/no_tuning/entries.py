@@ -44,7 +44,7 @@ TUNED = {
 # Each with the setting that its authors recommend.
 UNTUNED = {
     "auto": (lambda _, steps: polyax.auto(steps), (1.0, LINEAR)),
-    "auto, Adam's metric": (
+    "auto, Adam's": (
         lambda _, steps: polyax.auto(steps, preconditioner="adam"),
         (1.0, LINEAR),
     ),

@@ -21,14 +21,14 @@ from benchmarks.no_tuning.tuning import SEEDS, place_of, rate_at, tune, tune_ada
 from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
 
 _COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
-_PRETRAINED = {"auto": 1, "auto, Adam's metric": SEEDS}  # the entries there, and their seeds
+_PRETRAINED = {"auto": 1, "auto, Adam's": SEEDS}  # the entries there, and their seeds
 
 
 def _adamw(workload: str, arguments: Any) -> Runs:
-    return Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments, watched=True)
+    return Runs(workload, "AdamW", entries.TUNED["AdamW"], arguments)
 
 
-def _baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
+def baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
     """Tuned AdamW, and on the small tuning workloads its results at rates that might suit all."""
     name, arguments = job
     runs = _adamw(name, arguments)
@@ -105,7 +105,7 @@ def main() -> None:
         halves["held-out"] = HELD_OUT
     names = [name for half in halves.values() for name in half]
 
-    baselines = in_parallel(_baseline, [(name, arguments) for name in names], arguments.workers)
+    baselines = in_parallel(baseline, [(name, arguments) for name in names], arguments.workers)
     scores = [[outcome.score(m) for m in metrics] for outcome, metrics in baselines if metrics]
     common = _COMMON_RATES[np.median(scores, axis=0).argmin()]
     jobs = [
@@ -117,6 +117,6 @@ def main() -> None:
     grouped = {title: {name: outcomes[name] for name in half} for title, half in halves.items()}
     for title, half in grouped.items():
         print(f"The {title} workloads\n", summary.overview(half), summary.details(half), sep="\n")
-    print(summary.seeds(outcomes, "auto, Adam's metric"))
+    print(summary.seeds(outcomes, "auto, Adam's"))
     if arguments.figure:
         summary.figure(grouped).savefig(arguments.figure, dpi=110)

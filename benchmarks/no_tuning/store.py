@@ -14,7 +14,6 @@ from benchmarks.no_tuning.workloads import WORKLOADS
 
 # A peak learning rate, the shape of its decay, and the share of the workload's steps.
 Trial = tuple[float, float, float]
-_KEPT = "best checkpoint of "
 
 
 def path_of(workload: str, folder: pathlib.Path) -> pathlib.Path:
@@ -29,19 +28,11 @@ def setup_of(workload: str, folder: pathlib.Path) -> Setup:
 class Runs:
     """The runs of one optimizer on one workload. Metrics are signed so that lower is better.
 
-    Times are those of the processor, since a worker has one core to itself. If the runs are
-    `watched`, they also keep their best checkpoint.
+    Times are those of the processor, since a worker has one core to itself.
     """
 
-    def __init__(
-        self,
-        workload: str,
-        entry: str,
-        make: Callable[..., Any],
-        arguments: Any,
-        watched: bool = False,
-    ) -> None:
-        self._workload, self._entry, self._watched = WORKLOADS[workload], entry, watched
+    def __init__(self, workload: str, entry: str, make: Callable[..., Any], arguments: Any) -> None:
+        self._workload, self._entry = WORKLOADS[workload], entry
         self._path = path_of(workload, arguments.output)
         self._timing = f"{entry} seconds 0 0"
         self._trainer = functools.cache(
@@ -53,32 +44,19 @@ class Runs:
     def _stored(self) -> dict[str, list[Any]]:
         return report.load(self._path)
 
-    def _column(self, prefix: str, trial: Trial, seeds: int) -> np.ndarray:
-        key = " ".join([self._entry, *(f"{x:.3g}" for x in trial)])
-        for seed in range(len(self._stored().get(prefix + key, [])), seeds):
-            steps = round(trial[2] * self._workload.steps)
-            found = self._trainer()(trial[:2], seed, steps, self._watched and steps > 0)
+    def __call__(self, trial: Trial, seeds: int) -> np.ndarray:
+        """One final metric a seed, and infinity for a run that diverged."""
+        key, sign = " ".join([self._entry, *(f"{x:.3g}" for x in trial)]), self._workload.sign
+        for seed in range(len(self._stored().get(key, [])), seeds):
+            found = self._trainer()(trial[:2], seed, round(trial[2] * self._workload.steps))
             stored = self._stored()
-            stored.setdefault(key, [])[seed : seed + 1] = [
-                report.rounded(self._workload.sign * found.final)
-            ]
-            if self._watched and steps:
-                kept = found.validation, found.test, found.seconds + found.validation_seconds
-                stored.setdefault(_KEPT + key, [])[seed : seed + 1] = [[*map(report.rounded, kept)]]
+            stored.setdefault(key, []).append(report.rounded(sign * found.final))
             if trial[2] == 1:
                 stored[self._timing] = [
                     min([round(found.seconds, 4), *stored.get(self._timing, ())])
                 ]
             report.save(self._path, dict(sorted(stored.items())))
-        return np.array(self._stored()[prefix + key][:seeds], float)
-
-    def __call__(self, trial: Trial, seeds: int) -> np.ndarray:
-        """One final metric a seed, and infinity for a run that diverged."""
-        return np.nan_to_num(self._workload.sign * self._column("", trial, seeds), nan=np.inf)
-
-    def kept(self, trial: Trial, seeds: int) -> np.ndarray:
-        """For each seed, the best checkpoint's validation and test scores, and the seconds."""
-        return np.nan_to_num(self._column(_KEPT, trial, seeds), nan=np.inf)
+        return np.nan_to_num(sign * np.array(self._stored()[key][:seeds], float), nan=np.inf)
 
     def seconds(self) -> float:
         """The time of a whole run."""

@@ -31,15 +31,20 @@ class Outcome(NamedTuple):
     metrics: dict[str, np.ndarray]
     seconds: dict[str, float]
 
-    def score(self, metrics: np.ndarray) -> float:
-        """The distance behind tuned AdamW, over what that loses with half the steps.
+    @property
+    def unit(self) -> float:
+        """What tuned AdamW loses with half the steps.
 
-        Where AdamW converges in either case, the unit is at least twice the standard deviation of
+        Where AdamW converges in either case, it is at least twice the standard deviation of
         its seeds, and a thousandth of all that it gains.
         """
         tuned = self.tuned.mean()
         floor = max(2 * self.tuned.std(ddof=1), 1e-3 * (self.untrained.mean() - tuned))
-        return float((metrics.mean() - tuned) / max(self.halved.mean() - tuned, floor))
+        return float(max(self.halved.mean() - tuned, floor))
+
+    def score(self, metrics: np.ndarray) -> float:
+        """The distance behind tuned AdamW, in that unit."""
+        return float((metrics.mean() - self.tuned.mean()) / self.unit)
 
 
 def _scores(half: dict[str, Outcome]) -> dict[str, np.ndarray]:
@@ -88,11 +93,11 @@ def details(half: dict[str, Outcome]) -> str:
                 f"{outcome.best[0]:.1g}",
                 "{}: {:.4g}, {:.4g}".format(workload.metric, *metrics),
                 *(f"{column[i]:.2f}" for column in scores.values()),
-                *(f"{seconds[n] / seconds['AdamW']:.1f}" for n in ("auto", "auto, Adam's metric")),
+                *(f"{seconds[n] / seconds['AdamW']:.1f}" for n in ("auto", "auto, Adam's")),
             ]
         )
     header = ["", "steps × batch", "AdamW's rate", "tuned AdamW, auto", *scores]
-    return report.table([*header, "time / AdamW's", "with Adam's metric"], rows)
+    return report.table([*header, "time / AdamW's", "with Adam's preconditioner"], rows)
 
 
 def figure(halves: dict[str, dict[str, Outcome]]) -> Any:

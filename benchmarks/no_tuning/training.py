@@ -14,6 +14,7 @@ import numpy as np
 import optax
 
 import polyax
+from benchmarks.no_tuning import schedule_free
 
 
 class Setup(NamedTuple):
@@ -64,6 +65,8 @@ def order(workload: Workload, setup: Setup, seed: int) -> np.ndarray:
 def answer(state: Any, params: Any) -> Any:
     if isinstance(state, optax.contrib.ScheduleFreeState):
         return optax.contrib.schedule_free_eval_params(state, params)
+    if isinstance(state, schedule_free.State):
+        return state.x
     return polyax.eval_params(state, params)
 
 
@@ -90,9 +93,9 @@ class Result(NamedTuple):
         final: The metric of the last parameters, on all the held-out data.
         seconds: The time of the steps.
         history: The loss and the diagnostics of every step.
-        validation: The best of ten validation scores, if the run was watched.
+        validation: The best validation score, if the run was watched.
         test: The test score of the parameters that had it.
-        validation_seconds: The time of those ten.
+        validation_seconds: The time of those scores.
     """
 
     final: float
@@ -106,7 +109,12 @@ class Result(NamedTuple):
 class Trainer:
     """Runs of one optimizer on one workload, at any setting and length, from one compilation.
 
-    `make(setting, steps)` is the optimizer; both arguments are traced.
+    `make(setting, steps)` is the optimizer; both arguments are traced. It trains float32 copies of
+    half-precision parameters. Runs that are `watched` get what `fit` gives its own: their
+    parameters and the running average are scored ten times, and the best are kept.
+
+    Attributes:
+        compile_seconds: The time that tracing and compiling the optimizer's programs took.
     """
 
     def __init__(
@@ -115,49 +123,65 @@ class Trainer:
         setup: Setup,
         make: Callable[[Any, Any], Any],
         clock: Callable[[], float] = time.perf_counter,
+        watched: bool = False,
     ) -> None:
         self._workload, self._setup, self._make, self._clock = workload, setup, make, clock
-        self._judge = Judge(workload, setup)
+        self._judge, self._watched, self.compile_seconds = Judge(workload, setup), watched, 0.0
         self._init = setup.init if workload.usual_rate else jax.jit(setup.init)
+        self._dtypes: Any = None
         self._start = jax.jit(self._begin)
         self._advance = jax.jit(self._train, donate_argnums=0)
 
+    def _stored(self, params: Any) -> Any:
+        return jax.tree.map(jnp.astype, params, self._dtypes)
+
     def _begin(self, params: Any, how: Any) -> Any:
+        params = optax.tree.cast(params, jnp.float32)
         state = self._make(*how).init(params)
         seen = polyax.diagnostics(state) | {"loss": jnp.zeros(())}
-        return params, state, {k: jnp.zeros(self._workload.steps, v.dtype) for k, v in seen.items()}
+        history = {k: jnp.zeros(self._workload.steps, v.dtype) for k, v in seen.items()}
+        return params, state, history, [params] * self._watched
 
     def _train(self, carry: Any, span: Any, how: Any, key: Any, rows: Any, arrays: Any) -> Any:
         (training, shared), tx = arrays, optax.with_extra_args_support(self._make(*how))
 
         def step(count: jax.Array, carry: Any) -> Any:
-            params, state, history = carry
+            params, state, history, averages = carry
             batch = tuple(array[rows[count]] for array in training)
-            noise = jax.random.fold_in(key, count)
-            value, grads = jax.value_and_grad(self._setup.loss)(params, batch, noise, shared)
+            rest = batch, jax.random.fold_in(key, count), shared
+            slope = jax.value_and_grad(lambda x: self._setup.loss(self._stored(x), *rest))
+            value, grads = slope(params)
             updates, state = tx.update(grads, state, params, value=value)
             seen = polyax.diagnostics(state) | {"loss": value}
             history = {name: column.at[count].set(seen[name]) for name, column in history.items()}
-            return optax.apply_updates(params, updates), state, history
+            params = optax.apply_updates(params, updates)
+            averages = [optax.incremental_update(params, x, 12 / (count + 12)) for x in averages]
+            return params, state, history, averages
 
         return jax.lax.fori_loop(*span, step, carry)
 
-    def __call__(
-        self, setting: Any, seed: int, steps: int | None = None, watched: bool = False
-    ) -> Result:
+    def __call__(self, setting: Any, seed: int, steps: int | None = None) -> Result:
         steps = self._workload.steps if steps is None else steps
         how, key, judge = (np.float32(setting), steps), jax.random.key(seed), self._judge
         rest = how, key, jnp.asarray(order(self._workload, self._setup, seed)), judge.arrays
-        carry = jax.tree.map(jnp.copy, self._start(self._init(key), how))
-        carry = jax.block_until_ready(self._advance(carry, (0, 0), *rest))  # compiles
+        params = self._init(key)
+        self._dtypes = jax.tree.map(jnp.result_type, params)
+        if self._watched and not self.compile_seconds:
+            judge.validation(params).block_until_ready()  # compiling the score counts for nobody
+        began = self._clock()
+        carry = jax.tree.map(jnp.copy, self._start(params, how))
+        carry = jax.block_until_ready(self._advance(carry, (0, 0), *rest))
+        self.compile_seconds = self.compile_seconds or self._clock() - began
         best, kept, seconds = math.inf, None, np.zeros(2)
-        for span in itertools.pairwise(steps * i // 10 for i in range(0, 11, 1 if watched else 10)):
+        marks = range(0, 11, 1 if self._watched else 10)
+        for span in itertools.pairwise(steps * i // 10 for i in marks):
             times = [self._clock()]
             carry = jax.block_until_ready(self._advance(carry, span, *rest))
             times.append(self._clock())
-            params = answer(carry[1], carry[0])
-            if watched and (score := float(judge.validation(params))) < best:
-                best, kept = score, jax.tree.map(jnp.copy, params)
+            params = self._stored(answer(carry[1], carry[0]))
+            for candidate in [params, *map(self._stored, carry[3])] * self._watched:
+                if (score := float(judge.validation(candidate))) < best:
+                    best, kept = score, jax.tree.map(jnp.copy, candidate)
             seconds += np.diff([*times, self._clock()])
         final, test = judge.final(params), math.inf if kept is None else judge.test(kept)
         final, test = (float(x) if math.isfinite(x) else math.inf for x in (final, test))

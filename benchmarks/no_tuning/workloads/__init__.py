@@ -1,7 +1,8 @@
-"""The workloads, in two sets. The constants of `auto` and `fit` are chosen on the first alone."""
+"""The workloads, in three sets. The constants of `auto` and `fit` are chosen on the first alone."""
 
 from benchmarks.no_tuning.training import Workload
 from benchmarks.no_tuning.workloads import (
+    blind,
     fine_tuning,
     held_out,
     images,
@@ -63,5 +64,13 @@ HELD_OUT = {
     "DINOv2": _pretrained(fine_tuning.dino, 80, 16, 1e-4),
     "E5": _pretrained(fine_tuning.e5, 80, 12, 3e-4),
 }
+BLIND = {
+    "graph": Workload(blind.graph, 200, 1, "cross entropy"),
+    "survival": Workload(blind.survival, 1000, 100, "negative partial likelihood"),
+    "ranking": Workload(blind.ranking, 1500, 16, "hinge loss"),
+    "transcription": Workload(blind.transcription, 1000, 16, "CTC loss"),
+    "meta-learning": Workload(blind.meta_learning, 2000, 8, "squared error"),
+    "neural operator": Workload(blind.neural_operator, 1000, 16, "squared error"),
+}
 QUICK = {"digits": Workload(images.digits, 150, 32, "cross entropy")}
-WORKLOADS = TUNING | HELD_OUT | QUICK
+WORKLOADS = TUNING | HELD_OUT | BLIND | QUICK
