@@ -9,7 +9,7 @@ from jax.experimental.shard_alike import shard_alike
 from polyax._base import checks
 from polyax._base.aliases import Tree
 
-_TINY = 2**16  # entries, which are not worth a loop
+_SMALL = 2**20  # entries
 
 
 def of(tree: Tree) -> Any:
@@ -27,6 +27,15 @@ def is_explicit(mesh: Any) -> bool:
 
 def devices(array: Any) -> int:
     return 1 if (mesh := of(array)) is None else mesh.size
+
+
+def is_small(tree: Tree) -> bool:
+    """Whether these arrays are on a mesh, and too small to be worth a loop or a branch.
+
+    Their collectives stay out of both. On simulated devices, XLA may start one in a loop beside one
+    outside it, and run out of threads.
+    """
+    return devices(tree) > 1 and sum(x.size for x in jax.tree.leaves(tree)) <= _SMALL
 
 
 def split(array: jax.Array, axis: int | None) -> jax.Array:
@@ -77,7 +86,7 @@ def by_layer(
     `rest` and the results have as many rows for each layer. With `alike`, the result is sharded as
     `layers` is.
     """
-    if devices(layers) == 1 or not checks.is_traced(layers):
+    if devices(layers) == 1 or is_small(layers) or not checks.is_traced(layers):
         return function(layers, *rest)
 
     def one(parts: Any) -> Any:
@@ -93,12 +102,7 @@ def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Arra
     So it may gather what it gets.
     """
     count = len(stacks[0])
-    if (
-        devices(stacks) == 1
-        or not checks.is_traced(stacks[0])
-        or count == 1
-        or stacks[0].size <= _TINY
-    ):
+    if devices(stacks) == 1 or is_small(stacks[0]) or not checks.is_traced(stacks[0]) or count == 1:
         return function(*stacks)
     most = -(-count // devices(stacks))
     size = max(n for n in range(1, most + 1) if count % n == 0)
@@ -132,14 +136,14 @@ def shared_like(params: Tree, shape: tuple[int, ...], build: Callable[[], Tree])
     return place(build(), sharding)
 
 
-def by_matrix(function: Callable[..., jax.Array], matrices: Tree, scalar: Any) -> jax.Array:
+def by_matrix(function: Callable[..., jax.Array], matrices: Tree, scalars: Any) -> jax.Array:
     """Each device takes its share of the first axis. Left to XLA, each would factorize them all."""
     mesh, count = of(matrices), len(jax.tree.leaves(matrices)[0])
     if mesh is None or is_explicit(mesh):
-        return function(matrices, scalar)
+        return function(matrices, scalars)
     padding, spec = [(0, -count % mesh.size), (0, 0), (0, 0)], jax.P(mesh.axis_names)
     shared = jax.shard_map(
         function, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, check_vma=False
     )
     padded = jax.tree.map(lambda x: split(jax.numpy.pad(split(x, 1), padding), 1), matrices)
-    return split(split(shared(padded, scalar), 1)[:count], 1)
+    return split(split(shared(padded, scalars), 1)[:count], 1)

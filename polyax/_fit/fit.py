@@ -61,7 +61,7 @@ def fit(
 
     It runs `auto`, and scores the parameters and their running average ten times. It then tries
     weight decay if the run overfitted, and a lower or a higher rate for as long as that helps. A
-    run that falls behind is dropped half way. All the runs share one compilation, and the same
+    run that falls behind is dropped early. All the runs share one compilation, and the same
     keys. Arrays and lists also give them the same batches. Your arrays are never changed.
 
     Ctrl-C and any error raise as usual, and the exception's `fit` holds the best parameters so far.

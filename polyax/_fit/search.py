@@ -2,9 +2,11 @@
 
 1. The optimizer runs as it is.
 2. If its best validation score came before the last fifth, it overfits, and a run with weight decay
-   follows. While that helps and the run still overfits, the decay is tripled.
-3. The best run so far is repeated at a third of its scale. If that is worse, it is repeated at
-   three times its scale. The search walks on for as long as the best run is at an end.
+   follows, whose time scale is half the run (Wang and Aitchison, *How to set AdamW's weight decay
+   as you scale model and dataset size*, 2024). While that helps and the run still overfits, the
+   decay is tripled. If it ends the overfitting and is worse, a third of it is tried.
+3. The best run so far is repeated at a third of its scale and at three times its scale, with the
+   same time scale. The search walks on for as long as the best run is at an end.
 
 While every run has diverged, the next one is ten times as cool.
 """
@@ -15,7 +17,8 @@ from collections.abc import Sequence
 from polyax._fit.result import Run
 
 _FACTOR, _RETREAT = 3.0, 10.0
-_SHRINKAGE = 2.0  # the weight decay alone would shrink the matrices by e to this power
+_TIME_SCALE = 0.5  # the share of the run in which the decay alone would shrink the matrices by e
+_LAG = 0.1  # the share of the run by which another may trail the leader
 
 
 def leader(runs: Sequence[Run]) -> Run | None:
@@ -23,30 +26,47 @@ def leader(runs: Sequence[Run]) -> Run | None:
     return min(sound, key=lambda run: run.score, default=None)
 
 
+def _peaks_early(run: Run, num_steps: int) -> bool:
+    return run.best_step <= 0.8 * num_steps
+
+
+def _next_decay(runs: Sequence[Run], best: Run, num_steps: int) -> float | None:
+    first, last = next(run for run in runs if run.end != "diverged"), runs[-1]
+    if not (_peaks_early(best, num_steps) and last.scale == first.scale and best.total_rate > 0):
+        return None
+    decays = [run.weight_decay for run in runs if run.weight_decay]
+    if best is last and last.weight_decay == max(decays, default=0):
+        return _FACTOR * best.weight_decay or 1 / (_TIME_SCALE * best.total_rate)
+    overshot = last.end == "dropped" or not _peaks_early(last, num_steps)
+    return decays[0] / _FACTOR if len(decays) == 1 and overshot else None
+
+
 def next_run(runs: Sequence[Run], num_steps: int, validated: bool = True) -> Run | None:
     if (best := leader(runs)) is None:
         return Run(_RETREAT ** -len(runs), 0.0)
-    first = next(run for run in runs if run.end != "diverged")
-    overfits = validated and best.best_step <= 0.8 * num_steps
-    if overfits and best is runs[-1] and best.scale == first.scale and best.total_rate > 0:
-        return Run(best.scale, _FACTOR * best.weight_decay or _SHRINKAGE / best.total_rate)
-    scales = [run.scale for run in runs]
+    if validated and (decay := _next_decay(runs, best, num_steps)):
+        return Run(best.scale, decay)
+    scales, factors = [run.scale for run in runs], []
     if best.scale == min(scales):
-        return Run(best.scale / _FACTOR, best.weight_decay * _FACTOR)
+        factors.append(1 / _FACTOR)
     if not any(best.scale < scale < 1.01 * _FACTOR * best.scale for scale in scales):
-        return Run(best.scale * _FACTOR, best.weight_decay / _FACTOR)
-    return None
+        factors.append(_FACTOR)
+    if not factors:
+        return None
+    factor = factors[-1 if best.weight_decay else 0]  # decay makes room for a higher rate
+    return Run(best.scale * factor, best.weight_decay / factor)
 
 
 def is_behind(run: Run, earlier: Sequence[Run], num_steps: int) -> bool:
-    """Whether it is half way, and has not reached what the leader had at 40%.
+    """Whether it has not reached what the leader had a tenth of the run earlier.
 
-    That says nothing if the leader had peaked by then, since a slower run may peak later and lower.
+    That says nothing once the leader had peaked, since a slower run may peak later and lower. So
+    where the model overfits, a run also gets half of its steps.
     """
-    best, half = leader(earlier), num_steps // 2
-    first = half <= run.steps < max(0.6 * num_steps, half + 1) and all(
-        x < half for x in run.at[:-1]
-    )
-    if best is None or not first or best.best_step <= 0.4 * num_steps:
+    if (best := leader(earlier)) is None:
         return False
-    return run.score > best.best_until(0.4 * num_steps + run.steps - half)
+    patient = best.weight_decay or _peaks_early(best, num_steps)
+    before = run.steps - int(_LAG * num_steps)
+    if not (0.5 if patient else 0.2) * num_steps <= run.steps + 1 or before >= best.best_step:
+        return False
+    return run.score > best.best_until(before)

@@ -50,7 +50,8 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in _QUINTICS[:last]]
     quintics = jnp.array((safe + [_QUINTICS[last]] * iterations)[:iterations], x.dtype)
     # Devices share the longer side, so that only the small products are summed over them.
-    x = meshes.by_layer(lambda x: jax.lax.scan(iterate, meshes.split(x, 2), quintics)[0], x)
+    axis = None if meshes.is_small(x) else 2
+    x = meshes.by_layer(lambda x: jax.lax.scan(iterate, meshes.split(x, axis), quintics)[0], x)
     return x.mT if tall else x
 
 

@@ -216,8 +216,8 @@ def precondition_by_soap(
         places: list[_Place], sparing: bool, stacks: Stacks, gradients: Any, steps: Any, share: Any
     ) -> Stacks:
         """The bases from the averages so far, and the averages with this batch."""
-        grams, bases = ({size: stack[i] for size, stack in stacks.items()} for i in range(2))
-        bases = control_flow.when(due(steps, period), lambda: stacking.refreshed(stacks), bases)
+        grams = {size: stack.grams for size, stack in stacks.items()}
+        bases = stacking.refreshed(stacks, due(steps, period))
         if basis_decay is not None:  # the share is 0 for a batch that is skipped
             least = trees.cast_like(1 - basis_decay, share)
             share = jnp.where(share > 0, jnp.maximum(share, least), share)

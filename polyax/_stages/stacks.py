@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from polyax._base import meshes, numerics, trees
+from polyax._base import control_flow, meshes, numerics, trees
 from polyax._base.aliases import Tree
 from polyax._subproblem.rotation import product
 
@@ -37,19 +37,29 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
     }
 
 
-def refreshed(stacks: Stacks) -> dict[str, jax.Array]:
-    """The bases after one step of the power method.
+def refreshed(stacks: Stacks, due: Any) -> dict[str, jax.Array]:
+    """The bases, after one step of the power method if that is `due`.
 
     On a CPU, a batched factorization holds one of XLA's threads while it waits for the others, so
     that two at once can wait for good. There the matrices are factored one by one. Since `vmap`
     batches them again, each stack also waits for the one before it.
     """
-    bases: dict[str, jax.Array] = {}
-    wait: Any = 0.0
-    for size, stack in stacks.items():
-        bases[size] = meshes.by_matrix(_power_step, stack, trees.cast_like(wait, stack.bases))
-        wait = 0 * bases[size][0, 0, 0]
-    return bases
+
+    def step(stack: Stack, scalars: Any) -> jax.Array:
+        wait, due = scalars
+        return control_flow.when(due, lambda: _power_step(stack, wait), stack.bases)
+
+    def each(due: Any) -> dict[str, jax.Array]:
+        bases: dict[str, jax.Array] = {}
+        wait: Any = 0.0
+        for size, stack in stacks.items():
+            bases[size] = meshes.by_matrix(step, stack, (trees.cast_like(wait, stack.bases), due))
+            wait = 0 * bases[size][0, 0, 0]
+        return bases
+
+    if meshes.is_small(stacks):
+        return each(due)
+    return control_flow.when(due, lambda: each(True), {k: x.bases for k, x in stacks.items()})
 
 
 def _power_step(stack: Stack, wait: Any) -> jax.Array:

@@ -152,9 +152,10 @@ class RotatedMetric(Preconditioner):
         return self.known[-1][0]
 
     def rebase(self, array: jax.Array) -> jax.Array:
-        return control_flow.when(
-            self.refreshed, lambda: self.rotation(array, since=self.earlier.stacks), array
-        )
+        turned = functools.partial(self.rotation, array, since=self.earlier.stacks)
+        if meshes.is_small(array):
+            return jnp.where(self.refreshed, turned(), array)
+        return control_flow.when(self.refreshed, turned, array)
 
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         """Adam's D⁻¹, from the same second moments."""

@@ -19,11 +19,11 @@ from polyax._fit import search
 from polyax._fit.result import Run
 
 
-def walk(score, best_step=100):
+def walk(score, peak=lambda run: 100):
     runs = []
     while run := search.next_run(runs, 100):
         runs.append(
-            Run(run.scale, run.weight_decay, "finished", 100, score(run), best_step, total_rate=4)
+            Run(run.scale, run.weight_decay, "finished", 100, score(run), peak(run), total_rate=4)
         )
     return [(round(math.log(run.scale, 3), 1), round(run.weight_decay, 2)) for run in runs]
 
@@ -35,28 +35,40 @@ def test_the_search_walks_on_while_an_end_is_the_best(best, powers):
     assert walk(lambda run: abs(math.log(run.scale, 3) - best)) == [(p, 0) for p in powers]
 
 
+def early(run):
+    return 80
+
+
 def test_an_early_peak_calls_for_weight_decay_which_stays_if_it_helps():
     def score(sign):
         return lambda run: abs(math.log(run.scale)) + sign * (run.weight_decay > 0)
 
-    assert walk(score(-1), 80) == [(0, 0), (0, 0.5), (0, 1.5), (-1, 1.5), (1, 0.17)]
-    assert walk(score(1), 80) == [(0, 0), (0, 0.5), (-1, 0), (1, 0)]
+    assert walk(score(-1), early) == [(0, 0), (0, 0.5), (0, 1.5), (1, 0.17), (-1, 1.5)]
+    assert walk(score(1), early) == [(0, 0), (0, 0.5), (-1, 0), (1, 0)]
 
 
 def test_the_decay_grows_while_that_helps():
-    found = walk(lambda run: abs(math.log(run.scale)) * 99 + abs(run.weight_decay - 2), 80)
-    assert found == [(0, 0), (0, 0.5), (0, 1.5), (0, 4.5), (-1, 4.5), (1, 0.5)]
+    found = walk(lambda run: abs(math.log(run.scale)) * 99 + abs(run.weight_decay - 2), early)
+    assert found == [(0, 0), (0, 0.5), (0, 1.5), (0, 4.5), (1, 0.5), (-1, 4.5)]
 
 
-def test_a_run_is_dropped_half_way_unless_the_leader_had_peaked():
-    def behind(score, peak, steps=50):
-        curve = {"at": (40, 100), "scores": (2, 1), "average_scores": (3, 3)}
-        return search.is_behind(
-            Run(3, 0, steps=steps, score=score), [Run(1, 0, score=1, best_step=peak, **curve)], 100
-        )
+def test_a_decay_that_overshoots_is_tried_at_a_third():
+    def score(run):
+        return abs(math.log(run.scale)) * 99 + abs(run.weight_decay - 0.15)
 
-    assert behind(2.1, 100)
-    assert not any([behind(1.9, 100), behind(2.1, 40), behind(2.1, 100, steps=60)])
+    found = walk(score, lambda run: 100 if run.weight_decay > 0.3 else 80)
+    assert found == [(0, 0), (0, 0.5), (0, 0.17), (1, 0.06), (-1, 0.5)]
+
+
+def test_a_run_that_trails_by_a_tenth_is_dropped_unless_the_leader_had_peaked():
+    def behind(score, steps, peak=100):
+        curve = {"at": (10, 40, 100), "scores": (4, 2, 1), "average_scores": (5, 3, 3)}
+        leader = Run(1, 0, score=1, best_step=peak, **curve)
+        return search.is_behind(Run(3, 0, steps=steps, score=score), [leader], 100)
+
+    assert all([behind(4.1, 20), behind(2.1, 50), behind(2.1, 70), behind(2.1, 50, peak=60)])
+    assert not any([behind(9, 10), behind(3.9, 20), behind(2.1, 40), behind(1.9, 50)])
+    assert not any([behind(9, 20, peak=60), behind(9, 50, peak=40)])
 
 
 def searched(folder, stop=None, how=None):
