@@ -36,10 +36,7 @@ from polyax.regularizers import Regularizer
 
 _SAMPLE = 4096
 _EPS = float(np.finfo(np.float64).eps)
-_NARROW, _WIDEST = (
-    256,
-    3000,
-)  # columns, up to which least squares are reduced for one solve, and at all
+_NARROW, _WIDEST = 256, 3000  # columns, up to which least squares are always reduced, and at all
 
 
 class Statement(NamedTuple):
@@ -62,20 +59,34 @@ class Statement(NamedTuple):
         drops_empty = bool(plain and even and plain.lower <= 0 <= plain.upper)
         return self._on(preparing.whole(self.sample, self.intercept, drops_empty))
 
-    def reduced(self, widest: int = _WIDEST) -> "LinearObjective | None":
-        """Tall least squares on about as many rows as columns, where that is safe."""
+    @property
+    def _is_tall_least_squares(self) -> bool:
         matrix = self.sample.matrix
-        tall = matrix.shape[1] <= min(self.sample.rows / 4, widest)
-        if not (tall and isinstance(self.loss, Squared) and isinstance(matrix, np.ndarray)):
-            return None
-        data = preparing.reduced(self.sample, self.intercept)
+        tall = matrix.shape[1] <= min(self.sample.rows / 4, _WIDEST)
+        return tall and isinstance(self.loss, Squared) and isinstance(matrix, np.ndarray)
+
+    def reduced(self) -> "LinearObjective | None":
+        """Tall least squares on about as many rows as columns, where that is safe."""
+        data = self._is_tall_least_squares and preparing.reduced(self.sample, self.intercept)
         return self._on(data) if data and self.ridge >= data.least_ridge else None
+
+    def _may_use_most_columns(self) -> bool:
+        """Whether at zero over a quarter of the slopes are ten times what the ℓ1 penalty holds."""
+        plain, (matrix, targets, weights) = entrywise_of(self.regularizer), self.sample[:3]
+        if plain is None or plain.smooth:
+            return plain is not None
+        targets = targets.reshape(len(targets), -1)
+        pulls = weights[:, None] * (targets - self.intercept * (weights @ targets))
+        with np.errstate(all="ignore"):
+            blocks = matrices.dense_blocks(matrix, matrix.shape[1])
+            slopes = 2 * sum(pulls[rows].T @ part for rows, part in blocks)
+        return bool(np.mean(np.abs(slopes) > 10 * self.factor * np.mean(plain.l1)) > 0.25)
 
     def prepared(self) -> "LinearObjective":
         """The form that suits one solve. A sparse solution needs only a part of a Gram matrix."""
-        plain, alone = entrywise_of(self.regularizer), self.sample.processes.count == 1
-        reduced = alone and self.reduced(_WIDEST if plain and plain.smooth else _NARROW)
-        return reduced or self.whole()
+        pays = self.sample.processes.count == 1 and self._is_tall_least_squares
+        pays = pays and (self.sample.matrix.shape[1] <= _NARROW or self._may_use_most_columns())
+        return (pays and self.reduced()) or self.whole()
 
     def _on(self, data: Data) -> "LinearObjective":
         return LinearObjective(self._replace(factor=1.0), data).times(self.factor)

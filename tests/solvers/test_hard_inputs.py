@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import datasets, linear_model
-from support import assert_close
+from support import assert_close, sample
 
 import polyax
 from polyax import argmin, linear_problem, losses, solve, solve_path
@@ -239,3 +239,14 @@ def test_a_row_that_a_step_threw_far_keeps_some_curvature():
     sure = np.full(2, 30.0)
     still, thrown = rows.blurred_curvature(sure, np.array([0.0, 2000.0])).own
     assert still == rows.curvature(sure).own[0] < 1e-12 < 0.01 < thrown
+
+
+@pytest.mark.parametrize("strength", [1.0, 1e-4])
+def test_a_tall_lasso_of_many_columns_is_scikit_learns_at_any_strength(strength):
+    features, targets = sample(1500, 300)
+    found = solve(
+        linear_problem(features, targets, losses.squared(), r.l1(strength), intercept=True)
+    )
+    peer = linear_model.Lasso(strength / 2, precompute=True, tol=1e-12).fit(features, targets)
+    assert found.converged
+    assert_close([found.params, found.intercept], [peer.coef_, peer.intercept_], 1e-4)
