@@ -39,4 +39,4 @@ def train(name: str, regularizer: polyax.regularizers.Regularizer | None) -> Non
 
 if __name__ == "__main__":
     train("dense", None)
-    train("sparse", polyax.regularizers.l1(1.5e-3))
+    train("sparse", polyax.regularizers.l1(2e-3))

@@ -204,7 +204,7 @@ def progress_step(
             outward=outward,
             capped=capped,
             measured=True,
-            restarts=state.restarts + restart,
+            restarts=jnp.where(restart, state.restarts + 1, state.restarts),
             at_floor=at_floor & going,
             at_growth_limit=held_back & going,
             rounded_away=_rounded_away(path, step) if coarse else 0.0,

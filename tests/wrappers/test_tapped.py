@@ -122,6 +122,20 @@ def test_two_optimizers_in_one_program_keep_their_own_losses():
     assert_close(found, [expected(), expected(polyax.sps(100.0))], 1e-4)
 
 
+def test_a_compiled_validation_returns_the_loss_and_leaves_no_trace():
+    tx, tap = polyax.tapped(polyax.sps())
+
+    def loss(x):
+        return tap(x @ x)
+
+    gradient = jax.grad(jax.jit(loss))(x := jnp.array([1.0, 2.0]))
+    for score in (jax.jit(loss), jax.jit(jax.checkpoint(loss))):
+        assert score(10 * x) == 500
+    for score in (jax.jit(jax.vmap(loss)), jax.jit(lambda rows: jax.lax.map(loss, rows))):
+        assert score(jnp.eye(2)).tolist() == [1, 1]
+    assert_close(tx.update(gradient, tx.init(x), x)[0], -x / 2)
+
+
 def test_a_step_that_optax_skips_leaves_no_trace():
     tx, loss = tapped()
     spoiled = [np.insert(x, 4, np.nan, axis=0) for x in BATCHES]
