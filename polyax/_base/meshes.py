@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.shard_alike import shard_alike
+import jax.numpy as jnp
+from jax.experimental.custom_partitioning import custom_partitioning
 
 from polyax._base import checks
 from polyax._base.aliases import Tree
@@ -62,20 +63,34 @@ def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree
 
     def as_before(new: jax.Array, old: Any) -> jax.Array:
         if checks.is_traced(new):
-            return shard_alike(new, old)[0]
+            return _fenced(new, old)
         return jax.device_put(new, old.sharding) if getattr(old, "committed", False) else new
 
     found = function(*jax.tree.map(_fenced, (first, *rest)))
-    return jax.tree.map(as_before, jax.tree.map(_fenced, found), first)
+    return jax.tree.map(as_before, found, first)
 
 
-def _fenced(array: Any) -> Any:
-    """XLA spreads a sharding through a padding last, by when the other side has its own."""
-    if not checks.is_traced(array) or array.ndim < 2:
+def _fenced(array: Any, *model: jax.Array) -> Any:
+    """The same numbers, with no sharding spreading through them. They take that of a `model`."""
+    if not checks.is_traced(array) or array.ndim < 1:
         return array
-    padding = [(0, 1, 0)] + [(0, 0, 0)] * array.ndim
-    longer = jax.lax.pad(array.reshape(1, *array.shape), jax.numpy.zeros((), array.dtype), padding)
-    return longer[:1].reshape(array.shape)
+
+    def first(array: jax.Array, *_: jax.Array) -> jax.Array:
+        return array
+
+    def partition(mesh: Any, operands: Any, result: Any) -> Any:
+        return mesh, first, result.sharding, (result.sharding,) * len(operands)
+
+    own, other = (" ".join(f"{letter}{i}" for i in range(array.ndim)) for letter in "ab")
+    rule = ", ".join([own, *[other] * len(model)]) + f" -> {other}"
+    parted: Any = custom_partitioning(lambda *arrays: arrays[0])
+    parted.def_partition(partition, sharding_rule=rule)
+    # It has no rules of its own for `vmap` and `grad`.
+    mapped = jax.custom_batching.custom_vmap(lambda *arrays: parted(*arrays))
+    mapped.def_vmap(lambda _, batched, *arrays: (arrays[0], batched[0]))
+    fence = jax.custom_jvp(lambda *arrays: mapped(*arrays))
+    fence.defjvp(lambda arrays, tangents: (arrays[0], tangents[0]))
+    return fence(array, *model)
 
 
 def by_layer(
@@ -145,5 +160,5 @@ def by_matrix(function: Callable[..., jax.Array], matrices: Tree, scalars: Any) 
     shared = jax.shard_map(
         function, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, check_vma=False
     )
-    padded = jax.tree.map(lambda x: split(jax.numpy.pad(split(x, 1), padding), 1), matrices)
+    padded = jax.tree.map(lambda x: split(jnp.pad(split(x, 1), padding), 1), matrices)
     return split(split(shared(padded, scalars), 1)[:count], 1)
