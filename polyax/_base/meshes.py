@@ -93,22 +93,22 @@ def _fenced(array: Any, *model: jax.Array) -> Any:
     return fence(array, *model)
 
 
-def by_layer(
-    function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool = True
-) -> Any:
+def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree) -> Any:
     """A function of layers, which on a mesh gets one at a time, since a new layout takes copies.
 
-    `rest` and the results have as many rows for each layer. With `alike`, the result is sharded as
-    `layers` is.
+    `rest` and the results have as many matrices for each layer. All are shared by their rows.
     """
     if devices(layers) == 1 or is_small(layers) or not checks.is_traced(layers):
         return function(layers, *rest)
 
     def one(parts: Any) -> Any:
-        return in_any_layout(function, *parts) if alike else function(_fenced(parts[0]), *parts[1:])
+        return jax.tree.map(lambda x: split(x, 1), function(*parts))
 
-    parts = jax.tree.map(lambda x: x.reshape(len(layers), -1, *x.shape[1:]), (layers, *rest))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(one, parts))
+    def apart(array: jax.Array) -> jax.Array:
+        return split(array.reshape(len(layers), -1, *array.shape[1:]), 2)
+
+    found = jax.lax.map(one, jax.tree.map(apart, (layers, *rest)))
+    return jax.tree.map(lambda x: split(x, 2).reshape(-1, *x.shape[2:]), found)
 
 
 def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:

@@ -80,7 +80,7 @@ def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict
                 gradient.reshape(-1, *place.shape[1:]),
                 functools.partial(of_sides, place.sizes),
             )
-            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices, alike=False)
+            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices)
             for size, blocks, grams in (side for side in zip(*sides, strict=True) if side[0]):
                 found[str(size)].append(grams)
                 numbers[str(size)] += blocks.ravel().tolist()
