@@ -136,7 +136,7 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
         warnings.warn(findings.OTHER_PROCESSES.format(header["processes"]), stacklevel=3)
     search.resume(moment)
     recorded, weights = search.winner()
-    if older:
+    if older or not (comparable or judge.validated):  # the stored scores are of another sample
         search.score_again()
     elif comparable:
         score = judge(weights)

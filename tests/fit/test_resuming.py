@@ -40,8 +40,10 @@ def resumed(make, folder, **options):
 class Shuffler:
     """Each pass has an order of its own."""
 
+    seeds = itertools.count()
+
     def __init__(self):
-        self.rng = np.random.default_rng()
+        self.rng = np.random.default_rng(next(self.seeds))
 
     def __iter__(self):
         return (PAIRS[i] for i in self.rng.permutation(8))
@@ -122,11 +124,27 @@ def test_checkpoints_come_by_time_too(data, tmp_path):
 
 
 def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
-    options = {"data": Shuffler(), "num_steps": 2, "checkpoint_dir": tmp_path}
+    options = {"data": Shuffler(), "num_steps": 30, "checkpoint_dir": tmp_path}
     expected = fit(**options)
     with pytest.raises(ValueError, match="differs in: loss_fn"):
         fit(lambda x, *rest: squared(x / 2, *rest), **options)
     assert_same_bits(fit(**options).params, expected.params)
+
+
+def test_scores_of_another_sample_are_taken_anew(tmp_path):
+    level = 1e4
+
+    def loss(x, batch, key):
+        return squared(x, batch[:2]) + batch[2].mean()
+
+    class Drifting:
+        def __iter__(self):
+            return ((*pair, np.full(len(pair[0]), level)) for pair in PAIRS)
+
+    options = {"data": Drifting(), "num_steps": 30, "checkpoint_dir": tmp_path}
+    expected, level = fit(loss, **options), 0.0
+    assert expected.score < expected.initial_score
+    assert_same_bits(fit(loss, **options).params, expected.params)
 
 
 def test_a_late_term_and_an_argument_of_the_optimizer_are_recognized(tmp_path):
