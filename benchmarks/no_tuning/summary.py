@@ -109,7 +109,8 @@ def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
         layout="constrained",
     )
     axes = figure.subplots(1, len(halves), squeeze=False)[0]
-    for ax, (title, half) in zip(axes, halves.items(), strict=True):
+    for ax, (title, both) in zip(axes, halves.items(), strict=True):
+        half = {name: found for name, found in both.items() if not WORKLOADS[name].usual_rate}
         scores = _scores(half)
         order = np.argsort(-scores["auto"])
         ax.axvspan(-3, LEVEL, color="#e8f1e4", linewidth=0)
@@ -119,7 +120,7 @@ def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
             ax.plot(shown, np.array([*half])[order], marker, color=color, label=name, markersize=6)
         ax.set_xscale("symlog", linthresh=2, linscale=1.5)
         ax.set_xticks([-2, -1, 0, 1, 2, 10, 30], ["−2", "−1", "0", "1", "2", "10", "≥ 30"])
-        ax.set(title=f"The {title} workloads", xlim=(-3, 40))
+        ax.set(title=f"The small {title} workloads", xlim=(-3, 40))
         ax.set_xlabel("behind tuned AdamW (1 is as bad as half the steps)")
         ax.grid(axis="y", alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)

@@ -86,7 +86,7 @@ class Feed:
 jax.tree_util.register_pytree_node(
     Feed,
     lambda feed: ((feed.arrays, feed.rows, feed.count), feed.shardings),
-    lambda shardings, arrays: Feed(*arrays, shardings=shardings),  # type: ignore[misc]
+    lambda shardings, arrays: Feed(*arrays, shardings=shardings),
 )
 
 

@@ -152,7 +152,9 @@ class RotatedMetric(Preconditioner):
         return self.known[-1][0]
 
     def rebase(self, array: jax.Array) -> jax.Array:
-        turned = functools.partial(self.rotation, array, since=self.earlier.stacks)
+        def turned() -> jax.Array:
+            return self.rotation(array, since=self.earlier.stacks)
+
         if meshes.is_small(array):
             return jnp.where(self.refreshed, turned(), array)
         return control_flow.when(self.refreshed, turned, array)
