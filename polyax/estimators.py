@@ -12,8 +12,8 @@ import polyax as _polyax
 from polyax._base import checks as _checks
 from polyax._base import extras as _extras
 from polyax._problems import inputs as _inputs
+from polyax._problems import linear as _linear
 from polyax._problems import penalty as _penalty
-from polyax._problems import problem as _problem
 from polyax.losses._bound import kind_of as _kind_of
 from polyax.losses._classification import CrossEntropy as _CrossEntropy
 from polyax.losses._classification import Logistic as _Logistic
@@ -61,36 +61,29 @@ class _LinearModel(_base.BaseEstimator):
         """This is "l1" if the regularizer makes zeros, which `SelectFromModel` looks for."""
         return "l1" if _penalty.makes_zeros(self.regularizer) else None
 
-    def _problem(self, features: Any, targets: Any, loss: Any, weights: Any, offset: Any) -> Any:
-        """The objective at a strength of 1."""
+    def _problem(
+        self, features: Any, targets: Any, loss: Any, *rows: Any, strength: float = 1.0
+    ) -> Any:
+        """The objective, in the form that suits this strength. `rows` are weights and offset."""
         regularizer = self.regularizer or _polyax.regularizers.squared_l2(1.0)
-        options = {"intercept": self.fit_intercept, "sample_weight": weights, "offset": offset}
-        return _problem.objective_of(
-            _polyax.linear_problem(features, targets, loss, regularizer, **options)
-        )
+        stated = _linear.stated(features, targets, loss, regularizer, self.fit_intercept, *rows)
+        return stated._replace(factor=strength).prepared()
 
     def _strength(self, *_: Any) -> float:
         default = 1e-4 if self.regularizer is None else 1.0
         strength = default if self.strength is None else self.strength
         return float(_checks.scalar_in("strength", strength, _checks.NONNEGATIVE))
 
+    def _problems(self, task: _cross_validation.Task, strength: float = 1.0) -> list[Any]:
+        rest = task.loss, task.weights, task.offset
+        return [self._problem(task.features, y, *rest, strength=strength) for y in task.targets]
+
     def _solve(self, task: _cross_validation.Task, groups: Any = None) -> list[_polyax.Solution]:
-        problems = [
-            self._problem(task.features, y, task.loss, task.weights, task.offset)
-            for y in task.targets
-        ]
-        strength, names = (
-            self._strength(task, problems, groups),
-            getattr(self, "feature_names_in_", None),
-        )
+        names = getattr(self, "feature_names_in_", None)
+        options: dict[str, Any] = {"tol": self.tol, "max_epochs": self.max_epochs}
         found = [
-            _polyax.solve(
-                _polyax.Problem(problem.at_strength(strength), ""),
-                self.method,
-                tol=self.tol,
-                max_epochs=self.max_epochs,
-            )
-            for problem in problems
+            _polyax.solve(_polyax.Problem(problem, ""), self.method, **options)
+            for problem in self._problems(task, self._strength(task, groups))
         ]
         self.n_iter_ = max(1, *(solution.epochs for solution in found))
         self._adopt(task, [(solution.params, solution.intercept) for solution in found])
@@ -285,7 +278,8 @@ class _Searching:
 
     strengths: Any
 
-    def _strength(self, task: _cross_validation.Task, problems: list[Any], groups: Any) -> float:
+    def _strength(self, task: _cross_validation.Task, groups: Any) -> float:
+        problems = self._problems(task)  # type: ignore[attr-defined]
         self.strengths_ = _cross_validation.strengths(self.strengths, problems, task.features)
         self.scores_ = _cross_validation.scores(self, task, self.strengths_, groups)
         self.strength_ = float(self.strengths_[_np.argmax(self.scores_.mean(axis=0))])

@@ -149,11 +149,6 @@ class LinearObjective(Objective):
         other._set_penalty(self.penalty.times(factor), multiple)
         return other
 
-    def at_strength(self, factor: float) -> "LinearObjective":
-        """`times`, on all the rows if reduced ones need more of a ridge than is left."""
-        other = self.times(factor)
-        return other if other.statement.ridge >= self.data.least_ridge else other.statement.whole()
-
     @contextlib.contextmanager
     def on_threads(self, count: int, *, by_columns: bool = False) -> Iterator[Self]:
         """The problem whose passes are shared among threads, and whose columns may be whole."""
@@ -246,6 +241,28 @@ class LinearObjective(Objective):
         return self.stiffness * matrices.largest_eigenvalue(matrix, weights)
 
 
+def stated(
+    features: Any,
+    targets: Any,
+    loss: Loss,
+    regularizer: Regularizer | None,
+    intercept: bool,
+    sample_weight: Any,
+    offset: Any,
+) -> Statement:
+    """The checked arguments of `linear_problem`."""
+    check_loss(loss)
+    check_regularizer(regularizer)
+    if any(map(checks.is_traced, jax.tree.leaves((loss, regularizer)))):
+        raise TypeError("A problem cannot be built inside `jit` or `vmap`. Use a Python loop.")
+    intercept = checks.flag("intercept", intercept)
+    sample = inputs.read(features, targets, sample_weight, offset, loss)
+    regularizer = by_feature(
+        regularizer, (sample.matrix.shape[1], *outputs_of(loss, sample.targets))
+    )
+    return Statement(sample, loss, regularizer, intercept)
+
+
 def linear_problem(
     features: Any,
     targets: Any,
@@ -275,17 +292,9 @@ def linear_problem(
         sample_weight: w, at least 0. An integer weight stands for that many copies of the row.
         offset: o, a known term of each row's output, such as the logarithm of an exposure.
     """
-    check_loss(loss)
-    check_regularizer(regularizer)
-    if any(map(checks.is_traced, jax.tree.leaves((loss, regularizer)))):
-        raise TypeError("A problem cannot be built inside `jit` or `vmap`. Use a Python loop.")
-    intercept = checks.flag("intercept", intercept)
-    sample = inputs.read(features, targets, sample_weight, offset, loss)
-    regularizer = by_feature(
-        regularizer, (sample.matrix.shape[1], *outputs_of(loss, sample.targets))
-    )
+    statement = stated(features, targets, loss, regularizer, intercept, sample_weight, offset)
+    sample, _, regularizer, intercept, _ = statement
     layout = "dense" if isinstance(sample.matrix, np.ndarray) else "sparse"
     parts = [f"{sample.rows:,} × {sample.matrix.shape[1]:,} {layout}"]
     parts += [describe(part) for part in (loss, regularizer) if part is not None]
-    objective = Statement(sample, loss, regularizer, intercept).prepared()
-    return Problem(objective, ", ".join(parts + ["intercept"] * intercept))
+    return Problem(statement.prepared(), ", ".join(parts + ["intercept"] * intercept))

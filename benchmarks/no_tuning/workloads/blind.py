@@ -52,8 +52,11 @@ def survival(folder: Path) -> Setup:
 
     def loss(outputs: jax.Array, targets: jax.Array) -> jax.Array:
         risks, times, seen = (v.reshape(-1, 100) for v in (outputs, *targets.T))
+        risks -= risks.max(axis=1, keepdims=True)  # or a huge common risk rounds the loss to 0
         alive = times[:, None] >= times[..., None]
-        return jnp.mean(seen * (nn.logsumexp(jnp.where(alive, risks[:, None], -1e9), 2) - risks))
+        return jnp.mean(
+            seen * (nn.logsumexp(jnp.where(alive, risks[:, None], -jnp.inf), 2) - risks)
+        )
 
     targets = np.c_[np.minimum(death, censoring), death < censoring]
     return supervised(models.MLP((32, 32, 1), nn.selu), *split(12_000, x, targets), loss)
