@@ -31,8 +31,8 @@ def _steadiness(leaf: Leaf) -> jax.Array:
     One number matches its average by chance too often, so that must also be as large as the
     preconditioner expects.
     """
-    pull, drift = leaf.precondition(leaf.gradient), leaf.step(1.0)
-    return jnp.where(2 * pull * drift > 0.7 * (pull**2 + drift**2), drift**2, 0)
+    new, aim = leaf.gradient, leaf.aim(leaf.gradient, leaf.slope)
+    return jnp.where(2 * new * aim > 0.7 * (new**2 + aim**2), leaf.step(1.0) ** 2, 0)
 
 
 def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[jax.Array]:

@@ -184,7 +184,7 @@ def progress_step(
             history, loss, norm, *bounds, boldness, steps=state.steps, moved=state.step_size > 0
         )
         if max_rate is not None:
-            most = trees.cast_like(max_rate, loss) / jnp.maximum(factor, 1)
+            most = numerics.divide(trees.cast_like(max_rate, loss), factor, jnp.inf)
             history = history._replace(rate=jnp.minimum(history.rate, most))
         step_size = undecayed = jnp.where(going, factor * history.rate, 0)
         if left is not None:

@@ -4,6 +4,7 @@ Code written with it runs unchanged inside `jax.jit` and on NumPy arrays, whose 
 from step to step. Outside `jit` it also spares a compilation at every call.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -37,13 +38,24 @@ def _for_any_in_batch(size: int, batched: Any, condition: jax.Array) -> tuple[ja
     return _for_any(jnp.any(condition)), False
 
 
+@jax.custom_batching.custom_vmap
+def _for_this(condition: jax.Array) -> jax.Array:
+    """Where it holds for any member. Without `vmap` that is a constant, and costs no select."""
+    return jnp.ones_like(condition)
+
+
+@_for_this.def_vmap
+def _for_this_in_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return condition, batched[0]
+
+
 def when(due: Any, compute: Callable[[], T], otherwise: T) -> T:
     """A `cond` for rare work. Under `vmap` too, it is only done if it is `due` for some member."""
     if not is_traced(due):
         return compute() if due else otherwise
 
     def work() -> T:
-        return jax.tree.map(lambda new, old: jnp.where(due, new, old), compute(), otherwise)
+        return jax.tree.map(functools.partial(jnp.where, _for_this(due)), compute(), otherwise)
 
     return jax.lax.cond(_for_any(due), work, lambda: otherwise)
 

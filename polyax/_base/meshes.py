@@ -1,5 +1,6 @@
 """Work that the devices of a mesh share, whichever way the user has sharded its arrays."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -93,21 +94,26 @@ def _fenced(array: Any, *model: jax.Array) -> Any:
     return fence(array, *model)
 
 
-def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree) -> Any:
+def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool) -> Any:
     """A function of layers, which on a mesh gets one at a time, since a new layout takes copies.
 
-    `rest` and the results have as many matrices for each layer. All are shared by their rows.
+    `rest` and the results have as many matrices for each layer. All are shared by their rows. A
+    result that is `alike` in shape takes the place of its layer, and so needs no memory.
     """
     if devices(layers) == 1 or is_small(layers) or not checks.is_traced(layers):
         return function(layers, *rest)
+    rest = jax.tree.map(lambda x: split(x.reshape(len(layers), -1, *x.shape[1:]), 2), rest)
 
-    def one(parts: Any) -> Any:
+    def one(layers: jax.Array, i: jax.Array) -> Any:
+        parts = layers[i][None], *jax.tree.map(lambda x: x[i], rest)
         return jax.tree.map(lambda x: split(x, 1), function(*parts))
 
-    def apart(array: jax.Array) -> jax.Array:
-        return split(array.reshape(len(layers), -1, *array.shape[1:]), 2)
+    def overwrite(i: jax.Array, layers: jax.Array) -> jax.Array:
+        return split(jax.lax.dynamic_update_slice_in_dim(layers, one(layers, i), i, 0), 1)
 
-    found = jax.lax.map(one, jax.tree.map(apart, (layers, *rest)))
+    if alike:
+        return jax.lax.fori_loop(0, len(layers), overwrite, split(layers, 1))
+    found = jax.lax.map(functools.partial(one, split(layers, 1)), jnp.arange(len(layers)))
     return jax.tree.map(lambda x: split(x, 2).reshape(-1, *x.shape[2:]), found)
 
 

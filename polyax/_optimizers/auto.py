@@ -11,7 +11,8 @@ from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.averaging import momentum
 from polyax._stages.clipping import clip_model
-from polyax._stages.muon import hidden_matrices, precondition_by_muon
+from polyax._stages.hidden_matrices import hidden_matrices
+from polyax._stages.muon import precondition_by_muon
 from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
 from polyax._stages.soap import precondition_by_soap
 from polyax.regularizers import Regularizer

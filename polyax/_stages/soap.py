@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 from polyax import _formats
-from polyax._base import checks, control_flow, meshes, reductions, trees
+from polyax._base import checks, control_flow, meshes, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._base.groups import each as mapped
 from polyax._formats import SoapState
@@ -80,7 +80,7 @@ def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict
                 gradient.reshape(-1, *place.shape[1:]),
                 functools.partial(of_sides, place.sizes),
             )
-            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices)
+            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices, alike=False)
             for size, blocks, grams in (side for side in zip(*sides, strict=True) if side[0]):
                 found[str(size)].append(grams)
                 numbers[str(size)] += blocks.ravel().tolist()
@@ -236,7 +236,7 @@ def precondition_by_soap(
     def floor(inverse: jax.Array) -> jax.Array:
         """The smallest eigenvalue of a rotated leaf's D, from 1 / √V."""
         # The idle second sum keeps XLA from storing three arrays of this size.
-        total, idle = reductions.sums(1 / inverse, inverse)
+        total, idle = reductions.sums(*[numerics.divide(1, inverse)] * 2)
         mean = (total + 0 * idle) / inverse.size
         least = trees.cast_like(eps, inverse) + trees.cast_like(relative_eps, inverse) * mean
         return least.reshape([1] * inverse.ndim)
@@ -272,12 +272,14 @@ def precondition_by_soap(
             if turned is None:
                 return (root := next_root(root, gradient, share)), damped(root, eps), None
             root, used = _formats.unmarked(root)
+            # Without the barrier, XLA would keep the old root and the gradient for each later use.
+            used = jax.lax.optimization_barrier(used | (gradient != 0)) if hold_unused else None
             stored = next_root(root, turned, share)
-            stored = _formats.marked(stored, used | (gradient != 0)) if hold_unused else stored
-            root, used = _formats.unmarked(stored)  # XLA then reads the state, and stores no copy
+            stored = _formats.marked(stored, used) if hold_unused else stored
+            root = _formats.unmarked(stored)[0]  # XLA then reads the state, and stores no copy
             relative = not checks.is_known_zero(relative_eps)
             least = (jax.vmap(floor) if many else floor)(root) if relative else eps
-            return stored, damped(root, least), used if hold_unused else None
+            return stored, damped(root, least), used
 
         rotations = [place.rotation(stacks) if any(place.sizes) else None for place in places]
         turned = [r and r(gradient) for r, gradient in zip(rotations, gradients, strict=True)]

@@ -96,7 +96,8 @@ def inverses(subproblem: Subproblem, parts: Groups) -> tuple[Groups, list[Any]]:
     def key(number: int, own: Any, gradient: Any) -> Any:
         if isinstance(own, View) and own.place is not None:
             return "in", id(own.whole)
-        return groups.kind(own) if getattr(own, "shape", None) == jnp.shape(gradient) else number
+        whole = not isinstance(own, Preconditioner) and jnp.shape(own) == jnp.shape(gradient)
+        return groups.kind(own) if whole else number
 
     def joined(members: list[Any]) -> Any:
         if len(members) == 1 or not isinstance(members[0], View):

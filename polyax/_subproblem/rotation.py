@@ -113,7 +113,7 @@ class Rotation(NamedTuple):
                 for *both, blocks in zip(stacks, since, self.blocks, strict=True)
             ]
             matrices = array.reshape(-1, *self.shape)
-            return meshes.by_layer(both_sides, matrices, *sides).reshape(array.shape)
+            return meshes.by_layer(both_sides, matrices, *sides, alike=True).reshape(array.shape)
 
         return meshes.in_any_layout(rotate, array, self.stacks, since)
 

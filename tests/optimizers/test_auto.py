@@ -177,7 +177,7 @@ def test_noise_alone_is_no_reason_to_start_again():
     assert not jax.vmap(restarts)(np.random.default_rng(0).standard_normal((20, 3000))).any()
 
 
-def test_gradients_that_a_constraint_holds_back_do_not_chill_the_rest():
+def test_nonnegative_least_squares_reach_scipys_optimum():
     rng = np.random.default_rng(0)
     rows = np.float32(rng.standard_normal((200, 50)) * np.logspace(-2, 0, 50))
     targets = np.float32(rows @ (3 * rng.standard_normal(50)))

@@ -78,11 +78,14 @@ ROWS, NOISE = np.float32(_RNG.standard_normal((600, 16, 8))), _RNG.standard_norm
 SOLUTION = np.float32(_RNG.standard_normal(8))
 
 
+def misfit(x, t, solution=SOLUTION, noise=0.1):
+    return jnp.mean((jnp.asarray(ROWS)[t] @ (x - solution) + noise * jnp.float32(NOISE)[t]) ** 2)
+
+
 @jax.jit
 def regression(factors, solution=SOLUTION, noise=0.1):
     def loss(x, t):
-        errors = jnp.asarray(ROWS)[t] @ (x - solution) + noise * jnp.float32(NOISE)[t]
-        return factors[t] * jnp.mean(errors**2)
+        return factors[t] * misfit(x, t, solution, noise)
 
     return run(polyax.auto(600), jnp.zeros(8), loss, 600)
 
@@ -93,6 +96,36 @@ def test_several_corrupt_batches_are_all_skipped(places, power):
     found, seen = regression(np.where(np.isin(np.arange(600), places), 10**power, 1.0))
     assert seen["outlier"][places].all()
     assert np.abs(found - SOLUTION).max() < 0.02
+
+
+@pytest.mark.parametrize("power", [3, 9, 12])
+def test_a_corrupt_first_batch_is_forgotten_and_hides_no_later_one(power):
+    found, _ = regression(10.0 ** (power * np.isin(np.arange(600), [0, 300])))
+    assert np.abs(found - SOLUTION).max() < 0.02
+
+
+def test_a_gradient_that_a_constraint_holds_back_does_not_chill_the_rest():
+    tx, goal = polyax.auto(600, regularizer=regularizers.nonnegative()), 5 * abs(SOLUTION)
+    start = jnp.zeros(8), jnp.zeros(20)
+    found, _ = run(tx, start, lambda x, t: misfit(x[0], t, goal) + 1e4 * x[1].sum(), 600)
+    assert np.abs(found[0] - goal).max() < 0.02
+
+
+def test_large_parameters_train_under_a_constraint():
+    tx = polyax.auto(600, regularizer=regularizers.nonnegative())
+    found, _ = run(tx, jnp.full(8, 1e4), lambda x, t: misfit(x, t, 2e4 + SOLUTION), 600)
+    assert np.abs(found - 2e4 - SOLUTION).max() < 0.1
+
+
+def test_a_weak_penalty_does_not_erase_an_entry_that_waits_for_its_gradient():
+    tx = polyax.auto(600, regularizer=regularizers.l1(1e-6))
+    found, _ = run(tx, (jnp.zeros(8), jnp.ones(2)), lambda x, t: misfit(x[0], t), 600)
+    assert found[1].min() > 0.5
+
+
+def test_a_distant_solution_is_found_without_momentum():
+    tx = optax.chain(polyax.precondition_by_adam(), polyax.progress_step(200))
+    assert np.abs(run(tx, jnp.array([3e4, -4e4]), lambda x, _: x @ x, 200)[0]).max() < 100
 
 
 @pytest.mark.parametrize("distance", [1e2, 1e4, 1e6, 1e9])
