@@ -1,7 +1,6 @@
 """Muon's preconditioner, which takes a matrix to the nearest one with equal singular values."""
 
 import dataclasses
-import re
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,6 +10,7 @@ import optax
 from polyax._base import checks, meshes, numerics, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, unless_outlier
+from polyax._stages.hidden_matrices import hidden_matrices
 from polyax._stages.preconditioning import check_first, check_whole, damped, next_root
 from polyax._stages.regularization import Mask
 from polyax._subproblem.preconditioner import Preconditioner, View
@@ -29,10 +29,6 @@ _QUINTICS = (
     (1.875, -1.25, 0.375),
 )
 _MARGIN = 1.01  # keeps a singular value that rounding has raised from running away
-_NARROW, _TABLE = 16, 16  # a side under this, or a ratio of sides over this, is no hidden matrix's
-_NOT_HIDDEN = re.compile(
-    r"embed|(?<![a-z])(wte|wpe|table|head|classifier|logits|readout|bias|scale)(?![a-z]|_[a-z])"
-)
 
 
 def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
@@ -51,7 +47,9 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     quintics = jnp.array((safe + [_QUINTICS[last]] * iterations)[:iterations], x.dtype)
     # Devices share the longer side, so that only the small products are summed over them.
     axis = None if meshes.is_small(x) else 2
-    x = meshes.by_layer(lambda x: jax.lax.scan(iterate, meshes.split(x, axis), quintics)[0], x)
+    x = meshes.by_layer(
+        lambda x: jax.lax.scan(iterate, meshes.split(x, axis), quintics)[0], x, alike=True
+    )
     return x.mT if tall else x
 
 
@@ -90,18 +88,6 @@ class MuonState(NamedTuple):
     inverse_roots: Tree
 
 
-def hidden_matrices(params: Tree, stacked: Mask = False) -> Tree:
-    """True for the leaves that, by their shape and their name, are neither tables nor heads."""
-
-    def is_hidden(path: Any, leaf: Any, layered: bool) -> bool:
-        short, long = sorted(matrix_shape(jnp.shape(leaf), layered)[1:])
-        name = jax.tree_util.keystr(path).lower()
-        table = jnp.ndim(leaf) - layered == 2 and long > _TABLE * short
-        return short >= _NARROW and not table and not _NOT_HIDDEN.search(name)
-
-    return jax.tree.map_with_path(is_hidden, params, trees.static_mask("stacked", stacked, params))
-
-
 def precondition_by_muon(
     b2: Scalar = 0.995,
     eps: Scalar = 1e-8,
@@ -128,8 +114,8 @@ def precondition_by_muon(
         rms: That of the direction of a matrix of full rank. Adam's is about 0.3.
         forget_first: If true, the first gradient serves its own step only.
         mask: True for the leaves that are matrices; see `proximal_weight_decay`. By default those
-            with both sides of at least 16, unless they are named like an embedding, a head, a bias
-            or a scale, or have two axes of which one is over 16 times the other.
+            with both sides of at least 16, but for a table, whose one side is over 16 times the
+            other, a leaf that is named like an embedding or a head, and the last numbered layer.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
 
     Example:

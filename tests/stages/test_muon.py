@@ -87,6 +87,24 @@ def test_tables_heads_and_vectors_get_adam_and_the_state_is_small():
     assert ours < 2 * own - 4000
 
 
+@pytest.mark.parametrize(
+    ("outer", "hidden"),
+    [
+        (
+            "tok_emb pos_encoding lmHead/kernel heads/0 logits_dense/kernel",
+            "embedding_net/a/kernel",
+        ),
+        ("wte.weight lm_head.weight fc.weight", "h.0.output.dense.weight h.0.mlp.fc.weight"),
+        ("params/Dense_10/kernel", "params/Dense_2/kernel params/Block_0/Dense_11/kernel"),
+        ("layers/2/weight", "layers/0/weight layers/3/mlp/weight MultiHeadAttention_0/query"),
+    ],
+)
+def test_embeddings_and_heads_are_known_by_their_usual_names(outer, hidden):
+    params = {name: jnp.ones((32, 64)) for name in f"{outer} {hidden}".split()}
+    roots = jax.eval_shape(polyax.precondition_by_muon().init, params).inverse_roots
+    assert {name for name, root in roots.items() if jax.tree.leaves(root)} == set(outer.split())
+
+
 def test_a_polyak_step_closes_the_gap_of_the_model():
     gradient = np.float32(draw(16, 20))
     tx = optax.chain(
