@@ -1,5 +1,6 @@
 """The loss, taken from the backward pass of a trainer that passes none."""
 
+import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -23,11 +24,11 @@ _MAPPED = (
 )
 # The entries of the reference. The first three are sums over the backward passes.
 _TOTAL, _WEIGHT, _BROKEN, _HELD_TOTAL, _HELD_WEIGHT, _STAMP = range(6)
-_STAMPS = 2**20  # which float32 counts exactly
+_STAMPS, _STRIDE = 2**24, 10_007  # float32 counts that many exactly
 
 
 class TappedState(NamedTuple):
-    """`stamp` numbers the updates, and `missed` counts those that found no loss."""
+    """`stamp` tells this state from others, and `missed` counts those that found no loss."""
 
     stamp: jax.Array
     missed: jax.Array
@@ -50,7 +51,12 @@ def _refuse_batches(*_: Any) -> Any:
 class _Channel:
     """A reference to a few numbers, replicated on the devices that train."""
 
-    def __init__(self) -> None:
+    def __init__(self, devices: Any) -> None:
+        self._sharding = devices
+        if isinstance(devices, jax.sharding.Mesh):
+            self._sharding = jax.NamedSharding(devices, jax.P())
+        elif devices is not None and not isinstance(devices, jax.Device):
+            raise TypeError(f"`devices` must be a `Mesh` or one device, but got {devices!r}.")
         self._references: dict[Any, Any] = {}
         self.used = False
 
@@ -61,10 +67,10 @@ class _Channel:
         arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
         meshes = [jax.typeof(x).sharding.mesh for x in arrays] + [jax.sharding.get_abstract_mesh()]
         mesh = next((mesh for mesh in meshes if mesh.size > 1), None)
-        key = mesh and mesh.size, jnp.result_type(float)
+        key = self._sharding or (mesh and mesh.size), jnp.result_type(float)
         if key not in self._references:
             with ThreadPoolExecutor(1) as thread:  # in which no trace is under way
-                made = thread.submit(_blank, key[1], _everywhere(mesh, arrays))
+                made = thread.submit(_blank, key[1], self._sharding or _everywhere(mesh, arrays))
             self._references[key] = made.result()
         return self._references[key]
 
@@ -83,15 +89,26 @@ def _everywhere(mesh: Any, arrays: list[jax.Array]) -> Any:
     return jax.NamedSharding(next((s.mesh for s in known if hasattr(s, "mesh")), usual), jax.P())
 
 
+def _first_stamp(params: Tree, number: int) -> jax.Array:
+    """It differs between the calls of `init`, and between models where that call is compiled."""
+    sizes = jnp.array(
+        [0.0, *(jnp.max(x, initial=0).astype(float) for x in jax.tree.leaves(params))]
+    )
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(sizes).astype(jnp.float32), jnp.int32)
+    return jnp.int32((jnp.sum(bits % (_STAMPS - 3)) + number * _STRIDE) % _STAMPS)
+
+
 def tapped(
-    inner: optax.GradientTransformation,
+    inner: optax.GradientTransformation, *, devices: Any = None
 ) -> tuple[Transformation, Callable[[jax.Array], jax.Array]]:
     """Gives `inner` its loss in a trainer that calls `update(grads, state, params)`.
 
     End the loss function with `return tap(loss)`. `tap` is the identity, and its backward pass
     notes the loss for the next `update`. So a call that is not differentiated leaves no trace, and
     micro-batches are averaged with the weights of their gradients, also under `optax.MultiSteps`.
-    Tap the whole loss, with every factor and term that the gradient has, and outside any `cond`.
+    Tap the whole loss once, with every factor and term that the gradient has, outside any `cond`
+    and outside the loss of any other optimizer. Steps in a row from one state count as
+    micro-batches, so a step that is taken again gets the mean of both its losses.
 
     The loss travels through a JAX reference, so this is the one transformation in Polyax that is
     not pure. Give each optimizer its own call of `tapped`. A checkpoint holds the whole state, but
@@ -103,6 +120,8 @@ def tapped(
 
     Args:
         inner: Any optimizer.
+        devices: The `Mesh` or the device on which the steps run. By default those of the arrays
+            that `init` gets. Pass it if JAX reports "incompatible devices".
 
     Returns:
         The optimizer, and `tap`.
@@ -114,7 +133,8 @@ def tapped(
         >>> print(tx.update(grads, tx.init(x), x)[0])
         [-0.5 -1. ]
     """
-    inner, channel = with_extra_args(inner), _Channel()
+    inner, channel = with_extra_args(inner), _Channel(devices)
+    calls = itertools.count()
 
     def note(kept: tuple[Any, jax.Array], cotangent: jax.Array) -> tuple[None, jax.Array]:
         (reference, loss), channel.used = kept, True
@@ -141,10 +161,9 @@ def tapped(
         return identity(channel.beside(loss), loss) if checks.is_traced(loss) else loss
 
     def init(params: Tree) -> TappedState:
-        if (reference := channel.beside(params)) is not None:
-            reference[...] = jnp.append(reference[...][:_STAMP], -1)
-        stamp, missed = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        return TappedState(stamp, missed, inner.init(params))
+        channel.beside(params)  # which alone may show the order of the devices
+        stamp = _first_stamp(params, next(calls))
+        return TappedState(stamp, jnp.zeros((), jnp.int32), inner.init(params))
 
     def update(
         updates: Tree, state: TappedState, params: Tree = None, **extra_args: Any

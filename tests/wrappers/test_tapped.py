@@ -157,8 +157,30 @@ def test_a_forgotten_tap_is_loud():
     assert polyax.diagnostics(state)["untapped_steps"] == 12
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_two_models_of_one_optimizer_keep_their_own_losses(compiled):
+    tx, tap = polyax.tapped(polyax.sps(1e9))  # which halves x at any scale of the loss
+
+    @jax.jit
+    def step(x, state, scale):
+        updates, state = tx.update(jax.grad(lambda x: tap(scale * x @ x))(x), state, x)
+        return x + updates, state
+
+    starts = [jnp.array([1.0, 2.0]), jnp.array([1.0, 2.0 + compiled])]
+    init = jax.jit(tx.init) if compiled else tx.init
+    models = [(x, init(x)) for x in starts]
+    for _ in range(2):
+        models = [step(*model, scale) for model, scale in zip(models, (100.0, 1.0), strict=True)]
+    assert_close([x for x, _ in models], [x / 4 for x in starts], 1e-5)
+
+
 def test_a_use_that_cannot_work_names_its_cause():
-    _, tap = polyax.tapped(momo())
+    tx, tap = polyax.tapped(momo())
+    states = jax.vmap(tx.init)(jnp.eye(2))
+    with pytest.raises(ValueError, match="`vmap`"):
+        jax.vmap(tx.update)(jnp.eye(2), states, jnp.eye(2))
+    with pytest.raises(TypeError, match="`devices`"):
+        polyax.tapped(momo(), devices="cpu")
     gradient, mesh = jax.grad(lambda x: tap(x @ x)), jax.make_mesh((1,), ("data",))
     with pytest.raises(ValueError, match="`vmap`"):
         jax.vmap(gradient)(jnp.eye(2))
@@ -193,6 +215,16 @@ for kind, order, traced in [(kinds.Auto, -1, False), (kinds.Auto, 1, True), (kin
         x, state = step(x, state, *batch)
     assert_close(x, expected, 1e-4)
     print(x.sharding.spec == split.spec)
+
+for count in (4, 2):  # parameters that only the compiled programs place
+    mesh = jax.sharding.Mesh(jax.devices()[-count:], ("data",))
+    tx, tap = polyax.tapped(polyax.momo(100.0), devices=None if count == 4 else mesh)
+    whole = jax.NamedSharding(mesh, jax.P())
+    x, state = jax.jit(lambda: (start, tx.init(start)), out_shardings=whole)()
+    placed = jax.jit(lambda *x: step.__wrapped__(*x), in_shardings=whole)
+    for batch in zip(*batches):
+        x, state = placed(x, state, *batch)
+    assert_close(x, expected, 1e-4)
 """
 
 
