@@ -49,6 +49,7 @@ class Feed:
         rows: The row numbers of each batch. Those past `count` only keep the shape constant.
         count: How many batches there are.
         shardings: With `rows` and a mesh, that of each array of a batch.
+        too_large: Pairs of the path of an array that JAX cannot hold, and what stands in for it.
         after: Where a loader goes on. Other sources know that from the number of the step.
     """
 
@@ -56,14 +57,16 @@ class Feed:
     rows: Any = None
     count: Any = 1
     shardings: tuple[Any, ...] = ()
+    too_large: tuple[Any, ...] = ()
     after: Position | None = None
 
     def batch(self, number: Any) -> Tree:
-        if self.rows is None:
-            return self.arrays
-        pairs = itertools.zip_longest(jax.tree.leaves(self.arrays), self.shardings)
-        taken = [_take(array, self.rows[number], sharding) for array, sharding in pairs]
-        return trees.structure(self.arrays).unflatten(taken)
+        batch, unusable = self.arrays, dict(self.too_large)
+        if self.rows is not None:
+            pairs = itertools.zip_longest(jax.tree.leaves(batch), self.shardings)
+            taken = [_take(array, self.rows[number], sharding) for array, sharding in pairs]
+            batch = trees.structure(batch).unflatten(taken)
+        return jax.tree.map_with_path(unusable.get, batch) if unusable else batch
 
     @property
     def alone(self) -> bool:
@@ -85,8 +88,8 @@ class Feed:
 
 jax.tree_util.register_pytree_node(
     Feed,
-    lambda feed: ((feed.arrays, feed.rows, feed.count), feed.shardings),
-    lambda shardings, arrays: Feed(*arrays, shardings=shardings),
+    lambda feed: ((feed.arrays, feed.rows, feed.count), (feed.shardings, feed.too_large)),
+    lambda settings, arrays: Feed(*arrays, *settings),
 )
 
 

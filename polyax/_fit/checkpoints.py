@@ -20,6 +20,7 @@ import pathlib
 import sys
 import time
 import warnings
+import zipfile
 from typing import Any, NamedTuple
 
 import jax
@@ -94,10 +95,14 @@ class Folder:
     def _names(self) -> set[str]:
         return {path.name for path in self._path.iterdir()}
 
-    def stored_batch(self) -> list[np.ndarray]:
-        with np.load(io.BytesIO((self._path / _BATCH).read_bytes())) as stored:
-            pairs = zip(stored["dtypes"].tolist(), range(len(stored) - 1), strict=True)
-            return [stored[f"arr_{i}"].view(jax.numpy.dtype(dtype)) for dtype, i in pairs]
+    def stored_batch(self) -> list[np.ndarray] | None:
+        """None if its file is damaged, which must not cost the checkpoints."""
+        try:
+            with np.load(io.BytesIO((self._path / _BATCH).read_bytes())) as stored:
+                dtypes = enumerate(stored["dtypes"].tolist())
+                return [stored[f"arr_{i}"].view(jax.numpy.dtype(dtype)) for i, dtype in dtypes]
+        except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+            return None
 
     def claim(self, identity: dict[str, Any], batch: list[np.ndarray]) -> None:
         """Marks a new folder as this call's."""

@@ -19,16 +19,18 @@ class Clocks(NamedTuple):
     """Numbers of entries of the state.
 
     Attributes:
-        all: The clocks. Keys and unsigned counters belong to random streams, and are none.
+        all: The clocks. Keys, and unsigned counters that only make keys, are random streams.
         by_step: Those that do not depend on the batch either.
         read: Those that the loss depends on.
-        statistics: Whether any entry depends on the parameters.
+        statistics: The other entries that are no keys and no unsigned counters.
+        learned: Whether any entry depends on the parameters.
     """
 
     all: frozenset[int] = frozenset()
     by_step: frozenset[int] = frozenset()
     read: frozenset[int] = frozenset()
-    statistics: bool = False
+    statistics: frozenset[int] = frozenset()
+    learned: bool = False
 
 
 def _union(sources: Sequence[int]) -> int:
@@ -47,7 +49,9 @@ def _sources(jaxpr: Any, given: Sequence[int], joined: set[int]) -> list[int]:
         inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         inner = getattr(inner, "jaxpr", inner)
         called = inner is not None and equation.primitive.name != "scan"
-        if called and (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
+        if equation.primitive.name.startswith(("random_", "threefry")):
+            outputs = [_BATCH | _union(inputs) & _TRAINED] * len(outputs)
+        elif called and (len(inner.invars), len(inner.outvars)) == (len(inputs), len(outputs)):
             outputs = _sources(inner, inputs, joined)
         elif not _union(inputs[equation.primitive.name == "div" :]) & _TRAINED + _BATCH:
             joined.add(_union(inputs))
@@ -72,9 +76,11 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
     def of_kind(kind: Any) -> set[int]:
         return {i for i, x in enumerate(state) if jnp.issubdtype(x.dtype, kind)}
 
-    by_step = closed(of_kind(jnp.signedinteger) | of_kind(jnp.floating), 0)
+    unsigned = {i for i in of_kind(jnp.unsignedinteger) if state[i].size == 1 and loss & bits[i]}
+    counters = of_kind(jnp.signedinteger) | unsigned
+    by_step = closed(counters | of_kind(jnp.floating), 0)
     scalars = {i for i in of_kind(jnp.floating) if state[i].size == 1}
-    clocks = closed(set(by_step) | of_kind(jnp.signedinteger) | scalars, _BATCH)
+    clocks = closed(set(by_step) | counters | scalars, _BATCH)
     # A counter that goes with a sum, as in a running mean, is part of that statistic.
     sums = _union([bits[i] for i in of_kind(jnp.floating) - by_step])
     together = _union(
@@ -82,4 +88,5 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
     )
     by_step, clocks = (frozenset(i for i in x if not together & bits[i]) for x in (by_step, clocks))
     read = frozenset(i for i in clocks if loss & bits[i] and sources[i] != 0)
-    return Clocks(clocks, by_step, read, any(source & _TRAINED for source in sources))
+    statistics = frozenset((counters | of_kind(jnp.inexact)) - clocks)
+    return Clocks(clocks, by_step, read, statistics, any(source & _TRAINED for source in sources))

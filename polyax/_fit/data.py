@@ -1,6 +1,7 @@
 """The training and the validation data of one call: which adapter each gets, and their streams."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import threading
@@ -14,7 +15,7 @@ import numpy as np
 from polyax._base import checks, trees
 from polyax._base.aliases import Tree
 from polyax._fit import findings, loaders, prefetch
-from polyax._fit.arrays import is_spread, on_host
+from polyax._fit.arrays import digest, is_key, is_spread, on_host
 from polyax._fit.batches import (
     RESIDENT_BYTES,
     Feed,
@@ -54,12 +55,15 @@ class Data:
         resumable: bool,
     ) -> None:
         self._hosts, self._depth, self._resumable = hosts, depth, resumable
-        self._read, self._lock = Reader(), threading.Lock()
+        self._read, self._lock = Reader(lenient=hosts.count == 1), threading.Lock()
         self._batch_size, self._structure = batch_size, None
         self.source = self._training(data, seed)
         self._own_first = next(self.source.feeds(Position(), [1], 1), None)
         if self._own_first is None:
             raise ValueError("`data` is empty: it gives no batch.")
+        hosts.check_same({"the columns of the data frames": self._read.first_columns()})
+        if hosts.count > 1 and batch_size is None:
+            _warn_of_tables(self._own_first.arrays, hosts)
         self.layout = Layout(params, self._own_first.arrays, hosts, data_axis)
         self.first = next(self._joined([self._own_first]))
 
@@ -147,6 +151,11 @@ class Data:
         known = min(self.source.size(), num_steps) if self.source.has_size() else num_steps
         return int(max(self._hosts.gather(known)))
 
+    def _marked(self, feed: Feed) -> Feed:
+        if not self._read.too_large:
+            return feed
+        return dataclasses.replace(feed, too_large=tuple(self._read.too_large.items()))
+
     def _joined(self, feeds: Iterable[Any]) -> Iterator[Feed]:
         """It ends as soon as one process has no batch."""
         for feed in itertools.chain(feeds, [None]):
@@ -158,7 +167,7 @@ class Data:
             if len(found) > 1:
                 shapes = [jax.tree.map(np.shape, other.arrays) for other in found]
                 raise ValueError(findings.UNLIKE_SHAPES.format(shapes))
-            yield found[0]
+            yield self._marked(found[0])
 
     def feeds(
         self, start: Position, lengths: Sequence[int], most: int, ahead: bool = True
@@ -202,7 +211,7 @@ class Data:
             own = iter(read())
             while True:
                 found, missing = self.layout.joined(next(own, None))
-                yield from found
+                yield from map(self._marked, found)
                 if len(missing) == self._hosts.count:
                     return
 
@@ -220,6 +229,17 @@ class Data:
             size = min(self.first.lengths.values(), default=1)
             return self._rows("validation", self._columns("validation", data), size, [0])
         return self._batches("validation", data)
+
+
+def _warn_of_tables(batch: Tree, hosts: Hosts) -> None:
+    """An array whose rows differ, but whose copies on the processes do not, may be no share."""
+    pairs = [(path, x) for path, x in jax.tree.leaves_with_path(batch) if x.ndim and not is_key(x)]
+    own = {place_of("batch", path): np.asarray(x) for path, x in pairs if not is_spread(x)}
+    found = hosts.gather({name: digest(x) for name, x in own.items()})
+    same = [name for name in own if len({other.get(name) for other in found}) == 1]
+    if len(same) < len(own) and len({len(x) for x in own.values()}) == 1:
+        for name in (name for name in same if (own[name] != own[name][:1]).any()):
+            warnings.warn(findings.MAYBE_A_TABLE.format(name), stacklevel=4)
 
 
 def _equal(first: np.ndarray, second: np.ndarray) -> bool:

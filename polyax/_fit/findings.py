@@ -46,6 +46,11 @@ RESHUFFLED = (
     "The loader reshuffles, so this run goes on with other batches than an unbroken run would have "
     "had. For the same ones, give it a `set_epoch`, or a state as the loaders of Grain have."
 )
+OTHER_BATCHES = (
+    "The loader does not start with the batch that `checkpoint_dir` has from it. If it reshuffles, "
+    "further steps may get other batches than an unbroken run would have had. If its data have "
+    "changed, name a new folder: this one holds a model of the earlier data."
+)
 DAMAGED = "The checkpoint {} is damaged ({}). `fit` resumes from the one before it, number {}."
 OTHER_PROCESSES = (
     "The checkpoint is from {} processes, with other shares of the data. This run goes on at the "
@@ -63,6 +68,12 @@ UNLIKE_SHAPES = (
     "The batches of the processes must differ in their number of rows only, but have the shapes "
     "{}. Pad them alike, and repeat a scalar that differs for each row."
 )
+MAYBE_A_TABLE = (
+    "{} is the same in the first batch of every process, and is as long as that batch. `fit` takes "
+    "it for a share of the rows, and joins the copies. If it is a table for all the rows, put it "
+    "in `params` and mark it `frozen`."
+)
+OVER_LENGTH = "`{}` seems endless: its length is {:,}, and it has given {:,} batches in one pass."
 RAN_DRY = "The processes {} have no more batches, so all of them stop."
 
 

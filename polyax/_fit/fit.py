@@ -14,7 +14,7 @@ import optax
 from polyax._base import checks, progress_bar, random_keys
 from polyax._base.aliases import Tree
 from polyax._fit import cost, findings, identity, preparation
-from polyax._fit.arrays import copied, digest, is_spread
+from polyax._fit.arrays import copied
 from polyax._fit.batches import Position
 from polyax._fit.checkpoints import Folder
 from polyax._fit.data import Data
@@ -136,7 +136,6 @@ def fit(
 
     with findings.keeping(kept), hosts.together(), contextlib.ExitStack() as stack:
         model = Model(loss_fn, params, model_state, frozen, parts)
-        local = [x for x in jax.tree.leaves(params) if hasattr(x, "dtype") and not is_spread(x)]
         call: dict[str, Any] = {
             "num_steps": num_steps,
             "epochs": epochs,
@@ -144,8 +143,11 @@ def fit(
             "key": seed,
         }
         call |= {"runs": runs, "micro_batches": parts, "validate_every": validate_every}
-        call |= {"log_every": log_every, "checkpoint_dir": checkpoint_dir is None}
-        hosts.check_same(call | {"params": hosts.count > 1 and digest(local)})
+        optional = {"data": data, "validation": validation, "metric": metric, "frozen": frozen}
+        optional |= {"optimizer": optimizer, "checkpoint_dir": checkpoint_dir}
+        call |= {name: (x is None, callable(x)) for name, x in optional.items()}
+        hosts.check_same(call | {"log_every": log_every})
+        hosts.check_replicas({"params": params, "model_state": model_state})
         folder = None if checkpoint_dir is None else Folder(checkpoint_dir, hosts, period)
         header = folder.header if folder else {}
         older = header.get("format") == 1
@@ -189,7 +191,7 @@ def fit(
 
         plan = Plan(
             *(stepper, data, judge, hosts, Journal(None if hosts.rank else log, survey.names)),
-            settle=settle if model.clocks.statistics else None,
+            settle=settle if model.clocks.learned else None,
             num_steps=num_steps,
             validations=validations,
             records=records if logged else set(),

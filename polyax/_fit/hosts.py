@@ -18,6 +18,7 @@ import numpy as np
 
 from polyax._base.aliases import Tree
 from polyax._fit import findings
+from polyax._fit.arrays import digest, is_spread
 
 _SHORT = 1024  # bytes, which most messages fit in
 
@@ -78,6 +79,16 @@ class Hosts:
                 f"The processes differ in: {', '.join(differing)}. They train one model, so each "
                 "must make the same call, with only its own share of the data."
             )
+
+    def check_replicas(self, trees: dict[str, Tree]) -> None:
+        """Arrays of which each process has its own copy must hold the same numbers."""
+
+        def own(tree: Tree) -> str:
+            leaves = [np.asarray(x) if np.isscalar(x) else x for x in jax.tree.leaves(tree)]
+            return digest([x for x in leaves if hasattr(x, "dtype") and not is_spread(x)])
+
+        if self.count > 1:
+            self.check_same({name: own(tree) for name, tree in trees.items()})
 
     def _on_interrupt(self, *_: Any) -> None:
         if self._interrupted:  # the second one does not wait

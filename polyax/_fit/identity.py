@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from polyax._base import trees
 from polyax._fit import findings
 from polyax._fit.arrays import digest, is_key, on_host
-from polyax._fit.batches import Feed
+from polyax._fit.batches import Feed, Position
 from polyax._fit.checkpoints import Folder
 from polyax._fit.loop import Plan, Search
 from polyax._fit.model import Model, Weights
@@ -64,31 +64,39 @@ def _is_random(plan: Plan, weights: Weights, score: float) -> bool:
     return any(plan.judge(weights) != score for _ in range(3))
 
 
-def _numbers(folder: Folder, plan: Plan, model: Model, own: bool) -> tuple[dict[str, Any], Any]:
-    """What the loss and a user's optimizer give on the folder's batch, and that batch."""
-    batch, first = _first_batch(plan), plan.data.first
-    if folder.header.get("format") == 1:
-        if not plan.data.source.steady or model.has_modes:
-            return {}, batch
-        found: dict[str, Any] = {
-            "loss_fn": finite(plan.judge.loss(model.start, plan.judge.sample.feeds))
-        }
-        steady = own and "at_floor" not in plan.stepper.reports
-        return found | ({"optimizer": _rate(plan, first)} if steady else {}), batch
-    structure = str(trees.structure(batch))
-    if structure != folder.header.get("batch", structure):  # a loader of several kinds of batch
-        return {}, batch
-    if folder.header:
-        pairs = zip(jax.tree.leaves(batch), folder.stored_batch(), strict=True)
-        batch = trees.structure(batch).unflatten(
-            x if isinstance(x, jax.Array) else stored for x, stored in pairs
-        )
-    feed = plan.data.layout.deliver(Feed(batch))
+def _stored_batch(folder: Folder, own: Any) -> Any:
+    """The folder's batch, or None if it is of another kind than `own`, or cannot be read."""
+    structure, arrays = trees.structure(own), folder.stored_batch()
+    if arrays is None or str(structure) != folder.header["batch"]:
+        return None
+    pairs = zip(jax.tree.leaves(own), arrays, strict=True)
+    return structure.unflatten(x if isinstance(x, jax.Array) else stored for x, stored in pairs)
+
+
+def _numbers_of_layout_1(plan: Plan, model: Model, own: bool) -> dict[str, Any]:
+    if not plan.data.source.steady or model.has_modes:
+        return {}
+    found = {"loss_fn": finite(plan.judge.loss(model.start, plan.judge.sample.feeds))}
+    steady = own and "at_floor" not in plan.stepper.reports
+    return found | ({"optimizer": _rate(plan, plan.data.first)} if steady else {})
+
+
+def _numbers(batch: Any, parts: int, plan: Plan, model: Model, own: bool) -> dict[str, Any]:
+    """What a user's optimizer gives on a batch, and the loss if that is cut into `parts`."""
+    feed, meter = plan.data.layout.deliver(Feed(batch)), plan.judge.training_loss.in_parts(parts)
     later = last_reading(model, feed, jax.random.key(0), plan.num_steps)(disturbed(model.start))
-    losses = [plan.judge.training_loss(x, [feed]) for x in (model.start, later)]
-    found = {"batch": structure, "loss_fn": [*map(finite, losses)]}
-    rate = {"optimizer": _rate(plan, first if plan.data.source.steady else feed)} if own else {}
-    return found | rate, batch
+    losses = [finite(meter(weights, [feed])) for weights in (model.start, later)]
+    found = {"batch": str(trees.structure(batch)), "loss_fn": losses}
+    first = plan.data.first if plan.data.source.steady else feed
+    return found | ({"optimizer": _rate(plan, first)} if own else {})
+
+
+def _starts_as_before(plan: Plan, stored: Any, between_runs: bool) -> bool:
+    """Whether a loader gives the folder's batch first. The next run would start it once more."""
+    feeds = [plan.data.first]
+    if between_runs:
+        feeds += plan.data.feeds(Position(), [1], 1, ahead=False)
+    return stored is not None and all(digest(x.batch(0)) == digest(stored) for x in feeds)
 
 
 def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[str, Any]) -> None:
@@ -106,7 +114,17 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
         "data": plan.data.identity(),
         "the state of the optimizer": str(trees.layout(plan.stepper.blank.optimizer)[1]),
     }
-    numbers, batch = _numbers(folder, plan, model, own=call["metric"] is None)
+    own, steady, batch = call["metric"] is None, plan.data.source.steady, _first_batch(plan)
+    if layout_1 := header.get("format") == 1:
+        numbers = _numbers_of_layout_1(plan, model, own)
+    else:
+        if header:
+            stored = _stored_batch(folder, batch)
+            same = steady and header["processes"] == plan.hosts.count  # as their digest confirms
+            batch = batch if stored is None and same else stored
+        parts = header.get("micro_batches", model.parts)
+        known = batch is not None or plan.data.first.arrays is None
+        numbers = _numbers(batch, parts, plan, model, own) if known else {}
     identity = json.loads(json.dumps(identity | numbers | {"validation": search.initial_score}))
     if not header:
         arrays = [on_host(leaf) for leaf in jax.tree.leaves(batch)]
@@ -115,11 +133,10 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
     changed = {name for name, value in setting.items() if header.get(name, value) != value}
     tolerance = _OTHER_ROUNDING if changed else _ROUNDING
     # Layout 1 scored a loss in its training mode, at the clocks of the start.
-    older = header.get("format") == 1 and bool(model.has_modes or model.clocks.read)
-    comparable = not older and (judge.validated or plan.data.source.steady)
+    older = layout_1 and bool(model.has_modes or model.clocks.read)
+    comparable = not older and (judge.validated or steady)
     comparable &= "micro_batches" not in changed and (judge.validated or "processes" not in changed)
     excused = {"optimizer"} if changed else set[str]()
-    excused |= {"loss_fn"} if "micro_batches" in changed else set()  # whose keys differ
     excused |= {"data"} if "processes" in changed else set()
     excused |= set() if comparable and "validation" in header else {"validation"}
     differing = {
@@ -132,12 +149,14 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
 
     if (moment := folder.load(plan.stepper.blank, model.start)) is None:
         return
-    if "processes" in changed and ("data" in differing or not plan.data.source.steady):
+    if "processes" in changed and ("data" in differing or not steady):
         warnings.warn(findings.OTHER_PROCESSES.format(header["processes"]), stacklevel=3)
+    elif not (steady or layout_1 or _starts_as_before(plan, batch, moment.carry is None)):
+        warnings.warn(findings.OTHER_BATCHES, stacklevel=3)
     search.resume(moment)
     recorded, weights = search.winner()
-    if older or not (comparable or judge.validated):  # the stored scores are of another sample
-        search.score_again()
+    if older or "micro_batches" in changed or not (comparable or judge.validated):
+        search.score_again()  # the stored scores were taken in another way
     elif comparable:
         score = judge(weights)
         if not _same(recorded, score, max(tolerance, 1e-2)) and not _is_random(

@@ -97,7 +97,11 @@ class Loader(Source):
         return itertools.islice(self._endless(start), sum(lengths))
 
     def whole(self) -> Iterator[Feed]:
-        return self._epoch(Position())
+        length = _length(self._data) or math.inf
+        for count, feed in enumerate(self._epoch(Position())):
+            if count > 10 * length + 100:
+                raise ValueError(findings.OVER_LENGTH.format(self._name, length, count))
+            yield feed
 
     def size(self) -> float:
         if (length := _length(self._data)) is None:

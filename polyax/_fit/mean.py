@@ -50,7 +50,7 @@ def entries(name: str, value: Any) -> Entries:
 def _entry(place: str, value: Any) -> Any:
     if isinstance(value, Mean):
         total, count = (_scalar(f"{place} in each half of a `Mean`,", half) for half in value)
-        return Mean(total, jax.lax.stop_gradient(count))
+        return Mean(jnp.where(count == 0, 0, total), jax.lax.stop_gradient(count))
     return _scalar(place, value)
 
 

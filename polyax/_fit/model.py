@@ -192,6 +192,11 @@ class Model:
             return value_of(found[0]["loss"]), found
 
         slope, (found, state) = jax.grad(mean, has_aux=True)(leaves)
+        if isinstance(found["loss"], Mean):  # what is made of no token may be NaN
+            empty = found["loss"].count == 0
+            slope = slope if self.parts == 1 else [jnp.where(empty, 0, leaf) for leaf in slope]
+            kept = [jnp.where(empty, *pair) for pair in zip(weights.state, state, strict=True)]
+            state = chosen(self.clocks.statistics, kept, state)
         return Gradient(self._trained.alone(slope), found, state, unreached)
 
     def gradient(self, weights: Weights, fixed: Any, batch: Any, key: jax.Array) -> Gradient:

@@ -1,8 +1,9 @@
 """The one door through which a user's data come in, as arrays that JAX reads rightly."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,45 @@ from polyax._base.aliases import Tree
 from polyax._fit.arrays import is_key
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Unusable:
+    """Stands in for an array of a batch that a loss may only ignore, such as long identifiers."""
+
+    reason: str
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError(self.reason)
+
+    def __getattr__(self, name: str) -> Any:
+        return object.__getattribute__(self, name) if name.startswith("_") else self._refuse()
+
+    __jax_array__ = __array__ = __index__ = __getitem__ = __len__ = __neg__ = __abs__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = __floordiv__ = __mod__ = __matmul__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rmatmul__ = __pow__ = __and__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __rshift__ = _refuse
+
+    def __eq__(self, other: object) -> bool:
+        return self.reason == other.reason if isinstance(other, Unusable) else self._refuse()
+
+
 class Reader:
     """Takes arrays, tensors of PyTorch, data frames and any `Mapping` of them.
 
     It serves the training and the validation data, so that their frames get one order of columns.
+
+    Attributes:
+        too_large: By their paths, the arrays whose integers JAX cannot hold. Unless the reader is
+            `lenient`, they are refused at once.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, lenient: bool = False) -> None:
         self._orders: dict[Any, list[list[Any]]] = {}
-        self.x64 = jnp.result_type(int) == np.int64
+        self._lenient, self._x64 = lenient, jnp.result_type(int) == np.int64
+        self.too_large: dict[Any, Unusable] = {}
+
+    def first_columns(self) -> list[str]:
+        return [str(orders[0]) for orders in self._orders.values()]
 
     def __call__(self, name: str, data: Tree, copy: bool = False, within: Any = ()) -> Tree:
         """With `copy`, the result shares no memory with `data`, which a loader may fill again."""
@@ -44,8 +75,13 @@ class Reader:
                 f"{place_of(name, path)} must hold numbers, but is a {type(leaf).__name__} of "
                 f"dtype {array.dtype}."
             )
-        if not self.x64 and not isinstance(array, np.memmap):  # which is checked batch by batch
-            check_range(name, path, array)
+        if not self._x64 and not isinstance(array, np.memmap):  # which is checked batch by batch
+            try:
+                check_range(name, path, array)
+            except ValueError as error:
+                if not self._lenient:
+                    raise
+                self.too_large = {path: Unusable(str(error))} | self.too_large
         return np.array(array) if copy else array
 
     def _array(self, place: str, path: Any, leaf: Any) -> np.ndarray:
@@ -65,6 +101,10 @@ class Reader:
     def _in_order(self, place: str, path: Any, frame: Any) -> Any:
         """The frame with its columns in the order that they first had at this place."""
         columns, orders = list(frame.columns), self._orders.setdefault(str(path), [])
+        if not orders and place.startswith(
+            "`validation"
+        ):  # whose batches may be laid out otherwise
+            orders += [x for known in self._orders.values() for x in known if {*x} == {*columns}]
         if columns in orders:
             return frame
         for order in (order for order in orders if len(order) == len(columns)):

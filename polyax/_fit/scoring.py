@@ -1,5 +1,6 @@
 """The score by which parameters are chosen. Lower is better."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -75,8 +76,14 @@ class Meter:
     def __init__(
         self, model: Model, metric: Callable[..., Any] | None, key: jax.Array, train: bool = False
     ) -> None:
-        self._model, self._key = model, key
+        self._model, self._metric, self._key, self._train = model, metric, key, train
         self._entries = jax.jit(functools.partial(_entries, model, metric, train))
+
+    def in_parts(self, count: int) -> "Meter":
+        """The meter with another number of micro-batches, which decides the keys."""
+        (model := copy.copy(self._model)).parts = count
+        same = count == self._model.parts
+        return self if same else Meter(model, self._metric, self._key, self._train)
 
     def __call__(
         self, weights: Weights, feeds: Iterable[Feed], strict: bool = False
@@ -213,14 +220,15 @@ class Judge:
         self.training_loss = Meter(model, None, key, True) if model.has_modes else self.loss
         if self.validated:
             sample.close()
+        wound = last_reading(model, data.first, key, num_steps)
         if self.by_function:
-            self.scores = of_function(model, validation, hosts)
+            function = of_function(model, validation, hosts)
+            self.scores: Scorer = lambda weights: function(wound(weights))
             return
         feeds: Feeds = (
             data.held_out(validation, num_steps) if self.validated else sample.feeds.__iter__
         )
         meter, strict = self.loss if metric is None else Meter(model, metric, key), self.validated
-        wound = (lambda x: x) if metric else last_reading(model, data.first, key, num_steps)
         self.scores = lambda weights: meter(wound(weights), feeds(), strict)
 
     def on_new_sample(self, start: Weights) -> float:

@@ -25,6 +25,11 @@ class Loader:
         return iter(self.make())
 
 
+class WrongLength(Loader):
+    def __len__(self):
+        return 8
+
+
 def mean_of(validation, metric=lambda params, batch: batch.mean(), **options):
     with pytest.warns(UserWarning, match="No run improved"):
         return fit(data=PAIRS, num_steps=2, validation=validation, metric=metric, **options).score
@@ -137,10 +142,37 @@ def test_a_term_that_warms_up_is_scored_at_its_last_weight(clock, tokens):
     assert result.model_state == result.runs[0].best_step
 
 
+@pytest.mark.parametrize("how", ["an unsigned counter", "a metric", "a function"])
+def test_every_kind_of_score_reads_the_last_weight(how):
+    def loss(x, batch, key, state):
+        return squared(x, batch) + jnp.minimum(state / 300, 1) * (5 + x @ x), state + 1
+
+    options = {
+        "an unsigned counter": {"model_state": np.uint32(0)},
+        "a metric": {"metric": lambda x, batch, state: loss(x, batch, None, state)[0]},
+        "a function": {"validation": lambda x, state: loss(x, (X, Y), None, state)[0]},
+    }[how]
+    result = fit(loss, **{"model_state": 0, "validation": (X, Y)} | options)
+    assert_close(result.params, np.linalg.solve(X.T @ X / 203 + np.eye(4), X.T @ Y / 203), 0.05)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_long_identifiers_are_refused_only_where_they_are_read(listed):
+    ids = 2**40 + np.arange(203)
+    plain, data = ([(X, Y)], [(X, Y, ids)]) if listed else ((X, Y), (X, Y, ids))
+    assert_same_bits(fit(data=data, num_steps=5).params, fit(data=plain, num_steps=5).params)
+    for use in (jnp.sin, lambda x: x % 3, lambda x: x.sum(), lambda x: jnp.ones(3)[x]):
+        with pytest.raises(ValueError, match=r"`data\[2\]` holds integers"):
+            fit(lambda x, batch, _, use=use: squared(x, batch) + use(batch[2]).sum(), data=data)
+
+
 def test_frames_are_read_by_the_names_of_their_columns():
     frame = pd.DataFrame(X, columns=list("abcd"))
     expected = fit(validation=(X, Y)).score
     assert fit(data=(frame, Y), validation=(frame[list("dbac")], Y)).score == expected
+    moved = {"validation": {"x": frame[list("dbac")], "y": Y}}
+    moved["metric"] = lambda x, batch: squared(x, (batch["x"], batch["y"]))
+    assert fit(data=(frame, Y), **moved).score == expected
     with pytest.raises(ValueError, match="earlier frame had"):
         fit(data=(frame, Y), validation=(frame.set_axis(list("baxd"), axis=1), Y))
 
@@ -165,6 +197,7 @@ def test_any_mapping_is_a_batch():
         ({"validation": (X * np.nan, Y)}, "score on `validation` is nan before any step"),
         ({"validation": itertools.cycle(PAIRS)}, "`validation` never ends"),
         ({"validation": (PAIRS[0] for _ in itertools.count())}, "`validation` seems endless"),
+        ({"validation": WrongLength(lambda: itertools.cycle(PAIRS))}, "its length is 8, and"),
         ({"data_axis": "data"}, "`data_axis` is 'data'"),
     ],
 )

@@ -5,6 +5,7 @@ import signal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from fit.test_data import Loader
 from fit.test_fit import PAIRS, X, Y, fit, squared
@@ -65,7 +66,7 @@ def failures():
         with pytest.raises(
             kind if rank else RuntimeError, match=None if rank else kind.__name__
         ) as caught:
-            fit(data=batches(trouble), num_steps=40, log=records.append)
+            fit(data=batches(trouble), num_steps=40, log=records.append, prefetch=0)
         assert caught.value.fit.steps >= 12
     assert bool(records) == (rank == 0)
     with pytest.warns(UserWarning, match=r"processes \[1\] have no more|ran out after 8") as seen:
@@ -75,6 +76,14 @@ def failures():
         assert fit(data=PAIRS[rank:], num_steps=None, epochs=2).steps == 15
     with pytest.raises(ValueError, match="processes differ in: params"):
         fit(params=jnp.full(4, 1.0 * rank))
+    with pytest.raises(ValueError, match="processes differ in: model_state"):
+        fit(lambda x, batch, _, state: (squared(x, batch), state), model_state=1.0 * rank)
+    with pytest.raises(ValueError, match="processes differ in: validation"):
+        fit(validation=None if rank else PAIRS)
+    with pytest.raises(ValueError, match="processes differ in: the columns"):
+        fit(data=(pd.DataFrame(X, columns=[*["abcd", "bacd"][rank]]), Y))
+    with pytest.warns(UserWarning, match=r"`batch\[2\]` is the same"):
+        fit(data=[(*PAIRS[rank], np.arange(25), np.ones(25))], num_steps=2)
     with pytest.raises(ValueError, match="Pad them alike"):
         fit(data=[(X, Y, np.ones((203, 1 + rank)))])
 

@@ -71,6 +71,19 @@ def test_a_batch_with_no_token_is_no_step():
     )
 
 
+@pytest.mark.parametrize("parts", [1, 2])
+def test_what_is_made_of_no_token_spoils_nothing(parts):
+    def loss(x, batch, key, level):
+        count, errors = batch[2].sum(), (batch[0] @ x - batch[1]) ** 2
+        mean = jnp.sum(errors * batch[2]) / count
+        return polyax.Mean(mean * count, count), 0.5 * (level + jnp.mean(batch[1], where=batch[2]))
+
+    data = [(X[:200], Y[:200], np.arange(200) % 2 == 0), EMPTY]  # its second part is empty too
+    result = fit(loss, data=data, validation=data, model_state=0.0, micro_batches=parts)
+    assert_close(result.params, np.linalg.lstsq(X[:200:2], Y[:200:2])[0], 1e-3)
+    assert_close(result.model_state, Y[:200:2].mean(), 1e-4)
+
+
 def test_dropout_is_off_in_a_score():
     def loss(x, batch, key, *, train):
         return squared(x, batch) + 100 * train

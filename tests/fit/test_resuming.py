@@ -128,7 +128,22 @@ def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
     expected = fit(**options)
     with pytest.raises(ValueError, match="differs in: loss_fn"):
         fit(lambda x, *rest: squared(x / 2, *rest), **options)
+    with pytest.raises(ValueError, match="differs in: loss_fn"):
+        fit(lambda x, *rest: squared(x / 2, *rest), micro_batches=2, **options)
     assert_same_bits(fit(**options).params, expected.params)
+
+
+def test_a_loader_that_starts_otherwise_is_warned_about(tmp_path):
+    options = {"num_steps": 10, "checkpoint_dir": tmp_path}
+    expected = fit(data=Loader(lambda: PAIRS), **options)
+    doubled, lists = [(x, 2 * y) for x, y in PAIRS], [[*pair] for pair in PAIRS]
+    passes = itertools.chain([PAIRS], itertools.repeat(PAIRS[::-1]))
+    for make in (lambda: doubled, lambda: lists, lambda: next(passes)):
+        with pytest.warns(UserWarning, match="does not start with the batch"):
+            fit(data=Loader(make), **options)
+    (tmp_path / "batch.npz").write_bytes(b"PK\3\4")
+    with pytest.warns(UserWarning, match="does not start with the batch"):
+        assert_same_bits(fit(data=Loader(lambda: PAIRS), **options).params, expected.params)
 
 
 def test_scores_of_another_sample_are_taken_anew(tmp_path):
