@@ -20,6 +20,8 @@ from polyax._solvers.solve import arithmetic
 from polyax.losses import Loss
 from polyax.losses._classification import CrossEntropy
 
+_STRETCH, _MOST_STRETCHES = 1e3, 4
+
 
 class Task(NamedTuple):
     """An estimator's checked data.
@@ -57,18 +59,20 @@ class Task(NamedTuple):
 
 def _spread(features: Any) -> float:
     """The ratio of the widest column's range to the narrowest's, where that hints at units."""
-    if sparse.issparse(features) and features.shape[0] < features.shape[1]:
-        return 1.0  # counts of words, whose weakest strengths cost the most and overfit
     high, low = (
         x.toarray() if sparse.issparse(x) else x for x in (features.max(0), features.min(0))
     )
     ranges = np.ravel(high - low)
-    ranges = ranges[ranges > 1e-7 * np.ravel(np.abs(high))]
-    ratio = ranges.max() / ranges.min() if ranges.size else 1.0
-    return float(min(ratio, 1e15)) if ratio > 3 else 1.0
+    ranges = np.sort(ranges[ranges > 1e-7 * np.ravel(np.abs(high))]).astype(float)
+    jumps = ranges[1:] / ranges[:-1]
+    if sparse.issparse(features) and features.shape[0] < features.shape[1]:
+        # Counts of words differ by small steps, and their weakest strengths are slow and overfit.
+        jumps = jumps[len(jumps) // 2 :]
+        jumps = jumps[jumps > 10]
+    return float(min(ratio, 1e15)) if (ratio := np.prod(jumps)) > 3 else 1.0
 
 
-def strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> np.ndarray:
+def _strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> np.ndarray:
     """The strengths to try, from the largest down to one that hardly shrinks any coefficient."""
     if np.ndim(wanted):
         found = checks.array_in("strengths", wanted, checks.POSITIVE)
@@ -153,8 +157,8 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
     scorer, trial = metrics.check_scoring(model, model.scoring), copy.copy(model)
     vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
 
-    def predict(features: Any) -> Any:
-        return type(model).predict(trial, features, held.offset)
+    def predict(features: Any, offset: Any = None) -> Any:
+        return type(model).predict(trial, features, held.offset if offset is None else offset)
 
     if held.offset is not None:  # which a scorer does not know to pass
         trial.predict = predict
@@ -166,15 +170,35 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
     return found
 
 
-def scores(model: Any, task: Task, strengths: np.ndarray, groups: Any) -> np.ndarray:
+def _scores(model: Any, task: Task, strengths: np.ndarray, folds: list[Any]) -> np.ndarray:
     """One row a fold. The folds run on threads, which share the data and what has been compiled."""
-    splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
-    weighted = (
-        np.ones(len(task.y), bool) if task.weights is None else np.asarray(task.weights).ravel() > 0
-    )
-    folds = (f for f in splitter.split(task.features, task.y, groups) if weighted[f[1]].any())
     jobs = (parallel.delayed(_fold)(model, task, strengths, *fold) for fold in folds)
     found = np.array(parallel.Parallel(model.n_jobs, prefer="threads")(jobs), float)
     if np.isnan(found).any(axis=0).all():
         raise ValueError("Every strength has a fold whose score is NaN. Check `scoring` and `cv`.")
     return np.where(np.isnan(found), -math.inf, found)
+
+
+def _ends_too_early(strengths: np.ndarray, means: np.ndarray) -> bool:
+    """Whether the weakest strength is the best, and its decade brought 1% of all the gain."""
+    earlier = means[strengths >= 10 * strengths[-1]]
+    best = len(earlier) > 1 and means.argmax() == len(means) - 1
+    return bool(best and means[-1] - earlier[-1] > 0.01 * (means[-1] - means[0]))
+
+
+def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The strengths and their scores. A default grid that ends too early is stretched."""
+    splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
+    folds = [[*map(np.asarray, fold)] for fold in splitter.split(task.features, task.y, groups)]
+    if task.weights is not None:
+        folds = [fold for fold in folds if np.ravel(task.weights)[fold[1]].any()]
+    strengths = _strengths(model.strengths, model._problems(task), task.features)
+    scores = _scores(model, task, strengths, folds)
+    for _ in range(0 if np.ndim(model.strengths) else _MOST_STRETCHES):
+        if not _ends_too_early(strengths, scores.mean(axis=0)):
+            break
+        longer = np.geomspace(strengths[0], strengths[-1] / _STRETCH, len(strengths))
+        if (found := _scores(model, task, longer, folds)).mean(0).max() <= scores.mean(0).max():
+            break
+        strengths, scores = longer, found
+    return strengths, scores

@@ -279,9 +279,7 @@ class _Searching:
     strengths: Any
 
     def _strength(self, task: _cross_validation.Task, groups: Any) -> float:
-        problems = self._problems(task)  # type: ignore[attr-defined]
-        self.strengths_ = _cross_validation.strengths(self.strengths, problems, task.features)
-        self.scores_ = _cross_validation.scores(self, task, self.strengths_, groups)
+        self.strengths_, self.scores_ = _cross_validation.search(self, task, groups)
         self.strength_ = float(self.strengths_[_np.argmax(self.scores_.mean(axis=0))])
         return self.strength_
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+from scipy import sparse
 from sklearn import (
     feature_selection,
     linear_model,
@@ -174,6 +175,38 @@ def test_the_strengths_reach_a_good_fit_in_any_units(regularizer, unit, spread):
     features, targets = features * np.logspace(0, spread, 4), unit * targets
     expected = held_out(linear_model.LinearRegression(), features / features.std(0), targets, "r2")
     assert held_out(RegressorCV(regularizer=regularizer), features, targets, "r2") > expected - 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("regularizer", [None, regularizers.elastic_net(0.5, 0.5)])
+def test_a_grid_that_ends_too_early_is_stretched(regularizer):
+    features, targets = sample(300, 4)
+    expected = linear_model.LinearRegression().fit(features, targets).score(features, targets)
+    model = RegressorCV(polyax.losses.huber(1.0), regularizer, strengths=15, cv=3)
+    assert model.fit(features, 1e6 * targets).score(features, 1e6 * targets) > expected - 0.02
+    assert model.scores_.shape == (3, 15)
+
+
+def test_a_column_in_other_units_is_noticed_in_wide_sparse_data():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((100, 150)) * (rng.random((100, 150)) < 0.05)
+    features[:, :2] = rng.standard_normal((100, 2)) * [1, 1e4]
+    model = RegressorCV(regularizer=regularizers.l1(1.0), strengths=10, cv=3)
+    model.fit(sparse.csr_array(features), features[:, 0] + 0.1 * rng.standard_normal(100))
+    assert abs(model.coef_[0] - 1) < 0.1
+
+
+def test_folds_may_be_lists_and_a_scorer_may_call_score():
+    rows, offset = list(range(len(SCORES))), 10.0 * np.arange(len(SCORES))
+    folds = [(rows[::2], rows[1::2])]
+    assert ClassifierCV(strengths=[1.0], cv=folds).fit(FEATURES, CLASSES).scores_.shape == (1, 1)
+    found = [
+        RegressorCV(strengths=[1.0], cv=folds, scoring=x).fit(
+            FEATURES, SCORES + offset, None, offset
+        )
+        for x in ("r2", lambda model, *data: model.score(*data))
+    ]
+    assert_close(found[0].scores_, found[1].scores_)
 
 
 def test_the_default_score_of_probabilities_is_their_log_loss():
