@@ -22,7 +22,7 @@ class Clocks(NamedTuple):
         all: The clocks. Keys, and unsigned counters that only make keys, are random streams.
         by_step: Those that do not depend on the batch either.
         read: Those that the loss depends on.
-        statistics: The other entries that are no keys and no unsigned counters.
+        statistics: The entries that follow the batches or the parameters, keys aside.
         learned: Whether any entry depends on the parameters.
     """
 
@@ -88,5 +88,5 @@ def find(jaxpr: Any, trained: int, state: Sequence[Any], fixed: int) -> Clocks:
     )
     by_step, clocks = (frozenset(i for i in x if not together & bits[i]) for x in (by_step, clocks))
     read = frozenset(i for i in clocks if loss & bits[i] and sources[i] != 0)
-    statistics = frozenset((counters | of_kind(jnp.inexact)) - clocks)
+    statistics = frozenset((counters | of_kind(jnp.inexact)) - by_step)
     return Clocks(clocks, by_step, read, statistics, any(source & _TRAINED for source in sources))

@@ -176,10 +176,15 @@ class Model:
                 f"{jax.tree.map(jnp.shape, self.state(state))} into "
                 f"{jax.tree.map(jnp.shape, found[1])}."
             )
-        return entries("loss_fn", found[0]), [
+        arrays = [
             new if new.dtype == old.dtype else new.astype(old.dtype)
             for new, old in zip(arrays, state, strict=True)
         ]
+        found = entries("loss_fn", found[0])
+        if isinstance(found["loss"], Mean):  # statistics of no token may be NaN
+            for i in self.clocks.statistics:
+                arrays[i] = jnp.where(found["loss"].count == 0, state[i], arrays[i])
+        return found, arrays
 
     def _slope(self, weights: Weights, *rest: Any, watched: bool) -> Gradient:
         """The gradient of one part's mean."""
@@ -192,11 +197,8 @@ class Model:
             return value_of(found[0]["loss"]), found
 
         slope, (found, state) = jax.grad(mean, has_aux=True)(leaves)
-        if isinstance(found["loss"], Mean):  # what is made of no token may be NaN
-            empty = found["loss"].count == 0
-            slope = slope if self.parts == 1 else [jnp.where(empty, 0, leaf) for leaf in slope]
-            kept = [jnp.where(empty, *pair) for pair in zip(weights.state, state, strict=True)]
-            state = chosen(self.clocks.statistics, kept, state)
+        if self.parts > 1 and isinstance(found["loss"], Mean):  # that of no token may be NaN
+            slope = [jnp.where(found["loss"].count == 0, 0, leaf) for leaf in slope]
         return Gradient(self._trained.alone(slope), found, state, unreached)
 
     def gradient(self, weights: Weights, fixed: Any, batch: Any, key: jax.Array) -> Gradient:

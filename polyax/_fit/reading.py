@@ -26,7 +26,8 @@ class Unusable:
     def __getattr__(self, name: str) -> Any:
         return object.__getattribute__(self, name) if name.startswith("_") else self._refuse()
 
-    __jax_array__ = __array__ = __index__ = __getitem__ = __len__ = __neg__ = __abs__ = _refuse
+    __jax_array__ = property(_refuse)  # JAX looks for it before it refuses in its own words
+    __array__ = __index__ = __getitem__ = __len__ = __neg__ = __abs__ = _refuse
     __add__ = __sub__ = __mul__ = __truediv__ = __floordiv__ = __mod__ = __matmul__ = _refuse
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rmatmul__ = __pow__ = __and__ = _refuse
     __lt__ = __le__ = __gt__ = __ge__ = __rshift__ = _refuse

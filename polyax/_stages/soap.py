@@ -271,9 +271,9 @@ def precondition_by_soap(
             """The root to store, D⁻¹ in the basis, and the entries that may move."""
             if turned is None:
                 return (root := next_root(root, gradient, share)), damped(root, eps), None
-            root, used = _formats.unmarked(root)
+            root, seen = _formats.unmarked(root)
             # Without the barrier, XLA would keep the old root and the gradient for each later use.
-            used = jax.lax.optimization_barrier(used | (gradient != 0)) if hold_unused else None
+            used = jax.lax.optimization_barrier(seen | (gradient != 0)) if hold_unused else None
             stored = next_root(root, turned, share)
             stored = _formats.marked(stored, used) if hold_unused else stored
             root = _formats.unmarked(stored)[0]  # XLA then reads the state, and stores no copy

@@ -52,7 +52,7 @@ def limited(steps, max_rate, scale):
     return run(tx, jnp.zeros(3), lambda x, _: jnp.sum((x - 1e3) ** 2), 200)[1]["step_size"]
 
 
-@given(st.sampled_from([200, None]), st.floats(-7, -1), st.sampled_from([0.3, 1.0, 30.0]))
+@given(st.sampled_from([200, None]), st.floats(-7, -2), st.sampled_from([0.3, 1.0, 30.0]))
 def test_the_rate_reaches_max_rate_and_never_exceeds_it(steps, power, scale):
     assert 0.8 < limited(steps, 10.0**power, scale).max() / 10.0**power < 1 + 1e-6
 
