@@ -20,7 +20,7 @@ from polyax._base import numerics, trees
 
 _RISE, _LIMIT = 1e-3, 0.03  # these and the ceilings are in units of `unit`
 _CEILING, _STEADY_CEILING = 0.2, 100.0
-_DRIFT = 4.0  # times the parameters' size, to which the random moves of a run may add up
+_DRIFT = 3.0  # times the parameters' size, to which the random moves of a run may add up
 _FALL = 0.15
 _LEAST_SIZE = 0.03
 _MANY = 3e6  # entries. More that all move by the rate change the model more, by their root.

@@ -87,7 +87,7 @@ def progress_step(
     past, as on new data, the estimate starts again. The rule is Polyax's own and empirical.
 
     After `momentum` or `average_model`, r also has a floor, which rises while new gradients agree
-    with the momentum. After a preconditioner it has a ceiling of min{0.2, 4/√T} times the
+    with the momentum. After a preconditioner it has a ceiling of min{0.2, 3/√T} times the
     parameters' rms. Steady gradients lift that, and no loss can. And no parameter moves by more
     than a share of its own size, or of 1.
 
@@ -176,13 +176,11 @@ def progress_step(
         floor = jnp.where(informed, agreement.floor(history.rate, found, unit), 0)
         # Without a preconditioner, a rate is no measure of how far the parameters move.
         bounded = subproblem.inverse_metric is not None
-        ceiling = agreement.ceiling(found, unit, outward, horizon) if bounded else None
+        ceiling = agreement.ceiling(found, unit, outward, horizon) if bounded else jnp.inf
         # While the loss says nothing, the floor sets the rate, unless the gradient is constant.
         guided = informed & (agreement.steadiness(found) < 0.5)
-        bounds = floor, ceiling, jnp.where(guided, floor, jnp.inf if ceiling is None else ceiling)
-        history, at_floor, held_back = regret.observe(
-            history, loss, norm, *bounds, boldness, steps=state.steps, moved=state.step_size > 0
-        )
+        bounds, moved = (floor, ceiling, jnp.where(guided, floor, ceiling)), state.step_size > 0
+        history, at_floor, held_back = regret.observe(history, loss, norm, *bounds, boldness, moved)
         if max_rate is not None:
             most = numerics.divide(trees.cast_like(max_rate, loss), factor, jnp.inf)
             history = history._replace(rate=jnp.minimum(history.rate, most))

@@ -78,8 +78,6 @@ def observe(
     ceiling: Any,
     blind: Any,
     boldness: Any,
-    *,
-    steps: Any,
     moved: Any,
 ) -> tuple[History, jax.Array, jax.Array]:
     """The history after one more batch, and whether its rate is at the floor or the growth limit.
@@ -89,17 +87,15 @@ def observe(
         loss: f.
         norm: N.
         floor: The least rate.
-        ceiling: The largest rate that the losses may call for, or None.
+        ceiling: The largest rate that the losses may call for.
         blind: The largest rate while the loss has not changed.
         boldness: Maps the age to the factor from the regret to the gap.
-        steps: How many steps came before this one.
         moved: Whether the last step size was above 0.
     """
-    # The count starts once the loss has changed by more than rounding, and until then the rate
-    # doubles. The first loss is left out, since nothing could show that its batch was corrupt.
+    # The count starts once the loss has changed by more than rounding. Until then the rate doubles.
     resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(loss)
     silent = (history.age == 1) & (jnp.abs(loss - history.level) <= resolution)
-    fresh = (steps < 2) | (history.age == 0) | silent | (history.norm == 0)
+    fresh = (history.age == 0) | silent | (history.norm == 0)
     age = jnp.where(fresh, 1, history.age + (history.age < 2**30).astype(jnp.int32))
     n = trees.cast_like(age, loss)
 
@@ -113,8 +109,9 @@ def observe(
     recent = (1 - _RECENT / (n + _RECENT - 1)) * (history.recent - change)
     regret, hidden = jnp.maximum(mean - recent, 0), _NOISE * noise / jnp.sqrt(n)
     gap, steepness = boldness(n) * (regret + hidden), jnp.maximum(average, norm)
-    if ceiling is not None:  # which rests on one batch's cosine, and so at most halves the rate
-        gap = jnp.minimum(gap, jnp.maximum(ceiling, history.rate / 2) * steepness)
+    # The ceiling rests on one batch's cosine, and so at most halves the rate.
+    most = jnp.maximum(ceiling, history.rate / 2) * steepness
+    gap = jnp.where(gap > most, most, gap)
 
     # The rate falls at once and rises slowly, so it stays low where gradients come in spikes.
     wanted = numerics.divide(gap, steepness * history.rate)

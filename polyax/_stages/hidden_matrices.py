@@ -11,7 +11,8 @@ from polyax._base.aliases import Tree
 from polyax._stages.regularization import Mask
 from polyax._subproblem.rotation import matrix_shape
 
-_NARROW, _TABLE = 16, 16  # a side under this, or a ratio of sides over this, is no hidden matrix's
+_NARROW = 16  # a matrix with a side under this is a head, unless a numbered layer follows it
+_TABLE = 16  # a ratio of sides over this is an embedding's
 _BOXES = "params", "value", "model"  # names that wrap a model or an array
 _OUTER = re.compile(
     r"embed|\b(emb|wte|wpe|pos|table|classifier|logits|readout|bias|scale)\b|(?<!multi )\bheads?\b"
@@ -30,19 +31,21 @@ def _names(path: Any) -> list[str]:
 def hidden_matrices(params: Tree, stacked: Mask = False) -> Tree:
     """True for the leaves that Muon takes by default."""
 
-    def top_layer(path: Any) -> str:
-        names = _names(path)
-        return names[0] if len(names) == 2 else ""
+    def place(path: Any) -> tuple[tuple[str, ...], int]:
+        """The module that holds a leaf's layer, and the number of that layer there, or −1."""
+        *module, layer = ["", *_names(path)[:-1]]
+        return tuple(module), int(found[1]) if (found := _NUMBERED.fullmatch(layer)) else -1
 
-    layers = [top_layer(path) for path, x in jax.tree.leaves_with_path(params) if jnp.ndim(x) > 1]
-    numbers = {name: int(found[1]) for name in layers if (found := _NUMBERED.fullmatch(name))}
-    head = max(numbers, key=numbers.__getitem__) if len(numbers) > 1 else None
+    places = {place(path) for path, x in jax.tree.leaves_with_path(params) if jnp.ndim(x) > 1}
 
     def is_hidden(path: Any, leaf: Any, layered: bool) -> bool:
         short, long = sorted(matrix_shape(jnp.shape(leaf), layered)[1:])
         table = jnp.ndim(leaf) - layered == 2 and long > _TABLE * short
-        last = not layered and (top_layer(path) == head or _LAST.fullmatch(top_layer(path)))
-        outer = any(map(_OUTER.search, _names(path)[-2:]))
-        return short >= _NARROW and not (table or last or outer)
+        names, (module, number) = _names(path), place(path)
+        others = [n for m, n in places if m == module and min(n, number) >= 0 and n != number]
+        followed = any(n > number for n in others)
+        last = len(names) == 2 and (_LAST.fullmatch(names[0]) or (others and not followed))
+        outer = any(map(_OUTER.search, names[-2:])) or (last and not layered)
+        return short >= (2 if followed else _NARROW) and not (table or outer)
 
     return jax.tree.map_with_path(is_hidden, params, trees.static_mask("stacked", stacked, params))

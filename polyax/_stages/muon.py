@@ -114,8 +114,8 @@ def precondition_by_muon(
         rms: That of the direction of a matrix of full rank. Adam's is about 0.3.
         forget_first: If true, the first gradient serves its own step only.
         mask: True for the leaves that are matrices; see `proximal_weight_decay`. By default those
-            with both sides of at least 16, but for a table, whose one side is over 16 times the
-            other, a leaf that is named like an embedding or a head, and the last numbered layer.
+            that are no table, with one side over 16 times the other, and are no embedding or head
+            by their names. The last numbered layer is a head, as is a last one narrower than 16.
         stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
 
     Example:

@@ -105,6 +105,13 @@ def test_embeddings_and_heads_are_known_by_their_usual_names(outer, hidden):
     assert {name for name, root in roots.items() if jax.tree.leaves(root)} == set(outer.split())
 
 
+def test_a_narrow_layer_is_hidden_only_where_another_follows_it():
+    net = {"Dense_0": {"kernel": jnp.ones((3, 32))}, "Dense_1": {"kernel": jnp.ones((32, 8))}}
+    params = {"actor": net, "factors": jnp.ones((50, 8))}
+    roots = jax.eval_shape(polyax.precondition_by_muon().init, params).inverse_roots
+    assert [x.shape for x in jax.tree.leaves(roots)] == [(32, 8), (50, 8)]
+
+
 def test_a_polyak_step_closes_the_gap_of_the_model():
     gradient = np.float32(draw(16, 20))
     tx = optax.chain(
