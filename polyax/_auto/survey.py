@@ -42,9 +42,8 @@ def _sums(leaf: Leaf, share: Any) -> list[jax.Array]:
     if leaf.frozen:
         return [jnp.zeros(leaf.members, leaf.param.dtype)] * len(Survey._fields)
     g, d = leaf.in_basis()
-    own, carried, apart = leaf.sums(*(x * leaf.precondition(x) for x in (g, d, g - d)))
-    norm = own + carried
-    product = (norm - apart) / 2 - trees.cast_like(share, own) * own
+    earlier, times = d - trees.cast_like(share, g) * g, leaf.precondition
+    norm, product = leaf.sums(g * times(g) + d * times(d), g * times(earlier))
     product = jnp.where(share < 1, product, 0)  # with no earlier gradient, rounding must not vote
     found = [leaf.scale * norm, product, jnp.full_like(norm, leaf.param.size // leaf.members)]
     return [jnp.where(leaf.scale == 0, 0, part) for part in found]

@@ -1,7 +1,7 @@
 """Leaves that are alike, stacked into one array.
 
 Code that is traced for each leaf is also compiled for each. A stage traces it once for each group
-instead. Stacking copies, so it is for small leaves only. A stack that one stage has taken apart is
+instead. Stacking copies, so it is mostly for small leaves. A stack that one stage has taken apart is
 remembered, so that the next gets it back at no cost, and XLA drops the parts that nothing reads.
 """
 
@@ -20,6 +20,7 @@ from polyax._base.aliases import Tree
 
 _SMALL = 2**16  # entries of a leaf on one device
 _CACHED = 2**21  # entries of all the stacks, from which on their copies slow a step
+_SPARE = 2**26  # entries of all the stacks, from which on their copies take too much memory
 _MANY = 9  # leaves. XLA compiles the copy of fewer into each kernel that reads it.
 _VERY_MANY = 100  # leaves, for which the time to compile outweighs that of the copies
 
@@ -51,7 +52,7 @@ class Groups:
     @classmethod
     def of(cls, tree: Tree, dear: bool = False) -> Self:
         """The small leaves by kind. A stage is `dear` if its matrix products hide the copies. It
-        also gets a mesh's leaves of any size, or its collectives would grow with the layers.
+        gets larger leaves too, and on a mesh all, or its collectives would grow with the layers.
 
         A tracer does not tell how XLA shards it. So on a mesh, the paths of a group's leaves also
         differ in their numbers only, as those of one weight in all the layers do.
@@ -72,7 +73,8 @@ class Groups:
         for places in sorted(cls([[*range(len(pairs))]]).refined(keys).places, key=size):
             copied += size(places) * len(places)
             hidden = dear or copied <= _CACHED or len(places) >= _VERY_MANY
-            stacks = (mesh and dear) or (hidden and size(places) <= _SMALL and len(places) >= _MANY)
+            cheap = (hidden and size(places) <= _SMALL) or (dear and copied <= _SPARE)
+            stacks = (mesh and dear) or (cheap and len(places) >= _MANY)
             found += [places] if stacks else [[i] for i in places]
         return cls(found)
 

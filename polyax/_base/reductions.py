@@ -16,7 +16,6 @@ The first pass is what it costs over Adam, and four choices keep it short:
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -28,18 +27,16 @@ from polyax._base.versions import varying_axes
 
 # A joint reduction adds in sequence, so a longer run would lose accuracy.
 _SMALL = 4096
+# Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
 _BLOCK = 128
 
 _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axes", default=())
 
 
-def sums(*terms: jax.Array, depth: int = 8) -> tuple[jax.Array, ...]:
-    """The sum of each of several arrays of one shape and dtype, in one pass if that is faster.
-
-    That pass adds `depth` entries at a time. A larger depth takes less memory and more time.
-    """
+def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    """The sum of each of several arrays of one shape and dtype, in one pass if that is faster."""
     lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return _joint_sums(depth, terms) if lone_cpu and len(terms) > 1 else _separate_sums(terms)
+    return _joint_sums(terms) if lone_cpu and len(terms) > 1 else _separate_sums(terms)
 
 
 def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
@@ -55,12 +52,13 @@ def _reduce(terms: Sequence[jax.Array], axes: Iterable[int]) -> tuple[jax.Array,
     return jax.lax.reduce(tuple(terms), zeros, _add, tuple(axes))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _joint_sums(depth: int, terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+@jax.custom_jvp
+def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
     shape, size = terms[0].shape, terms[0].size
     if size <= _SMALL:
         return _reduce(terms, range(len(shape))) if shape else terms
     if size % _BLOCK == 0 and not any(any(jax.typeof(term).sharding.spec) for term in terms):
+        depth = 8 if len(terms) == 2 else 16
         blocks = [term.reshape(-1, depth, _BLOCK // depth) for term in terms]
         return _separate_sums(_reduce(blocks, [1]))
     if len(shape) > 1 and 16 <= shape[-1] <= _SMALL:
@@ -69,8 +67,8 @@ def _joint_sums(depth: int, terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ..
 
 
 @_joint_sums.defjvp
-def _joint_sums_jvp(depth: int, primals: Any, tangents: Any) -> Any:
-    return _joint_sums(depth, *primals), _separate_sums(*tangents)
+def _joint_sums_jvp(primals: Any, tangents: Any) -> Any:
+    return _joint_sums(*primals), _separate_sums(*tangents)
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ _BLOCK_SIZES = 128, 64, 32
 _SHARE = 0.5  # of the gradient's arithmetic, which SOAP may add
 _NEGLIGIBLE = 1e11  # operations in a whole run, which take a processor a second or two
 _COPIES = 8  # the start, the weights, their gradient, two moments, the average and the two best
-_WORKING = 4  # more copies, during one of SOAP's updates
+_WORKING = 7  # more copies, during one of SOAP's updates
 
 
 def operations(jaxpr: Any) -> float:
