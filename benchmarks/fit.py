@@ -57,7 +57,7 @@ def _peers(name: str, arguments: Any) -> tuple[dict[str, Sweep], dict[str, np.nd
     }
     untrained = np.array([Judge(WORKLOADS[name], setup).test(setup.init(jax.random.key(0)))])
     halved = adamw.test(adamw.near(best, SEEDS, 0.5))
-    unit = Outcome(best[0], tests["AdamW"], halved, untrained, {}, {}).unit
+    unit = Outcome(best[0], tests["AdamW"], halved, untrained, {}).unit
     return {"AdamW": adamw, "Muon": muon, "ScheduleFree+": free}, tests, unit
 
 

@@ -292,6 +292,7 @@ class RegressorCV(_Searching, Regressor):
             `max_epochs`.
         strengths: Those to try, or their number. They then fall from the least that zeroes every
             coefficient, to one that hardly shrinks any, whatever the units of columns and targets.
+            If the weakest is still clearly the best, they are stretched.
         cv: As in scikit-learn; by default five folds.
         scoring: As in scikit-learn, where higher is better. By default the negative mean loss.
         n_jobs: How many folds are solved at once.

@@ -144,6 +144,7 @@ def save_and_die(folder):
     signal.raise_signal(signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_killed_run_continues_bit_for_bit(tmp_path):
     program = (
         f"import sys; sys.path[:0] = [{str(ROOT)!r}, {str(ROOT / 'tests')!r}]\n"

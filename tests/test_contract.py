@@ -55,6 +55,7 @@ def test_the_catalogue_is_complete():
     assert {name for name in makers - stages if "precondition" not in name} <= OPTIMIZERS.keys()
 
 
+@pytest.mark.slow
 @each_optimizer
 def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
     tx, traces = OPTIMIZERS[name].build(), []

@@ -22,6 +22,7 @@ from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
 
 _COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
 _PRETRAINED = {"auto": 1, "auto, Adam's": SEEDS}  # the entries there, and their seeds
+_OPTIONAL = {False: ["auto, Adam's", "auto, no horizon"], True: ["auto"]}  # by "is pretrained"
 
 
 def _adamw(workload: str, arguments: Any) -> Runs:
@@ -36,7 +37,7 @@ def baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
     metrics = [runs(trial, SEEDS) for trial in (best, half, (*best[:2], 0.0))]
     chooses = name not in HELD_OUT and not WORKLOADS[name].usual_rate
     common = [runs(trial, SEEDS) for trial in _COMMON_RATES if chooses]
-    return Outcome(best, *metrics, {}, {}), common
+    return Outcome(best, *metrics, {}), common
 
 
 def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
@@ -49,15 +50,11 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
             runs.forget()
         return runs
 
-    if arguments.redo and not large:
-        adamw.retime(outcome.best)
-    outcome.seconds["AdamW"] = adamw.seconds()
     for name, seeds in (_PRETRAINED if large else dict.fromkeys(entries.UNTUNED, SEEDS)).items():
+        if name in _OPTIONAL[bool(large)] and not arguments.all:
+            continue
         make, setting = entries.UNTUNED[name]
-        runs = runs_of(name, make)
-        outcome.metrics[name] = runs((*setting, 1.0), seeds)
-        if name.startswith("auto"):
-            outcome.seconds[name] = runs.seconds()
+        outcome.metrics[name] = runs_of(name, make)((*setting, 1.0), seeds)
     if large:
         return outcome
     outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
@@ -94,6 +91,7 @@ def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any], workers: int) -
 def main() -> None:
     parser = data.parser(__doc__)
     parser.add_argument("--quick", action="store_true", help="one workload, which needs no data")
+    parser.add_argument("--all", action="store_true", help="also what the manual does not report")
     parser.add_argument("--half", choices=["tuning", "both"], default="both")
     parser.add_argument("--redo", nargs="+", default=[], choices=[*entries.UNTUNED, "Muon", "soap"])
     parser.add_argument("--output", type=pathlib.Path, default=report.RESULTS / "no_tuning")

@@ -2,7 +2,6 @@
 
 import functools
 import pathlib
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -26,19 +25,13 @@ def setup_of(workload: str, folder: pathlib.Path) -> Setup:
 
 
 class Runs:
-    """The runs of one optimizer on one workload. Metrics are signed so that lower is better.
-
-    Times are those of the processor, since a worker has one core to itself.
-    """
+    """The runs of one optimizer on one workload. Metrics are signed so that lower is better."""
 
     def __init__(self, workload: str, entry: str, make: Callable[..., Any], arguments: Any) -> None:
         self._workload, self._entry = WORKLOADS[workload], entry
         self._path = path_of(workload, arguments.output)
-        self._timing = f"{entry} seconds 0 0"
         self._trainer = functools.cache(
-            lambda: Trainer(
-                self._workload, setup_of(workload, arguments.data_dir), make, time.process_time
-            )
+            lambda: Trainer(self._workload, setup_of(workload, arguments.data_dir), make)
         )
 
     def _stored(self) -> dict[str, list[Any]]:
@@ -51,21 +44,8 @@ class Runs:
             found = self._trainer()(trial[:2], seed, round(trial[2] * self._workload.steps))
             stored = self._stored()
             stored.setdefault(key, []).append(report.rounded(sign * found.final))
-            if trial[2] == 1:
-                stored[self._timing] = [
-                    min([round(found.seconds, 4), *stored.get(self._timing, ())])
-                ]
             report.save(self._path, dict(sorted(stored.items())))
         return np.nan_to_num(sign * np.array(self._stored()[key][:seeds], float), nan=np.inf)
-
-    def seconds(self) -> float:
-        """The time of a whole run."""
-        return self._stored()[self._timing][0]
-
-    def retime(self, trial: Trial) -> None:
-        """Takes the time anew, since a ratio of times from two sittings would mean little."""
-        seconds = min(self._trainer()(trial[:2], 0).seconds for _ in range(2))
-        report.save(self._path, self._stored() | {self._timing: [round(seconds, 4)]})
 
     def forget(self) -> None:
         kept = {k: v for k, v in self._stored().items() if k.rsplit(" ", 3)[0] != self._entry}

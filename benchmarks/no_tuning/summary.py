@@ -21,7 +21,6 @@ class Outcome(NamedTuple):
         halved: Those of AdamW, tuned anew for half the steps.
         untrained: Those at the start.
         metrics: Those of the other entries.
-        seconds: The time of a run, without its compilation.
     """
 
     best: Trial
@@ -29,7 +28,6 @@ class Outcome(NamedTuple):
     halved: np.ndarray
     untrained: np.ndarray
     metrics: dict[str, np.ndarray]
-    seconds: dict[str, float]
 
     @property
     def unit(self) -> float:
@@ -49,15 +47,20 @@ class Outcome(NamedTuple):
 
 def _scores(half: dict[str, Outcome]) -> dict[str, np.ndarray]:
     """For each entry, a score a workload, or NaN where it did not run."""
-    names = sorted(next(iter(half.values())).metrics, key=lambda name: not name.startswith("auto"))
+    entries = dict.fromkeys(name for outcome in half.values() for name in outcome.metrics)
+    names = sorted(entries, key=lambda name: not name.startswith("auto"))
     return {
         n: np.array([o.score(o.metrics[n]) if n in o.metrics else np.nan for o in half.values()])
         for n in names
     }
 
 
+def _small(half: dict[str, Outcome]) -> dict[str, Outcome]:
+    return {name: found for name, found in half.items() if not WORKLOADS[name].usual_rate}
+
+
 def overview(half: dict[str, Outcome]) -> str:
-    scores = _scores(half)
+    scores = _scores(_small(half))
     rows = [
         [
             name,
@@ -84,8 +87,9 @@ def seeds(outcomes: dict[str, Outcome], entry: str) -> str:
 def details(half: dict[str, Outcome]) -> str:
     scores, rows = _scores(half), []
     for i, (name, outcome) in enumerate(half.items()):
-        workload, seconds = WORKLOADS[name], outcome.seconds
-        metrics = (workload.sign * m.mean() for m in (outcome.tuned, outcome.metrics["auto"]))
+        workload = WORKLOADS[name]
+        own = outcome.metrics["auto, Adam's" if workload.usual_rate else "auto"]
+        metrics = (workload.sign * m.mean() for m in (outcome.tuned, own))
         rows.append(
             [
                 name,
@@ -93,11 +97,10 @@ def details(half: dict[str, Outcome]) -> str:
                 f"{outcome.best[0]:.1g}",
                 "{}: {:.4g}, {:.4g}".format(workload.metric, *metrics),
                 *(f"{column[i]:.2f}" for column in scores.values()),
-                *(f"{seconds[n] / seconds['AdamW']:.1f}" for n in ("auto", "auto, Adam's")),
             ]
         )
     header = ["", "steps × batch", "AdamW's rate", "tuned AdamW, auto", *scores]
-    return report.table([*header, "time / AdamW's", "with Adam's preconditioner"], rows)
+    return report.table(header, rows)
 
 
 def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
@@ -110,7 +113,7 @@ def figure(halves: dict[str, dict[str, Outcome]]) -> Any:
     )
     axes = figure.subplots(1, len(halves), squeeze=False)[0]
     for ax, (title, both) in zip(axes, halves.items(), strict=True):
-        half = {name: found for name, found in both.items() if not WORKLOADS[name].usual_rate}
+        half = _small(both)
         scores = _scores(half)
         order = np.argsort(-scores["auto"])
         ax.axvspan(-3, LEVEL, color="#e8f1e4", linewidth=0)

@@ -1,8 +1,8 @@
 """Leaves that are alike, stacked into one array.
 
 Code that is traced for each leaf is also compiled for each. A stage traces it once for each group
-instead. Stacking copies, so it is mostly for small leaves. A stack that one stage has taken apart is
-remembered, so that the next gets it back at no cost, and XLA drops the parts that nothing reads.
+instead. Stacking copies, so it is mostly for small leaves. A stack that one stage has taken apart
+is remembered, so that the next gets it back at no cost, and XLA drops the parts that nothing reads.
 """
 
 import collections

@@ -182,6 +182,7 @@ class Normalized(nn.Module):
         return nn.Dense(1)(nn.Dropout(0.1, deterministic=not train)(x))[:, 0]
 
 
+@pytest.mark.slow
 def test_linen_gets_the_statistics_of_the_averaged_parameters():
     model, shifted = Normalized(), X + 3
     variables = model.init(jax.random.key(0), X, False)
@@ -217,6 +218,7 @@ def network():
     return nnx.Sequential(*layers, nnx.Dropout(0.05, rngs=rngs), nnx.Linear(8, 1, rngs=rngs))
 
 
+@pytest.mark.slow
 def test_nnx_with_batch_norm_and_dropout(tmp_path):
     graph, params, state = nnx.split(network(), nnx.Param, ...)
 
@@ -236,6 +238,7 @@ def test_nnx_with_batch_norm_and_dropout(tmp_path):
         fit(lambda model, batch, key: model(batch[0]).mean(), network())
 
 
+@pytest.mark.slow
 def test_equinox_keeps_its_functions_and_settings():
     keys = jax.random.split(jax.random.key(0))
     model = eqx.nn.MLP(4, "scalar", 8, 1, key=keys[0]), eqx.nn.Dropout(0.01)

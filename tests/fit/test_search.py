@@ -140,6 +140,7 @@ def test_a_process_that_is_killed_in_the_middle_of_a_save_goes_on(tmp_path):
     assert_same_bits(searched(tmp_path).params, searched(None).params)
 
 
+@pytest.mark.slow
 def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
     def content():
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}

@@ -143,6 +143,7 @@ def test_a_failure_is_counted_and_goes_downhill():
     assert loss.value(features @ point, labels).mean() < np.log(2)
 
 
+@pytest.mark.slow
 def test_prox_linear_trains_a_flax_model_in_float32():
     with versions.enable_x64(False):
         model = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(3)])

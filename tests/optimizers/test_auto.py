@@ -249,6 +249,7 @@ def test_bfloat16_parameters_train_although_the_first_steps_round_to_nothing():
     assert misfit(found, FIRST, slice(None), 0.0) < 1e-3
 
 
+@pytest.mark.slow
 def test_accumulation_and_skipping_leave_the_run_as_it_was():
     start, (rows, targets) = regression(steps=40, columns=6)
     start, tx = start.reshape(2, 3), polyax.auto(20)
@@ -259,6 +260,7 @@ def test_accumulation_and_skipping_leave_the_run_as_it_was():
     assert (seen["skipped_steps"][-1], seen["steps_left"][-1]) == (1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_broken_loss_or_gradient_never_looks_like_a_step(bad):
     x = jnp.ones((2, 2))

@@ -143,6 +143,7 @@ def test_a_short_run_reaches_a_distant_solution(start):
     assert_close(found, start + 1e4, 4e-2 if start.ndim == 2 else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("packed", [False, True], ids=["two leaves", "one vector"])
 @pytest.mark.parametrize("groups", [1, 20])
 def test_a_distant_mean_does_not_throw_a_log_scale_away(packed, groups):
@@ -200,6 +201,7 @@ def test_half_precision_parameters_train(metric, dtype):
     assert seen["at_floor"][:50].any()
 
 
+@pytest.mark.slow
 def test_updates_that_rounding_swallows_are_reported():
     def share(dtype):
         start = jnp.full(4, 300.0, dtype)  # where bfloat16 has steps of 2

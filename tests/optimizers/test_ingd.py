@@ -13,6 +13,7 @@ from polyax._base import random_keys
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 def test_the_step_and_the_distribution_of_the_perturbation():
     gradient, start = jnp.array([3.0, 0.0, 4.0, 0.0]), jnp.ones(4)
 

@@ -73,6 +73,7 @@ def test_vmap_and_grad_in_float32(layout):
     assert_close(jax.jit(jax.vmap(jax.value_and_grad(total)))(strengths), expected, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::polyax.ConvergenceWarning")
 def test_a_failed_solve_gives_no_plausible_gradient():
     def separable(weights):

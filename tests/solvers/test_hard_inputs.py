@@ -74,6 +74,7 @@ def test_converged_is_earned_even_where_no_row_is_set_aside(monkeypatch):
         solve(linear_problem(with_cell(-1e10), LABELS, losses.squared_hinge()), max_epochs=20)
 
 
+@pytest.mark.slow
 def test_a_wild_cell_spoils_neither_a_gradient_nor_a_grid_of_strengths():
     def gradient(features):
         def first(s):
@@ -157,6 +158,7 @@ def test_the_scale_of_counts_moves_only_the_intercept(factor):
     )
 
 
+@pytest.mark.slow
 def test_an_offset_is_that_of_statsmodels():
     offset = np.log(EXPOSURE)
     for loss, targets, family in [

@@ -101,6 +101,7 @@ def test_no_write_of_the_kernel_is_lost():
     assert records[..., kernels.Y].tolist() == [[8e6], [8e6]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [2, 4])
 def test_threads_that_hold_frequent_columns_back_reach_the_same_answer(threads, monkeypatch):
     monkeypatch.setattr(sys.modules["polyax._solvers.sparse.accelerated"], "_FREQUENT", 5)
