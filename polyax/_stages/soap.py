@@ -275,7 +275,7 @@ def precondition_by_soap(
             # Without the barrier, XLA would keep the old root and the gradient for each later use.
             used = jax.lax.optimization_barrier(seen | (gradient != 0)) if hold_unused else None
             stored = next_root(root, turned, share)
-            stored = _formats.marked(stored, used) if hold_unused else stored
+            stored = stored if used is None else _formats.marked(stored, used)
             root = _formats.unmarked(stored)[0]  # XLA then reads the state, and stores no copy
             relative = not checks.is_known_zero(relative_eps)
             least = (jax.vmap(floor) if many else floor)(root) if relative else eps
