@@ -1,14 +1,13 @@
 """Batches whose loss is far out of line."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from polyax._base import trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._subproblem.subproblem import Subproblem
+from polyax._subproblem.subproblem import Handed, Subproblem, stage
 
 _OUT_OF_LINE = 10.0  # times the peak
 
@@ -52,10 +51,7 @@ def mark_outliers() -> Transformation:
         loss, change, weight = (jnp.zeros((), trees.working_dtype(params)) for _ in range(3))
         return OutlierState(loss, change, weight, jnp.zeros((), bool), jnp.zeros((), bool))
 
-    def update(
-        updates: Any, state: OutlierState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, OutlierState]:
-        subproblem = Subproblem.of(updates, **extra_args)
+    def update(subproblem: Subproblem, state: OutlierState, params: Tree) -> Handed:
         if subproblem.loss is None:  # the closing stage says so
             return subproblem, state
         loss = trees.cast_like(subproblem.loss, state.loss)
@@ -63,17 +59,14 @@ def mark_outliers() -> Transformation:
         outlier = state.wary & (rise > _OUT_OF_LINE * state.change)
         # The first loss may be corrupt itself, so the fall from it says nothing.
         seen = jnp.where(state.started & ~(state.wary & (state.weight == 1)), jnp.abs(rise), 0)
+        raised = jnp.maximum(_OUT_OF_LINE * state.change, 1e-4 * rise)
         state = OutlierState(
             loss=jnp.where(outlier, state.loss, loss),
-            change=jnp.where(
-                outlier,
-                jnp.maximum(_OUT_OF_LINE * state.change, 1e-4 * rise),
-                jnp.maximum(state.change, seen),
-            ),
+            change=jnp.where(outlier, raised, jnp.maximum(state.change, seen)),
             weight=jnp.where(outlier, state.weight, state.weight + 1),
             started=jnp.ones_like(state.started),
             wary=~outlier,
         )
         return subproblem.replace(outlier=outlier), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)

@@ -132,9 +132,8 @@ def progress_step(
         left = None if horizon is None else jnp.array(horizon, jnp.int32)
         answer = trees.copy(params) if horizon is None else None
         step_size, unit = jnp.zeros((), dtype), jnp.zeros((), dtype)
-        return ProgressStepState.of(
-            _Progress(count, step_size, History.blank(dtype), left, answer, unit)
-        )
+        state = _Progress(count, step_size, History.blank(dtype), left, answer, unit)
+        return ProgressStepState.of(state)
 
     def update(path: Path, stored: ProgressStepState) -> tuple[Step, ProgressStepState]:
         state, subproblem = _Progress(**stored.fields()), path.subproblem
@@ -166,9 +165,8 @@ def progress_step(
             return *bearings, jnp.any(cuts > 0).astype(jnp.int32)
 
         due = (state.measured == 0) | (state.steps % _MEASURING_PERIOD == 0)
-        unit, outward, capped = control_flow.when(
-            due, measure, (state.unit, state.outward, state.capped)
-        )
+        known = state.unit, state.outward, state.capped
+        unit, outward, capped = control_flow.when(due, measure, known)
         restart = before.outdated & going
         history = trees.select(restart, History.blank(dtype), before)
         # Agreement says nothing without momentum, nor while the parameters are held still.
@@ -180,7 +178,7 @@ def progress_step(
         # While the loss says nothing, the floor sets the rate, unless the gradient is constant.
         guided = informed & (agreement.steadiness(found) < 0.5)
         bounds, moved = (floor, ceiling, jnp.where(guided, floor, ceiling)), state.step_size > 0
-        history, at_floor, held_back = regret.observe(history, loss, norm, *bounds, boldness, moved)
+        history, at_floor, held_back = regret.observe(history, loss, norm, bounds, boldness, moved)
         if max_rate is not None:
             most = numerics.divide(trees.cast_like(max_rate, loss), factor, jnp.inf)
             history = history._replace(rate=jnp.minimum(history.rate, most))

@@ -1,13 +1,8 @@
 """A step size from the losses seen so far, in scalars alone.
 
-A Polyak step divides the gap f − f* by N = ⟨g, D⁻¹g⟩. Few users know f*, so the gap is estimated.
 On a convex problem, n steps at the rate α leave the mean of their losses about ‖x₁ − x*‖² / (2αn)
-above the level that they end at. That mean regret can be measured, and the rate that is best for T
-steps is proportional to it, times √(n / T) / N. A rate that is too large shrinks the regret, and so
-corrects itself.
-
-The rule below follows that argument. Its constants are empirical, from the tuning half of
-`benchmarks/no_tuning`. Losses enter through their differences only, so an offset costs no digits.
+above the level that they end at. `docs/auto.md` derives the rule from that mean regret, and says
+where its constants come from. Losses enter as differences only, so an offset costs no digits.
 """
 
 from typing import Any, NamedTuple, Self
@@ -71,27 +66,15 @@ def _average(old: jax.Array, new: jax.Array, decay: float, count: jax.Array) -> 
 
 
 def observe(
-    history: History,
-    loss: jax.Array,
-    norm: jax.Array,
-    floor: jax.Array,
-    ceiling: Any,
-    blind: Any,
-    boldness: Any,
-    moved: Any,
+    history: History, loss: jax.Array, norm: jax.Array, bounds: Any, boldness: Any, moved: Any
 ) -> tuple[History, jax.Array, jax.Array]:
     """The history after one more batch, and whether its rate is at the floor or the growth limit.
 
-    Args:
-        history: The history so far.
-        loss: f.
-        norm: N.
-        floor: The least rate.
-        ceiling: The largest rate that the losses may call for.
-        blind: The largest rate while the loss has not changed.
-        boldness: Maps the age to the factor from the regret to the gap.
-        moved: Whether the last step size was above 0.
+    The `bounds` are the least rate, the largest that the losses may call for, and the largest while
+    the loss has not changed. `boldness` maps the age to the factor from the regret to the gap.
+    `moved` is whether the last step size was above 0.
     """
+    floor, ceiling, blind = bounds
     # The count starts once the loss has changed by more than rounding. Until then the rate doubles.
     resolution = 16 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(loss)
     silent = (history.age == 1) & (jnp.abs(loss - history.level) <= resolution)

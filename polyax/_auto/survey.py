@@ -62,9 +62,8 @@ def survey(path: Path, rate: jax.Array) -> Survey:
             free = jnp.sum(pull**2 / leaf.precondition(jnp.ones_like(pull)))
             free = 2 * numerics.divide(free, leaf.scale)
             norm, product, count = rows[i]
-            withheld = (
-                leaf.scale * jnp.sum(leaf.gradient * leaf.precondition(leaf.gradient)) - free / 2
-            )
+            whole = leaf.scale * jnp.sum(leaf.gradient * leaf.precondition(leaf.gradient))
+            withheld = whole - free / 2
             product -= (1 - trees.cast_like(share, free)) * numerics.divide(withheld, leaf.scale)
             rows[i] = [jnp.minimum(norm, free), product, count]
     return Survey(*_vectors(path, rows, len(Survey._fields)))

@@ -4,14 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from polyax._base import checks, groups, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._formats import MomentumState
 from polyax._subproblem.inner_products import loss_unit, products, remember
 from polyax._subproblem.leaf import inverses, split
-from polyax._subproblem.subproblem import Subproblem
+from polyax._subproblem.subproblem import Handed, Subproblem, stage
 
 
 class AverageModelState(NamedTuple):
@@ -85,10 +84,7 @@ def average_model(
         slope = trees.zeros_like(params, accumulator_dtype)
         return AverageModelState(slope, jnp.zeros((), dtype), jnp.zeros((), dtype))
 
-    def update(
-        updates: Any, state: AverageModelState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, AverageModelState]:
-        subproblem = Subproblem.of(updates, **extra_args)
+    def update(subproblem: Subproblem, state: AverageModelState, params: Tree) -> Handed:
         if (factor := subproblem.gap_scale) is None:
             total, share = advance(state.weight, beta, debias)
             weight = total
@@ -128,7 +124,7 @@ def average_model(
         averaged = remember(averaged.replace(value=height, _groups=parts), params, found)
         return averaged, AverageModelState(stored, offset, weight)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)
 
 
 class _Momentum(NamedTuple):
@@ -159,10 +155,8 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         zero = jnp.zeros((), trees.working_dtype(params))
         return MomentumState.of(_Momentum(trees.zeros_like(params), zero + 1, zero, forget_first))
 
-    def update(
-        updates: Any, stored: MomentumState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, MomentumState]:
-        subproblem, state = Subproblem.of(updates, **extra_args), _Momentum(**stored.fields())
+    def update(subproblem: Subproblem, stored: MomentumState, params: Tree) -> Handed:
+        state = _Momentum(**stored.fields())
         _check_average(subproblem, state.slope)
         weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, beta))
         parts, found = inverses(subproblem, subproblem._grouped())
@@ -181,7 +175,7 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         state = _Momentum(average, factor, jnp.where(state.forgets, 0, weight), False)
         return subproblem.replace(slope=slope, _groups=parts, **changes), MomentumState.of(state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)
 
 
 def _check_average(subproblem: Subproblem, old: Tree) -> None:

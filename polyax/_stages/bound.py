@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import ScalarOrSchedule, Tree
@@ -30,7 +29,7 @@ class Truncation(NamedTuple):
 
 
 class LowerBound:
-    """Chooses f* before a step and records the step afterwards.
+    """Chooses f* before a step, and estimates it anew afterwards.
 
     The user's bound is the floor of the online estimate, and its first value.
     """
@@ -93,21 +92,9 @@ class LowerBound:
             whole = value - resting_value + _depth(resting_value, estimate, floor, last_gap, loss)
         return share * jnp.where((share == 0) & (whole == jnp.inf), 0, whole)
 
-    def after_step(
-        self,
-        state: Truncation,
-        floor: jax.Array,
-        *,
-        value: jax.Array,
-        below: jax.Array,
-        decrease: jax.Array,
-        step_size: jax.Array,
-        adaptive_step_size: jax.Array,
-    ) -> TruncatedStepState:
-        """The next state, from h and `decrease` = τ ‖d‖² (Schaipp, Algorithm 15)."""
-        bound = jnp.maximum(value - decrease / 2, floor) if self._adapt else floor
-        count = optax.safe_increment(state.steps)
-        return TruncatedStepState.of(Truncation(count, step_size, adaptive_step_size, bound, below))
+    def after_step(self, floor: jax.Array, value: jax.Array, decrease: jax.Array) -> jax.Array:
+        """The next f*, from h and `decrease` = τ ‖d‖² (Schaipp, Algorithm 15)."""
+        return jnp.maximum(value - decrease / 2, floor) if self._adapt else floor
 
 
 def _depth(

@@ -9,7 +9,7 @@ import optax
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._subproblem.leaf import split
-from polyax._subproblem.subproblem import Subproblem
+from polyax._subproblem.subproblem import Handed, Subproblem, stage
 
 
 class ClipModelState(NamedTuple):
@@ -41,10 +41,8 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
     def init(params: Tree) -> ClipModelState:
         return ClipModelState(jnp.zeros((), jnp.int32))
 
-    def update(
-        updates: Any, state: ClipModelState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, ClipModelState]:
-        subproblem, count = Subproblem.of(updates, **extra_args), optax.safe_increment(state.steps)
+    def update(subproblem: Subproblem, state: ClipModelState, params: Tree) -> Handed:
+        count = optax.safe_increment(state.steps)
         if max_norm is None:
             return subproblem, ClipModelState(count)
         if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:
@@ -64,4 +62,4 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
         clipped = subproblem.replace(gradient=gradient, slope=gradient, gap_scale=factor)
         return clipped.replace(clip_factor=factor, _clipped_steps=count), ClipModelState(count)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)

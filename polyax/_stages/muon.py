@@ -15,7 +15,7 @@ from polyax._stages.preconditioning import check_first, check_whole, damped, nex
 from polyax._stages.regularization import Mask
 from polyax._subproblem.preconditioner import Preconditioner, View
 from polyax._subproblem.rotation import matrix_shape, transposed
-from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
+from polyax._subproblem.subproblem import Handed, Subproblem, diagonal_where_regularized, stage
 
 # The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
 _QUINTICS = (
@@ -65,9 +65,8 @@ class _Orthogonalizer(Preconditioner):
 
     def apply(self, array: jax.Array) -> jax.Array:
         def orthogonalize(array: jax.Array) -> jax.Array:
-            return orthogonalized(array.reshape(-1, *self.shape), self.iterations).reshape(
-                array.shape
-            )
+            matrices = array.reshape(-1, *self.shape)
+            return orthogonalized(matrices, self.iterations).reshape(array.shape)
 
         length = trees.cast_like(self.rms * max(self.shape) ** 0.5, array)
         # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
@@ -138,19 +137,15 @@ def precondition_by_muon(
 
     def shapes(params: Tree) -> list[tuple[int, ...] | None]:
         """The rows and columns of each leaf that is a matrix."""
-        marks = trees.static_mask(
-            "mask", hidden_matrices(params, stacked) if mask is None else mask, params
-        )
-        columns = map(
-            jax.tree.leaves, (params, marks, trees.static_mask("stacked", stacked, params))
-        )
-        found = [
-            (matrix_shape(jnp.shape(x), layered), mark)
-            for x, mark, layered in zip(*columns, strict=True)
-        ]
-        return [
-            shape[1:] if mark and shape[0] and min(shape[1:]) > 1 else None for shape, mark in found
-        ]
+
+        def sides(leaf: Any, mark: bool, layered: bool) -> tuple[int, ...] | None:
+            layers, *found = matrix_shape(jnp.shape(leaf), layered)
+            return tuple(found) if mark and layers and min(found) > 1 else None
+
+        wanted = hidden_matrices(params, stacked) if mask is None else mask
+        marks = trees.static_mask("mask", wanted, params)
+        layered = trees.static_mask("stacked", stacked, params)
+        return [*map(sides, *map(jax.tree.leaves, (params, marks, layered)))]
 
     def stored(roots: Tree, sides: list[Any]) -> Tree:
         pairs = zip(jax.tree.leaves(roots), sides, strict=True)
@@ -159,23 +154,17 @@ def precondition_by_muon(
     def init(params: Tree) -> MuonState:
         trees.check_real(params)
         weight = jnp.zeros((), trees.working_dtype(params))
-        return MuonState(
-            jnp.zeros((), jnp.int32), weight, stored(trees.zeros_like(params), shapes(params))
-        )
+        roots = stored(trees.zeros_like(params), shapes(params))
+        return MuonState(jnp.zeros((), jnp.int32), weight, roots)
 
-    def update(
-        updates: Any, state: MuonState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, MuonState]:
-        subproblem = check_first("precondition_by_muon", Subproblem.of(updates, **extra_args))
+    def update(subproblem: Subproblem, state: MuonState, params: Tree) -> Handed:
+        check_first("precondition_by_muon", subproblem)
         gradient = subproblem.gradient
-        sides, old = (
-            shapes(gradient if params is None else params),
-            trees.structure(gradient).flatten_up_to(state.inverse_roots),
-        )
-        if [
-            None if s else jnp.shape(g)
-            for s, g in zip(sides, jax.tree.leaves(gradient), strict=True)
-        ] != [getattr(x, "shape", None) for x in old]:
+        sides = shapes(gradient if params is None else params)
+        old = trees.structure(gradient).flatten_up_to(state.inverse_roots)
+        pairs = zip(sides, jax.tree.leaves(gradient), strict=True)
+        wanted = [None if shape else jnp.shape(g) for shape, g in pairs]
+        if wanted != [getattr(x, "shape", None) for x in old]:
             raise ValueError(
                 "The state is for other parameters, or for another `mask` of matrices."
             )
@@ -190,14 +179,9 @@ def precondition_by_muon(
             roots.append(next_root(groups.stacked([old[i] for i in places]), stack, share))
             inverses.append(damped(roots[-1], eps))
         weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
-        state = MuonState(
-            optax.safe_increment(state.steps),
-            weight,
-            stored(groups.unstack(roots, gradient), sides),
-        )
-        found = subproblem.replace(
-            inverse_metric=groups.unstack(inverses, gradient), _groups=groups
-        )
-        return diagonal_where_regularized(found), state
+        roots, inverses = (groups.unstack(x, gradient) for x in (roots, inverses))
+        state = MuonState(optax.safe_increment(state.steps), weight, stored(roots, sides))
+        subproblem = subproblem.replace(inverse_metric=inverses, _groups=groups)
+        return diagonal_where_regularized(subproblem), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)

@@ -15,7 +15,7 @@ import optax
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._stages.averaging import advance, mix
-from polyax._subproblem.subproblem import Subproblem
+from polyax._subproblem.subproblem import Handed, Subproblem, stage
 
 _UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
 
@@ -53,10 +53,9 @@ def damped(inverse: jax.Array, eps: Any) -> jax.Array:
     return inverse / (1 + trees.cast_like(eps, inverse) * inverse)
 
 
-def check_first(name: str, subproblem: Subproblem) -> Subproblem:
+def check_first(name: str, subproblem: Subproblem) -> None:
     if subproblem.inverse_metric is not None:
         raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
-    return subproblem
 
 
 def check_whole(name: str, subproblem: Subproblem, coupled: list[Any]) -> None:
@@ -81,13 +80,8 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         identity = jax.tree.map(jnp.ones_like, trees.zeros_like(params))  # v = 0 with ε = 1
         return PreconditionerState(identity, jnp.ones((), dtype), jnp.zeros((), dtype))
 
-    def update(
-        updates: Any,
-        state: PreconditionerState,
-        params: Tree = None,
-        **extra_args: Any,
-    ) -> tuple[Subproblem, PreconditionerState]:
-        subproblem = check_first(name, Subproblem.of(updates, **extra_args))
+    def update(subproblem: Subproblem, state: PreconditionerState, params: Tree) -> Handed:
+        check_first(name, subproblem)
         trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
 
         old = jax.tree.map(lambda inverse: decode(inverse, state.eps), state.inverse_metric)
@@ -96,7 +90,7 @@ def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
         state = PreconditionerState(inverse, trees.cast_like(eps, state.eps), weight)
         return subproblem.replace(inverse_metric=inverse), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)
 
 
 def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
@@ -119,11 +113,8 @@ def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformati
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
         weight, share = advance(weight, b2)
-
-        def moment(old: jax.Array, gradient: jax.Array) -> jax.Array:
-            return mix(old, trees.cast_like(gradient, old) ** 2, share)
-
-        return jax.tree.map(moment, moments, subproblem.gradient), weight
+        gradient = jax.tree.map(trees.cast_like, subproblem.gradient, moments)
+        return jax.tree.map(lambda old, g: mix(old, g**2, share), moments, gradient), weight
 
     return _precondition("precondition_by_adam", rule, eps)
 
@@ -177,10 +168,8 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
     eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
-        grown = jax.tree.map(
-            lambda old, g: old + trees.cast_like(g, old) ** 2, moments, subproblem.gradient
-        )
-        return grown, weight
+        gradient = jax.tree.map(trees.cast_like, subproblem.gradient, moments)
+        return jax.tree.map(lambda old, g: old + g**2, moments, gradient), weight
 
     return _precondition("precondition_by_adagrad", rule, eps)
 
@@ -227,10 +216,7 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
         expand(params)
         return optax.EmptyState()
 
-    def update(
-        updates: Any, state: optax.EmptyState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, optax.EmptyState]:
-        subproblem = Subproblem.of(updates, **extra_args)
+    def update(subproblem: Subproblem, state: optax.EmptyState, params: Tree) -> Handed:
         combined = expand(subproblem.gradient if params is None else params)
         if subproblem.scales is not None:
             combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)
@@ -239,4 +225,4 @@ def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformati
             subproblem = subproblem.replace(gradient=gradient, slope=gradient)
         return subproblem.replace(scales=combined), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)

@@ -1,5 +1,6 @@
 """The term φ, which a step keeps exact instead of linearizing it."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import optax
 
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
+from polyax._subproblem.subproblem import Handed, Subproblem, diagonal_where_regularized, stage
 from polyax.regularizers import Regularizer
 
 Mask = Tree | Callable[[Tree], Tree] | None
@@ -43,10 +44,7 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
         schedule(state.steps)
         return state
 
-    def update(
-        updates: Any, state: WeightDecayState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, WeightDecayState]:
-        subproblem = Subproblem.of(updates, **extra_args)
+    def update(subproblem: Subproblem, state: WeightDecayState, params: Tree) -> Handed:
         rate = schedule(state.steps)
 
         def masked(chosen: Any) -> Scalar:
@@ -62,7 +60,7 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
             subproblem = subproblem.replace(weight_decay=rates)
         return subproblem, WeightDecayState(optax.safe_increment(state.steps))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return stage(init, update)
 
 
 def check_regularizer(regularizer: Any) -> None:
@@ -97,8 +95,8 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
 
     The step becomes `x⁺ = prox(x − τ D⁻¹d)`, with the proximal operator of αφ in the norm of D. It
     combines with weight decay, and with further `regularize` stages: on other leaves, or on the
-    same ones for an entrywise penalty and a box. Leave φ out of
-    `value` and the gradient. The stage has no state.
+    same ones for an entrywise penalty and a box. Leave φ out of `value` and the gradient. The stage
+    has no state.
 
     Args:
         regularizer: φ, from `polyax.regularizers` or your own. None adds nothing.
@@ -116,9 +114,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 10 and Lemma 4.12.
     """
     check_regularizer(regularizer)
-
-    def choose(params: Tree) -> Tree:
-        return trees.static_mask("mask", mask, params)
+    choose = functools.partial(trees.static_mask, "mask", mask)
 
     def init(params: Tree) -> optax.EmptyState:
         if regularizer is not None:
@@ -127,9 +123,7 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
             jax.eval_shape(lambda tree: regularizer.prox(tree, 1.0), seen)  # fails on a bad shape
         return optax.EmptyState()
 
-    def update(
-        updates: Any, state: optax.EmptyState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, optax.EmptyState]:
+    def update(updates: Any, state: Any, params: Tree = None, **extra_args: Any) -> Handed:
         subproblem = Subproblem.of(updates, **extra_args)
         announce(regularizer, extra_args)
         if regularizer is None:

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,9 @@ from polyax._stages import stacks as stacking
 from polyax._stages.averaging import advance, mix, unless_outlier
 from polyax._stages.preconditioning import check_first, check_whole, damped, next_root
 from polyax._stages.regularization import Mask
-from polyax._stages.stacks import Stack, Stacks
-from polyax._subproblem.rotation import (
-    RotatedMetric,
-    Rotation,
-    matrix_shape,
-    picked,
-    product,
-    strips,
-    transposed,
-)
-from polyax._subproblem.subproblem import Subproblem, diagonal_where_regularized
+from polyax._stages.stacks import Place, Stack, Stacks
+from polyax._subproblem.rotation import RotatedMetric, matrix_shape
+from polyax._subproblem.subproblem import Handed, Subproblem, diagonal_where_regularized, stage
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 _MAX_SIZE = 1024
@@ -38,56 +30,7 @@ _MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are eno
 _UNROTATED = 0.25  # the share of the matrices' entries that is worth a warning
 
 
-class _Place(NamedTuple):
-    """Leaves as layers, rows and columns, with the size of each rotated side's blocks, and their
-    numbers in the stack of that size, in a row for each leaf.
-    """
-
-    shape: tuple[int, int, int]
-    sizes: tuple[Any, ...]
-    blocks: list[Any]
-    wanted: bool  # whether it is a matrix that the mask allows
-
-    def rotation(self, stacks: Stacks) -> Rotation:
-        return Rotation(
-            self.shape[1:], [k and stacks[str(k)].bases for k in self.sizes], self.blocks
-        )
-
-    @property
-    def has_blocks(self) -> bool:
-        return any(k and k < side for k, side in zip(self.sizes, self.shape[1:], strict=True))
-
-
-def _together(places: list[_Place]) -> _Place:
-    sides = zip(*(place.blocks for place in places), strict=True)
-    return places[0]._replace(blocks=[None if x[0] is None else np.stack(x) for x in sides])
-
-
-def _grams(places: list[_Place], gradients: list[jax.Array], dtype: Any) -> dict[str, jax.Array]:
-    """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
-
-    def gram(rows: jax.Array) -> jax.Array:
-        return meshes.split(product("lia,lja->lij", rows, rows).astype(dtype), 1)
-
-    def of_sides(sizes: Any, matrices: jax.Array) -> list[Any]:
-        sides = zip(sizes, (matrices, transposed(matrices)), strict=True)
-        return [k and meshes.split(meshes.in_turns(gram, strips(x, 1, k)), 1) for k, x in sides]
-
-    found, numbers = (collections.defaultdict[str, list[Any]](list) for _ in range(2))
-    for place, gradient in zip(places, gradients, strict=True):
-        if any(place.sizes):
-            matrices, own = (
-                gradient.reshape(-1, *place.shape[1:]),
-                functools.partial(of_sides, place.sizes),
-            )
-            sides = place.sizes, place.blocks, meshes.by_layer(own, matrices, alike=False)
-            for size, blocks, grams in (side for side in zip(*sides, strict=True) if side[0]):
-                found[str(size)].append(grams)
-                numbers[str(size)] += blocks.ravel().tolist()
-    return {k: picked(jnp.concatenate(found[k]), np.argsort(numbers[k])) for k in found}
-
-
-def _warn_if_unrotated(places: list[_Place]) -> bool:
+def _warn_if_unrotated(places: list[Place]) -> bool:
     sizes = [(math.prod(place.shape), any(place.sizes)) for place in places if place.wanted]
     left_out, total = sum(size for size, rotated in sizes if not rotated), sum(s for s, _ in sizes)
     if many := left_out > _UNROTATED * total:
@@ -182,7 +125,7 @@ def precondition_by_soap(
     if max_long_side is not None:
         long = min(short, checks.whole_number("max_long_side", max_long_side, minimum=0))
 
-    def arrange(params: Tree) -> tuple[list[_Place], dict[int, int]]:
+    def arrange(params: Tree) -> tuple[list[Place], dict[int, int]]:
         """Each leaf's place, and the height of each stack."""
         marks = [trees.static_mask(n, m, params) for n, m in [("mask", mask), ("stacked", stacked)]]
         places, heights = [], collections.Counter[int]()
@@ -197,7 +140,7 @@ def precondition_by_soap(
                     size = sizes[axis] = min(length, block)
                     blocks[axis] = heights[size] + np.arange(layers * -(-length // size))
                     heights[size] += len(blocks[axis])
-            places.append(_Place(shape, tuple(sizes), blocks, wanted))
+            places.append(Place(shape, tuple(sizes), blocks, wanted))
         return places, heights
 
     def init(params: Tree) -> SoapState:
@@ -213,7 +156,7 @@ def precondition_by_soap(
         return (steps + offset <= _FIRST_REFRESHES) | ((steps + offset) % every == 0)
 
     def following(
-        places: list[_Place], sparing: bool, stacks: Stacks, gradients: Any, steps: Any, share: Any
+        places: list[Place], sparing: bool, stacks: Stacks, gradients: Any, steps: Any, share: Any
     ) -> Stacks:
         """The bases from the averages so far, and the averages with this batch."""
         grams = {size: stack.grams for size, stack in stacks.items()}
@@ -223,7 +166,7 @@ def precondition_by_soap(
             share = jnp.where(share > 0, jnp.maximum(share, least), share)
 
         def averages(share: jax.Array) -> dict[str, jax.Array]:
-            batch = _grams(places, gradients, share.dtype)
+            batch = stacking.batch_grams(places, gradients, share.dtype)
             return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
 
         if sparing and (every := period // 2) > 1:
@@ -241,17 +184,15 @@ def precondition_by_soap(
         least = trees.cast_like(eps, inverse) + trees.cast_like(relative_eps, inverse) * mean
         return least.reshape([1] * inverse.ndim)
 
-    def update(
-        updates: Any, state: SoapState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Subproblem, SoapState]:
-        subproblem = check_first("precondition_by_soap", Subproblem.of(updates, **extra_args))
+    def update(subproblem: Subproblem, state: SoapState, params: Tree) -> Handed:
+        check_first("precondition_by_soap", subproblem)
         trees.check_same_shapes(subproblem.gradient, state.inverse_roots, "the initial params")
         if params is not None:
             trees.check_same_shapes(subproblem.gradient, params)
         each, heights = arrange(subproblem.gradient if params is None else params)
         check_whole("SOAP", subproblem, [any(place.sizes) for place in each])
         groups = subproblem._grouped([place[:2] for place in each], dear=bool(heights))
-        places = [_together([each[i] for i in members]) for members in groups.places]
+        places = [stacking.together([each[i] for i in members]) for members in groups.places]
         old, given = groups.stack(state.inverse_roots), groups.stack(subproblem.gradient)
         gradients = [
             g if g.dtype == x.dtype else trees.cast_like(g, x)
@@ -262,7 +203,7 @@ def precondition_by_soap(
 
         stacks = state.stacks
         if heights:
-            _check_stacks(stacks, heights)
+            stacking.check(stacks, heights)
             entries = sum(math.prod(place.shape) for place in each if place.has_blocks)
             follow = functools.partial(following, places, entries > _MANY_ENTRIES)
             stacks = meshes.in_any_layout(follow, stacks, gradients, state.steps, share)
@@ -284,11 +225,8 @@ def precondition_by_soap(
         rotations = [place.rotation(stacks) if any(place.sizes) else None for place in places]
         turned = [r and r(gradient) for r, gradient in zip(rotations, gradients, strict=True)]
         found = mapped(moments, old, gradients, turned, [len(x) > 1 for x in groups.places])
-        roots, inverses, refreshed = (
-            [x[0] for x in found],
-            [x[1] for x in found],
-            due(state.steps, period),
-        )
+        roots, inverses = [x[0] for x in found], [x[1] for x in found]
+        refreshed = due(state.steps, period)
         for i, (place, rotation) in enumerate(zip(places, rotations, strict=True)):
             if rotation:
                 history = place.rotation(state.stacks), refreshed, place.has_blocks
@@ -299,15 +237,4 @@ def precondition_by_soap(
         subproblem = subproblem.replace(inverse_metric=inverses, _groups=groups)
         return diagonal_where_regularized(subproblem), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _check_stacks(stacks: Any, heights: dict[int, int]) -> None:
-    """A slice that is out of range would be clamped, and hand a leaf the basis of another."""
-    stored = {k: len(s.bases) for k, s in stacks.items()} if isinstance(stacks, dict) else {}
-    if stored != (wanted := {str(size): count for size, count in heights.items()}):
-        raise ValueError(
-            f"The state has bases for the sides {stored}, by their length, but this optimizer "
-            f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks "
-            "that it was made with."
-        )
+    return stage(init, update)

@@ -22,12 +22,7 @@ _barrier = jax.lax.optimization_barrier
 
 
 def polyak_step_size(
-    gap: jax.Array,
-    steepness: jax.Array,
-    cap: jax.Array,
-    *,
-    sound: jax.Array,
-    when_flat: float = 0.0,
+    gap: jax.Array, steepness: jax.Array, cap: jax.Array, *, sound: Any, when_flat: float = 0.0
 ) -> tuple[jax.Array, jax.Array]:
     """τ = min{cap, ζ} and ζ = (gap)₊ / steepness. Both are NaN unless the inputs are `sound`."""
     adaptive = numerics.divide(jnp.maximum(gap, 0), steepness, when_flat)
@@ -192,9 +187,8 @@ def truncated_step(
         floor = bound.floor(state, lower_bound)
         shortening = 1.0 if subproblem.gap_scale is None else subproblem.gap_scale
         fall = descent.norm / descent.unit / shortening  # of the model, for each unit of τ
-        gap = bound.gap(
-            state, floor, height, height + at_rest / shortening, fall * jnp.asarray(c, dtype), loss
-        )
+        resting = height + at_rest / shortening
+        gap = bound.gap(state, floor, height, resting, fall * jnp.asarray(c, dtype), loss)
         gap = shortening * gap / jnp.asarray(c, dtype)
         step_size, adaptive = polyak_step_size(
             (gap + at_rest) * descent.unit, descent.steepness, cap, sound=jnp.isfinite(height)
@@ -202,15 +196,10 @@ def truncated_step(
         if subproblem.regularizers:
             adaptive = descent.search(gap, cap, guess=adaptive)
             step_size = jnp.minimum(cap, adaptive)
-        return path.step(step_size, rate), bound.after_step(
-            state,
-            floor,
-            value=height,
-            below=bound.is_below(state, loss, floor, lower_bound),
-            decrease=step_size * fall,
-            step_size=step_size,
-            adaptive_step_size=adaptive,
-        )
+        step, below = path.step(step_size, rate), bound.is_below(state, loss, floor, lower_bound)
+        estimate = bound.after_step(floor, height, step_size * fall)
+        state = Truncation(optax.safe_increment(state.steps), step_size, adaptive, estimate, below)
+        return step, TruncatedStepState.of(state)
 
     return step_with(StepRule(init, update))
 

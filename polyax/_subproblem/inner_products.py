@@ -38,9 +38,8 @@ def loss_unit(loss: jax.Array) -> jax.Array:
 def products(leaf: Leaf, unit: jax.Array) -> Products:
     slope = leaf.in_basis()[1]
     slope_slope = slope * leaf.precondition(slope * trees.cast_like(unit, slope))
-    return Products(
-        *reductions.sums(leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope)
-    )
+    terms = leaf.gradient * leaf.param, leaf.slope * leaf.param, slope_slope
+    return Products(*reductions.sums(*terms))
 
 
 def _inputs(subproblem: Subproblem, params: Tree) -> list[Any]:

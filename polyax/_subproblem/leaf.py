@@ -120,9 +120,7 @@ def split(subproblem: Subproblem, params: Tree, lean: float = 0.0) -> tuple[Grou
 
     arrays = column(params), column(subproblem.gradient), column(subproblem.slope)
     settings = column(subproblem.scales, 1.0), column(subproblem.weight_decay, 0.0)
-    held = [
-        [i * mark + mark for i, mark in enumerate(column(m))] for _, m in subproblem.regularizers
-    ]
+    held = [[(i + 1) * x for i, x in enumerate(column(m))] for _, m in subproblem.regularizers]
     keys = [[*map(groups.kind, x)] for x in arrays] + [[*map(groups.same, x)] for x in settings]
     parts = subproblem._groups or Groups.apart(structure.num_leaves)
     parts, found = inverses(subproblem, parts.refined(*keys, *held))

@@ -94,10 +94,8 @@ class Path:
 
     def _as_tree(self, entries: dict[int, Any]) -> Tree:
         """A tree like the parameters, with None for the leaves that have no entry."""
-        found, structure = (
-            {self._groups.places[i][0]: x for i, x in entries.items()},
-            trees.structure(self._like),
-        )
+        found = {self._groups.places[i][0]: x for i, x in entries.items()}
+        structure = trees.structure(self._like)
         return structure.unflatten(map(found.get, range(structure.num_leaves)))
 
     def _moves(self, leaves: list[Leaf], size: Any, rate: Scalar, factors: Any = None) -> list[Any]:
@@ -111,9 +109,8 @@ class Path:
         for regularizer, chosen in self._regularized():
             targets = {i: leaves[i].param + moves[i] for i in chosen}
             leaves = [x.shortened(factors[i]) if i in targets else x for i, x in enumerate(leaves)]
-            for i, point in zip(
-                chosen, self._prox(regularizer, leaves, targets, rate), strict=True
-            ):
+            points = self._prox(regularizer, leaves, targets, rate)
+            for i, point in zip(chosen, points, strict=True):
                 # The last term keeps a projection from hiding an infinite gradient.
                 moves[i] = point - leaves[i].param + 0 * jax.lax.stop_gradient(targets[i])
         return [*map(_unless_frozen, leaves, moves)]

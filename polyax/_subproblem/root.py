@@ -67,9 +67,8 @@ def decreasing_root(
         )
         # A last Newton step is free, and exact on a linear piece. A long one is not to be trusted.
         longest = jnp.where(found, tolerance**0.5 * point, search.last_move / 2)
-        middle = jnp.where(
-            upper > 4 * lower, jnp.sqrt(lower) * jnp.sqrt(upper), (lower + upper) / 2
-        )
+        geometric = jnp.sqrt(lower) * jnp.sqrt(upper)
+        middle = jnp.where(upper > 4 * lower, geometric, (lower + upper) / 2)
         middle = jnp.where(lower < 0, 0, middle)
         fallback = jnp.where(found, point, middle)
         following = jnp.where(inside & (jnp.abs(move) < longest), point + move, fallback)

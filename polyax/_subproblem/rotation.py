@@ -93,12 +93,9 @@ class Rotation(NamedTuple):
         def turn(axis: int, cut: jax.Array, *bases: jax.Array) -> jax.Array:
             new, *old = (trees.cast_like(meshes.split(x, None), cut) ** power for x in bases)
             new = product("lia,lib->lab", *old, new) if old else new
-            pair = (
-                (new if back else transposed(new), cut)
-                if axis == 1
-                else (cut, new.mT if back else new)
-            )
-            return meshes.split(product("lij,ljk->lik", *pair), 3 - axis)
+            if axis == 2:
+                return meshes.split(product("lij,ljk->lik", cut, new.mT if back else new), 1)
+            return meshes.split(product("lij,ljk->lik", new if back else transposed(new), cut), 2)
 
         def both_sides(matrices: jax.Array, *sides: list[jax.Array]) -> jax.Array:
             for axis, bases in ((axis, x) for axis, x in enumerate(sides, 1) if x):
@@ -166,11 +163,8 @@ class RotatedMetric(Preconditioner):
     def take(self, places: Any) -> Self:
         arrays = {"inverse": self.inverse, "used": self.used}
         taken: Any = {name: x if x is None else x[places] for name, x in arrays.items()}
-        rotations: Any = {
-            "rotation": self.rotation.take(places),
-            "earlier": self.earlier.take(places),
-        }
-        return dataclasses.replace(self, known=[], **taken, **rotations)
+        rotation, earlier = self.rotation.take(places), self.earlier.take(places)
+        return dataclasses.replace(self, rotation=rotation, earlier=earlier, known=[], **taken)
 
     def unstack(self) -> list[View]:
         return [View(self, place) for place in range(len(self.inverse))]

@@ -1,12 +1,14 @@
 """What the stages hand to each other."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import jax
+import optax
 
 from polyax._base import checks, groups, trees
-from polyax._base.aliases import Scalar, Tree
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._base.groups import Groups
 from polyax._subproblem.preconditioner import Preconditioner
 from polyax.regularizers import Regularizer
@@ -111,9 +113,8 @@ class Subproblem(metaclass=_Explained):
                 return inverse.from_basis(inverse.apply(inverse.to_basis(trees.widen(array))))
             return inverse * array
 
-        return (
-            tree if self.inverse_metric is None else jax.tree.map(apply, tree, self.inverse_metric)
-        )
+        inverses = self.inverse_metric
+        return tree if inverses is None else jax.tree.map(apply, tree, inverses)
 
     def _grouped(self, *keys: Any, dear: bool = False) -> Groups:
         """The leaves that a stage can treat as one, if they also agree in its own `keys`."""
@@ -127,14 +128,21 @@ class Subproblem(metaclass=_Explained):
 
 
 jax.tree_util.register_pytree_node(Subproblem, _refuse, _refuse)
+Handed = tuple[Subproblem, Any]  # to the next stage, and to this one's next step
+
+
+def stage(init: Callable[[Tree], Any], fill_in: Callable[..., Handed]) -> Transformation:
+    def update(updates: Any, state: Any, params: Tree = None, **extra_args: Any) -> Handed:
+        return fill_in(Subproblem.of(updates, **extra_args), state, params)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def has_terms(subproblem: Subproblem) -> bool:
     """Whether a stage has put more into it than one batch's linear model."""
     terms = subproblem.slope_weight, subproblem.inverse_metric, subproblem.scales
-    return any(t is not None for t in (*terms, subproblem.weight_decay)) or bool(
-        subproblem.regularizers
-    )
+    penalized = subproblem.weight_decay is not None or bool(subproblem.regularizers)
+    return penalized or any(term is not None for term in terms)
 
 
 def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
@@ -146,9 +154,6 @@ def diagonal_where_regularized(subproblem: Subproblem) -> Subproblem:
 
     if subproblem.inverse_metric is None or not subproblem.regularizers:
         return subproblem
-    columns = (
-        subproblem.gradient,
-        subproblem.inverse_metric,
-        *(m for _, m in subproblem.regularizers),
-    )
-    return subproblem.replace(inverse_metric=jax.tree.map(flatten, *columns))
+    masks = (mask for _, mask in subproblem.regularizers)
+    inverses = jax.tree.map(flatten, subproblem.gradient, subproblem.inverse_metric, *masks)
+    return subproblem.replace(inverse_metric=inverses)

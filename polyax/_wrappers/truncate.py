@@ -96,19 +96,13 @@ def truncate(
         share, adaptive = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
-        step_state = bound.after_step(
-            last,
-            floor,
-            value=height,
-            below=bound.is_below(last, batch.loss, floor, extra_args.get("lower_bound")),
-            decrease=share * risk,
-            step_size=share,
-            adaptive_step_size=adaptive,
-        )
+        below = bound.is_below(last, batch.loss, floor, extra_args.get("lower_bound"))
+        estimate = bound.after_step(floor, height, share * risk)
+        step = Truncation(optax.safe_increment(last.steps), share, adaptive, estimate, below)
         shortened = trees.structure(params).unflatten(
             trees.cast_like(share, move) * move for move in moves
         )
         shortened = jax.tree.map(trees.cast_like, shortened, params)
-        return shortened, TruncateState(model_state, step_state, inner_state)
+        return shortened, TruncateState(model_state, TruncatedStepState.of(step), inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
