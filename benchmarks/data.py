@@ -4,7 +4,6 @@ import argparse
 import csv
 import gzip
 import pathlib
-import sys
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,8 @@ def find(name: str, *folders: pathlib.Path) -> pathlib.Path:
     for folder in folders:
         if (folder / name).exists():
             return folder / name
-    sys.exit(f"{name} is not in {folders[0]}. See docs/benchmarks.md, and pass --data-dir.")
+    advice = "See docs/benchmarks.md, and pass --data-dir."
+    raise FileNotFoundError(f"{name} is not in {folders[0]}. {advice}")  # an exit would hang a pool
 
 
 def fashion_mnist(folder: pathlib.Path) -> tuple[np.ndarray, np.ndarray]:
