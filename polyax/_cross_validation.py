@@ -191,7 +191,7 @@ def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]
     splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
     folds = [[*map(np.asarray, fold)] for fold in splitter.split(task.features, task.y, groups)]
     if task.weights is not None:
-        folds = [fold for fold in folds if np.ravel(task.weights)[fold[1]].any()]
+        folds = [fold for fold in folds if np.asarray(task.weights)[fold[1]].any()]
     strengths = _strengths(model.strengths, model._problems(task), task.features)
     scores = _scores(model, task, strengths, folds)
     for _ in range(0 if np.ndim(model.strengths) else _MOST_STRETCHES):

@@ -341,8 +341,8 @@ class ClassifierCV(_Searching, Classifier):
 
     The arguments and attributes are those of `RegressorCV` and `Classifier`. By default the folds
     are stratified, and the score is the negative mean loss. Under a loss that gives no
-    probabilities it is the accuracy, unless a class is rare or `class_weight` is set. Under `hinge()`
-    a rare class needs `class_weight="balanced"`, or the optimum may have no coefficient at all.
+    probabilities it is the accuracy, unless a class is rare or `class_weight` is set. Under
+    `hinge()` a rare class needs `class_weight="balanced"`, or the optimum may be the empty model.
     """
 
     def __init__(

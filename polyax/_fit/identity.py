@@ -131,7 +131,7 @@ def attach(folder: Folder, plan: Plan, model: Model, search: Search, call: dict[
         folder.claim(identity | setting, arrays)
 
     changed = {name for name, value in setting.items() if header.get(name, value) != value}
-    tolerance = _OTHER_ROUNDING if changed else _ROUNDING
+    tolerance = _OTHER_ROUNDING if changed - {"micro_batches"} else _ROUNDING
     # Layout 1 scored a loss in its training mode, at the clocks of the start.
     older = layout_1 and bool(model.has_modes or model.clocks.read)
     comparable = not older and (judge.validated or steady)
