@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MARKS ?= not program
 # Two workers fill two cores, on which the threads of BLAS would only wait for each other.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 
@@ -26,7 +27,7 @@ test-trainers:
 
 # The tests that run no program, with every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds
-	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "not program" \
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "$(MARKS)" \
 		--ignore tests/test_docs.py --ignore tests/test_pretrained.py \
 		--ignore tests/wrappers/test_libraries.py $(TESTS)
 

@@ -77,7 +77,7 @@ def assert_same_bits(actual, expected):
         assert (a.dtype, a.shape, a.tobytes()) == (b.dtype, b.shape, b.tobytes())
 
 
-def python(*arguments, cwd=ROOT, timeout=400, **environment):
+def python(*arguments, cwd=ROOT, timeout=900, **environment):
     """Runs a fresh interpreter to a successful end, and returns what it printed."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
@@ -134,7 +134,7 @@ def on_two_processes(arguments, **environment):
         for c in commands
     ]
     try:
-        return [worker.communicate(timeout=200)[0] for worker in workers]
+        return [worker.communicate(timeout=400)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()

@@ -56,7 +56,7 @@ def test_two_processes_that_are_killed_resume_to_the_same_bits():
 
 def test_instruction_tuning_beats_adamw_and_resumes(tmp_path):
     def run(*options):
-        printed = python("examples/instruction_tune.py", *options, timeout=900)
+        printed = python("examples/instruction_tune.py", *options)
         return printed.count("accuracy"), float(re.search(r"score ([\d.e-]+),", printed)[1])
 
     records, score = run("--checkpoint-dir", tmp_path)
