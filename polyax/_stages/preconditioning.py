@@ -113,8 +113,11 @@ def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformati
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
         weight, share = advance(weight, b2)
-        gradient = jax.tree.map(trees.cast_like, subproblem.gradient, moments)
-        return jax.tree.map(lambda old, g: mix(old, g**2, share), moments, gradient), weight
+
+        def moment(old: jax.Array, gradient: jax.Array) -> jax.Array:
+            return mix(old, trees.cast_like(gradient, old) ** 2, share)
+
+        return jax.tree.map(moment, moments, subproblem.gradient), weight
 
     return _precondition("precondition_by_adam", rule, eps)
 
@@ -168,8 +171,8 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
     eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
     def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
-        gradient = jax.tree.map(trees.cast_like, subproblem.gradient, moments)
-        return jax.tree.map(lambda old, g: old + g**2, moments, gradient), weight
+        gradient = subproblem.gradient
+        return jax.tree.map(lambda v, g: v + trees.cast_like(g, v) ** 2, moments, gradient), weight
 
     return _precondition("precondition_by_adagrad", rule, eps)
 
