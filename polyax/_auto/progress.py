@@ -178,6 +178,8 @@ def progress_step(
         # While the loss says nothing, the floor sets the rate, unless the gradient is constant.
         guided = informed & (agreement.steadiness(found) < 0.5)
         bounds, moved = (floor, ceiling, jnp.where(guided, floor, ceiling)), state.step_size > 0
+        # The first loss is left out, since nothing could show that its batch was corrupt.
+        history = history._replace(age=jnp.where(state.steps < 2, 0, history.age))
         history, at_floor, held_back = regret.observe(history, loss, norm, bounds, boldness, moved)
         if max_rate is not None:
             most = numerics.divide(trees.cast_like(max_rate, loss), factor, jnp.inf)

@@ -101,7 +101,7 @@ def test_several_corrupt_batches_are_all_skipped(places, power):
 @pytest.mark.parametrize("power", [3, 9, 12])
 def test_a_corrupt_first_batch_is_forgotten_and_hides_no_later_one(power):
     found, _ = regression(10.0 ** (power * np.isin(np.arange(600), [0, 300])))
-    assert np.abs(found - SOLUTION).max() < 0.05
+    assert np.abs(found - SOLUTION).max() < 0.02
 
 
 def test_a_gradient_that_a_constraint_holds_back_does_not_chill_the_rest():
