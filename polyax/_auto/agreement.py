@@ -56,7 +56,7 @@ def floor(rate: jax.Array, found: Survey, unit: jax.Array) -> jax.Array:
     return jnp.minimum(jnp.where(vote > 0, raised, rate * jnp.exp(_FALL * vote)), _LIMIT * unit)
 
 
-def ceiling(found: Survey, unit: jax.Array, outward: jax.Array, num_steps: Any) -> jax.Array:
+def ceiling(steady: jax.Array, unit: jax.Array, outward: jax.Array, num_steps: Any) -> jax.Array:
     """The largest rate. Only directions lift it, on the way to a distant solution.
 
     A loss also falls because its data, its targets or its weights change, or by rounding. If that
@@ -65,9 +65,9 @@ def ceiling(found: Survey, unit: jax.Array, outward: jax.Array, num_steps: Any) 
     low: Any = _CEILING
     if num_steps is not None:
         low = jnp.minimum(low, _DRIFT * trees.cast_like(num_steps, unit) ** -0.5)
-    return (low + _CEILING * outward + _STEADY_CEILING * steadiness(found)) * unit
+    return (low + _CEILING * outward + _STEADY_CEILING * steady) * unit
 
 
-def steadiness(found: Survey) -> jax.Array:
+def steadiness(products: jax.Array, norms: jax.Array) -> jax.Array:
     """1 for a constant gradient, and about 0 unless its cosine with the momentum tops a half."""
-    return jnp.clip(cosine(jnp.sum(found.products), jnp.sum(found.norms)), 0, 1) ** 8
+    return jnp.clip(cosine(products, norms), 0, 1) ** 8

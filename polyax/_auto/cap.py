@@ -35,17 +35,17 @@ def _steadiness(leaf: Leaf) -> jax.Array:
     return jnp.where(2 * new * aim > 0.7 * (new**2 + aim**2), leaf.step(1.0) ** 2, 0)
 
 
-def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[jax.Array]:
-    """For each leaf, the factors on its moves.
+def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any, most: Any = 1) -> list[Any]:
+    """For each leaf, the factors on its moves, which are at most its entry in `most`.
 
     `rate` is that before the decay, so that a capped move decays like any other.
     """
     least: Any = _SHARE
     if num_steps is not None:
         least = jnp.clip(_WANDER * trees.cast_like(num_steps, rate) ** -0.5, _SHARE, _STEADY_SHARE)
-    cosines = cosine(found.products, found.norms)
+    cosines, most = jnp.broadcast_arrays(cosine(found.products, found.norms), most)
 
-    def factor(leaf: Leaf, own: Any) -> jax.Array:
+    def factor(leaf: Leaf, own: jax.Array, part: jax.Array) -> jax.Array:
         low, length = (trees.cast_like(x, leaf.param) for x in (least, rate))
         size = jnp.abs(leaf.param)
         if leaf.direction is None:  # momentum alone must not make a parameter grow geometrically
@@ -55,7 +55,9 @@ def factors(path: Path, found: Survey, rate: jax.Array, num_steps: Any) -> list[
             steadiness = leaf.spread(own)
         share = low + (_STEADY_SHARE - low) * jnp.clip(2.5 * (steadiness - 0.5), 0, 1)
         limit = share * jnp.maximum(size, 1)
-        return limit / jnp.maximum(jnp.abs(leaf.step(length * leaf.scale)), limit)
+        move = jnp.abs(leaf.step(length * leaf.scale))
+        return jnp.minimum(limit / jnp.maximum(move, limit), leaf.spread(part))
 
-    ends = zip(path._leaves, itertools.accumulate(x.members for x in path._leaves), strict=True)
-    return path.each(factor, [x.turned and cosines[end - x.members : end] for x, end in ends])
+    ends = itertools.accumulate((leaf.members for leaf in path._leaves), initial=0)
+    spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+    return path.each(factor, *([vector[span] for span in spans] for vector in (cosines, most)))

@@ -174,9 +174,13 @@ def progress_step(
         floor = jnp.where(informed, agreement.floor(history.rate, found, unit), 0)
         # Without a preconditioner, a rate is no measure of how far the parameters move.
         bounded = subproblem.inverse_metric is not None
-        ceiling = agreement.ceiling(found, unit, outward, horizon) if bounded else jnp.inf
+        steady = agreement.steadiness(jnp.sum(found.products), jnp.sum(found.norms))
+        ceiling, own = (
+            agreement.ceiling(x, unit, outward, horizon) if bounded else jnp.inf
+            for x in (steady, agreement.steadiness(found.products, found.norms))
+        )
         # While the loss says nothing, the floor sets the rate, unless the gradient is constant.
-        guided = informed & (agreement.steadiness(found) < 0.5)
+        guided = informed & (steady < 0.5)
         bounds, moved = (floor, ceiling, jnp.where(guided, floor, ceiling)), state.step_size > 0
         # The first loss is left out, since nothing could show that its batch was corrupt.
         history = history._replace(age=jnp.where(state.steps < 2, 0, history.age))
@@ -190,7 +194,10 @@ def progress_step(
         step_size = numerics.nan_unless(jnp.isfinite(loss + norm), step_size)
 
         step_size, undecayed = (reductions.once(x) for x in (step_size, undecayed))
-        step = path.step(step_size, factors=cap.factors(path, found, undecayed, horizon))
+        # Each leaf must lift its own ceiling, or a critic's steady gradient would heat its policy.
+        shared = jnp.minimum(history.rate, ceiling)
+        parts = jnp.minimum(jnp.maximum(own, floor), shared) / shared
+        step = path.step(step_size, factors=cap.factors(path, found, undecayed, horizon, parts))
         coarse = any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(path.params))
         state = _Progress(
             steps=optax.safe_increment(state.steps),
