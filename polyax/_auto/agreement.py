@@ -27,18 +27,18 @@ _MANY = 3e6  # entries. More that all move by the rate change the model more, by
 
 
 def bearings(found: Survey, *products: jax.Array, momentum: bool) -> tuple[jax.Array, jax.Array]:
-    """The `unit` and `outward`, from each leaf's ‖x‖², ‖u‖² and ⟨x, u⟩, where the move is −u.
+    """The `unit` and `outward`, from each leaf's ‖x‖², ‖u‖², ⟨x, u⟩ and ‖x‖₁, where the move is −u.
 
-    The unit is the rate at which a step would be as large as the parameters, which under Adam's
-    preconditioner is their rms. `outward` is 1 while they move away from 0, and soon falls to 0.
+    The unit is the rate at which a step would be as large as the parameters. Their size comes from
+    the mean magnitude, which unlike the rms is not set by a few large entries, and equals the rms
+    of normal ones. `outward` is 1 while they move away from 0, and soon falls to 0.
     A leaf with no gradient is left out. Without momentum no gradient is seen to be steady, so there
     the unit itself grows as the gradients fall below what the preconditioner remembers.
     """
-    sizes, moves, both, count = (
-        jnp.sum(jnp.where(found.norms > 0, x, 0)) for x in (*products, found.counts)
-    )
-    size, move = (numerics.sqrt(numerics.divide(x, count)) for x in (sizes, moves))
-    outward = jnp.clip(-2 * numerics.divide(both, count * size * move), 0, 1) ** 4
+    *sums, count = (jnp.sum(jnp.where(found.norms > 0, x, 0)) for x in (*products, found.counts))
+    squares, moves, both, magnitude = (numerics.divide(x, count) for x in sums)
+    move, size = numerics.sqrt(moves), magnitude * (jnp.pi / 2) ** 0.5
+    outward = jnp.clip(-2 * numerics.divide(both, numerics.sqrt(squares) * move), 0, 1) ** 4
     least_move = 1 if momentum else _CEILING / _STEADY_CEILING
     return jnp.maximum(size, _LEAST_SIZE) / jnp.maximum(move, least_move), outward
 

@@ -88,8 +88,8 @@ def progress_step(
 
     After `momentum` or `average_model`, r also has a floor, which rises while new gradients agree
     with the momentum. After a preconditioner it has a ceiling of min{0.2, 3/√T} times the
-    parameters' rms. Steady gradients lift that, and no loss can. And no parameter moves by more
-    than a share of its own size, or of 1.
+    parameters' typical size. A leaf's steady gradient lifts that for the leaf, and no loss can. And
+    no parameter moves by more than a share of its own size, or of 1.
 
     Without `num_steps` there is no decay, the factor 9 √(t/T) is 2, and the answer is an average
     of the iterates: take it from `eval_params`. That adds a copy of the parameters to the state,

@@ -70,15 +70,15 @@ def survey(path: Path, rate: jax.Array) -> Survey:
 
 
 def lengths(path: Path, factors: list[jax.Array]) -> list[jax.Array]:
-    """For each leaf ‖x‖², ‖u‖² and ⟨x, u⟩ for the direction u, and how far `factors` fall short of
-    1. This is a second pass.
+    """For each leaf ‖x‖², ‖u‖², ⟨x, u⟩ and ‖x‖₁ for the direction u, and how far `factors` fall
+    short of 1. This is a second pass.
     """
 
     def sums(leaf: Leaf, factor: jax.Array) -> Any:
         move = leaf.step(leaf.scale)
-        return leaf.sums(leaf.param**2, move**2, leaf.param * move, 1 - factor)
+        return leaf.sums(leaf.param**2, move**2, leaf.param * move, abs(leaf.param), 1 - factor)
 
-    return _vectors(path, path.each(sums, factors), 4)
+    return _vectors(path, path.each(sums, factors), 5)
 
 
 def objective(path: Path, loss: jax.Array) -> jax.Array:

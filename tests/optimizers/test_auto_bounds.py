@@ -100,8 +100,12 @@ def test_several_corrupt_batches_are_all_skipped(places, power):
 
 @pytest.mark.parametrize("power", [3, 9, 12])
 def test_a_corrupt_first_batch_is_forgotten_and_hides_no_later_one(power):
-    found, _ = regression(10.0 ** (power * np.isin(np.arange(600), [0, 300])))
-    assert np.abs(found - SOLUTION).max() < 0.02
+    def error(*places):
+        found, _ = regression(10.0 ** (power * np.isin(np.arange(600), places)))
+        return np.abs(found - SOLUTION).max()
+
+    assert error(0) < 1.1 * error() < 0.01
+    assert error(0, 300) < 1.1 * error(300)  # at 1e3, the later one is too mild to be skipped
 
 
 def test_a_gradient_that_a_constraint_holds_back_does_not_chill_the_rest():

@@ -46,6 +46,30 @@ def test_clipping_makes_it_no_bolder_where_gradients_spike(max_norm):
     assert np.mean(clipped[spikes]) < 1.1 * np.mean(plain[spikes])
 
 
+def test_a_leaf_with_a_steady_gradient_does_not_heat_one_whose_gradient_is_noise():
+    tx, params = polyax.auto(STEPS), {"critic": jnp.full(20, 0.1), "policy": jnp.full(20, 0.1)}
+
+    def step(state, t):
+        grads = {"critic": jnp.ones(20), "policy": 1e-2 * noise(t, (20,))}
+        return tx.update(grads, state, params, value=-100.0 * t)[::-1]
+
+    updates = jax.lax.scan(step, tx.init(params), jnp.arange(100))[1]
+    critic, policy = (np.median(np.abs(updates[name][50:])) for name in params)
+    assert critic > 0.1
+    assert policy < 0.01
+
+
+def test_a_few_large_entries_do_not_set_the_rate_of_the_rest():
+    def highest(start):
+        def loss(x, t):
+            return -1e3 * t + jnp.sum(noise(t, x.shape) * (x - jax.lax.stop_gradient(x)))
+
+        return run(polyax.auto(STEPS), start, loss, 50)[1]["adaptive_step_size"].max()
+
+    even = 0.1 * noise(99, (2000,))
+    assert highest(even.at[:20].set(3)) < 1.5 * highest(even) < 0.6 * highest(3 * even)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def limited(steps, max_rate, scale):
     tx = polyax.auto(steps, max_rate=max_rate, scale=scale)
