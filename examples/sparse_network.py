@@ -25,7 +25,7 @@ def step(model: nnx.Sequential, optimizer: nnx.Optimizer, images: Any, labels: A
 
 
 def train(name: str, regularizer: polyax.regularizers.Regularizer | None) -> None:
-    rngs, steps = nnx.Rngs(0), 1000
+    rngs, steps = nnx.Rngs(0), 2000
     model = nnx.Sequential(nnx.Linear(64, 256, rngs=rngs), nnx.relu, nnx.Linear(256, 10, rngs=rngs))
     tx = polyax.auto(steps, regularizer=regularizer, mask=kernels_only)
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
@@ -39,4 +39,4 @@ def train(name: str, regularizer: polyax.regularizers.Regularizer | None) -> Non
 
 if __name__ == "__main__":
     train("dense", None)
-    train("sparse", polyax.regularizers.l1(2e-3))
+    train("sparse", polyax.regularizers.l1(2.5e-3))
