@@ -67,6 +67,7 @@ class Folder:
         self._ocp, self._path, self._hosts, self._period = ocp, epath.Path(path), hosts, period
         self._writer: Any = None
         self._saved_at, self._steps = time.monotonic(), list[int]()
+        self._own: set[int] = set()  # the checkpoints that this call wrote, or found to be `fit`'s
         self.header = self._read_header()
         hosts.check_same({"what `checkpoint_dir` holds": self.header})
 
@@ -148,7 +149,8 @@ class Folder:
             "positions": self._hosts.gather(_stored(moment.position)),
         }
         arrays = _flat(moment.carry, moment.best, moment.leading, records["left_out"], self._blank)
-        args, self._steps = self._ocp.args, [*self._steps, max(self._steps, default=0) + 1]
+        args, self._steps = self._ocp.args, [*self._steps, self._free_number()]
+        self._own.add(self._steps[-1])
         items = {"arrays": args.StandardSave(arrays)} if arrays else {}
         self._checkpointer().save(
             self._path / str(self._steps[-1]),
@@ -156,20 +158,32 @@ class Folder:
         )
         self._saved_at = time.monotonic()
 
+    def _free_number(self) -> int:
+        """The next one that the user has not taken as a name."""
+        number = max(self._steps, default=0) + 1
+        while (self._path / str(number)).exists():
+            number += 1
+        return self._hosts.gather(number)[0]
+
+    def _is_checkpoint(self, name: str) -> bool:
+        return name.isdigit() and (self._path / name / "runs" / "metadata").exists()
+
     def _tidy(self) -> None:
-        """Waits for the last checkpoint, and then removes all but the newest that are whole."""
+        """Waits for the last checkpoint, and then removes its own but the newest that are whole."""
         if self._writer is not None:
             self._writer.wait_until_finished()
         self._steps = self._steps[-_KEPT:]
-        for name in self._names() if self._hosts.rank == 0 else ():
-            if name.split(".")[0].isdigit() and name not in map(str, self._steps):
-                (self._path / name).rmtree()
+        for number in self._own - set(self._steps) if self._hosts.rank == 0 else ():
+            (self._path / str(number)).rmtree(missing_ok=True)
+        self._own &= set(self._steps)
+        self._hosts.gather()
 
     def load(self, blank: Carry, start: Weights) -> Moment | None:
         """The newest checkpoint that can be read, with the shardings of `blank`."""
         self._blank, failures = blank, list[Any]()
         whole = self._ocp.utils.is_checkpoint_finalized
-        steps = sorted(int(x) for x in self._names() if x.isdigit() and whole(self._path / x))
+        self._own = {int(name) for name in self._names() if self._is_checkpoint(name)}
+        steps = sorted(number for number in self._own if whole(self._path / str(number)))
         self._steps = self._hosts.gather(steps)[0]
         while self._steps:
             try:

@@ -123,6 +123,23 @@ def test_checkpoints_come_by_time_too(data, tmp_path):
     assert len([path for path in tmp_path.iterdir() if path.is_dir()]) == 2
 
 
+def test_the_users_files_stay_whatever_their_names(tmp_path):
+    names = ["10.npy", "2", "3/notes.txt", "20261231/plot.png", "7.best/runs/metadata"]
+
+    def write(record):
+        for name in names if record["step"] == 1 else ():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(name)
+        stop_at(45)(record)
+
+    options = {"num_steps": 60, "checkpoint_dir": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        fit(log=write, **options)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert fit(**options).runs == fit(num_steps=60).runs
+    assert [(tmp_path / name).read_text() for name in names] == names
+
+
 def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
     options = {"data": Shuffler(), "num_steps": 30, "checkpoint_dir": tmp_path}
     expected = fit(**options)
