@@ -69,10 +69,12 @@ def main() -> None:
     parser.add_argument("--devices", type=int, default=32)
     parser.add_argument("--layers", type=int, default=32)
     parser.add_argument("--only", nargs="+", default=["AdamW", "Adam", "Muon", "SOAP"])
+    parser.add_argument("--width", type=int, default=4096)
+    parser.add_argument("--hidden", type=int, default=11008)
     arguments, rows = parser.parse_args(), []
     jax.config.update("jax_num_cpu_devices", arguments.devices)
     for name in arguments.only:
-        cost = measure(name, llama(arguments.layers))
+        cost = measure(name, llama(arguments.layers, arguments.width, arguments.hidden))
         sizes = (f"{x / 2**20:,.0f} ({x / cost.share:.1f})" for x in (cost.state, cost.temporary))
         rows.append([name, *sizes, cost.collectives])
     print(f"{jax.device_count()} devices, and a share of {cost.share / 2**20:,.0f} MiB")

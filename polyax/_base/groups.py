@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import checks, meshes, reductions, versions
+from polyax._base import checks, meshes, platforms, reductions, versions
 from polyax._base.aliases import Tree
 
 _SMALL = 2**16  # entries of a leaf on one device
@@ -113,14 +113,21 @@ class Groups:
         return jax.tree.unflatten(jax.tree.structure(like), map(found.get, range(len(found))))
 
     def _apart(self, whole: jax.Array) -> list[jax.Array]:
-        """On a CPU, XLA compiles a kernel for each slice, unless it cannot see their offsets."""
-        if jax.default_backend() != "cpu" or meshes.of(whole) is not None:
+        if meshes.of(whole) is not None:
             return list(jnp.unstack(whole))
         if len(self._known.get("numbers", ())) < len(whole):
-            numbers = list(np.arange(max(map(len, self.places)), dtype=np.int32))
-            hidden = jax.lax.optimization_barrier(jnp.array(True))
-            self._known["numbers"] = jax.lax.cond(hidden, lambda: numbers, lambda: numbers[::-1])
+            longest = max(map(len, self.places))
+            self._known["numbers"] = _offsets(*np.arange(longest, dtype=np.int32))
         return [_member(whole, number) for number in self._known["numbers"][: len(whole)]]
+
+
+def _hidden(*numbers: jax.Array) -> tuple[jax.Array, ...]:
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, lambda: numbers, lambda: numbers[::-1])
+
+
+# On a CPU, XLA compiles a kernel for each slice of a stack, unless it cannot see their offsets.
+_offsets = platforms.specialized("offsets", cpu=_hidden, accelerator=lambda *numbers: numbers)
 
 
 @jax.jit

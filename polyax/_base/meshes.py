@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.custom_partitioning import custom_partitioning
+from jax.experimental.shard_alike import shard_alike
 
 from polyax._base import checks
 from polyax._base.aliases import Tree
@@ -64,34 +64,18 @@ def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree
 
     def as_before(new: jax.Array, old: Any) -> jax.Array:
         if checks.is_traced(new):
-            return _fenced(new, old)
+            return shard_alike(_fenced(new), old)[0]
         return jax.device_put(new, old.sharding) if getattr(old, "committed", False) else new
 
-    found = function(*jax.tree.map(_fenced, (first, *rest)))
-    return jax.tree.map(as_before, found, first)
+    result = function(*jax.tree.map(_fenced, (first, *rest)))
+    return jax.tree.map(as_before, result, first)
 
 
-def _fenced(array: Any, *model: jax.Array) -> Any:
-    """The same numbers, with no sharding spreading through them. They take that of a `model`."""
-    if not checks.is_traced(array) or array.ndim < 1:
-        return array
-
-    def first(array: jax.Array, *_: jax.Array) -> jax.Array:
-        return array
-
-    def partition(mesh: Any, operands: Any, result: Any) -> Any:
-        return mesh, first, result.sharding, (result.sharding,) * len(operands)
-
-    own, other = (" ".join(f"{letter}{i}" for i in range(array.ndim)) for letter in "ab")
-    rule = ", ".join([own, *[other] * len(model)]) + f" -> {other}"
-    parted: Any = custom_partitioning(lambda *arrays: arrays[0])
-    parted.def_partition(partition, sharding_rule=rule)
-    # It has no rules of its own for `vmap` and `grad`.
-    mapped = jax.custom_batching.custom_vmap(lambda *arrays: parted(*arrays))
-    mapped.def_vmap(lambda _, batched, *arrays: (arrays[0], batched[0]))
-    fence = jax.custom_jvp(lambda *arrays: mapped(*arrays))
-    fence.defjvp(lambda arrays, tangents: (arrays[0], tangents[0]))
-    return fence(array, *model)
+def _fenced(array: Any) -> Any:
+    """The same numbers, behind a barrier. `shard_alike` then outweighs the layouts beyond it."""
+    if checks.is_traced(array) and array.ndim:
+        return jax.lax.optimization_barrier(array)
+    return array
 
 
 def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool) -> Any:
@@ -157,14 +141,23 @@ def shared_like(params: Tree, shape: tuple[int, ...], build: Callable[[], Tree])
     return place(build(), sharding)
 
 
-def by_matrix(function: Callable[..., jax.Array], matrices: Tree, scalars: Any) -> jax.Array:
-    """Each device takes its share of the first axis. Left to XLA, each would factorize them all."""
-    mesh, count = of(matrices), len(jax.tree.leaves(matrices)[0])
+def by_matrix(function: Callable[..., Tree], stacks: Tree, *scalars: jax.Array) -> Tree:
+    """`function(stacks, *scalars)`, for which each device takes its share of every stack.
+
+    Left to XLA, each device would factorize all the matrices. `stacks` and the result are
+    dictionaries with the same keys.
+    """
+    mesh = of(stacks)
     if mesh is None or is_explicit(mesh):
-        return function(matrices, scalars)
-    padding, spec = [(0, -count % mesh.size), (0, 0), (0, 0)], jax.P(mesh.axis_names)
-    shared = jax.shard_map(
-        function, mesh=mesh, in_specs=(spec, jax.P()), out_specs=spec, check_vma=False
-    )
-    padded = jax.tree.map(lambda x: split(jnp.pad(split(x, 1), padding), 1), matrices)
-    return split(split(shared(padded, scalars), 1)[:count], 1)
+        return function(stacks, *scalars)
+
+    def padded(stack: jax.Array) -> jax.Array:
+        padding = [(0, -len(stack) % mesh.size), (0, 0), (0, 0)]
+        return split(jnp.pad(split(stack, 1), padding), 1)
+
+    spec = jax.P(mesh.axis_names)
+    in_specs = spec, *[jax.P()] * len(scalars)
+    shared = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=spec, check_vma=False)
+    results = shared(jax.tree.map(padded, stacks), *scalars)
+    counts = {key: len(jax.tree.leaves(stack)[0]) for key, stack in stacks.items()}
+    return {key: split(split(results[key], 1)[:count], 1) for key, count in counts.items()}

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from polyax._base import checks, groups, numerics, reductions, trees
+from polyax._base import checks, control_flow, groups, meshes, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._formats import MomentumState
 from polyax._subproblem.inner_products import loss_unit, products, remember
 from polyax._subproblem.leaf import inverses, split
+from polyax._subproblem.preconditioner import Preconditioner
 from polyax._subproblem.subproblem import Handed, Subproblem, stage
 
 
@@ -162,8 +163,9 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         parts, found = inverses(subproblem, subproblem._grouped())
         olds, news = parts.stack(state.slope), parts.stack(subproblem.slope)
         bases = {i: x for i, x in enumerate(found) if getattr(x, "holds_momentum", False)}
+        olds = _rebased(olds, bases)
         for i, basis in bases.items():
-            olds[i], news[i] = basis.rebase(olds[i]), basis.to_basis(trees.widen(news[i]))
+            news[i] = basis.to_basis(trees.widen(news[i]))
         kept = groups.each(lambda old, new: mix(old, new, share), olds, news)
         # XLA drops the way back where nothing reads it.
         slopes = [bases[i].from_basis(x) if i in bases else x for i, x in enumerate(kept)]
@@ -176,6 +178,24 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         return subproblem.replace(slope=slope, _groups=parts, **changes), MomentumState.of(state)
 
     return stage(init, update)
+
+
+def _rebased(averages: list[jax.Array], bases: dict[int, Preconditioner]) -> list[jax.Array]:
+    """The averages, of which those that are held in a basis have moved to this step's."""
+
+    def rebase(held: dict[int, jax.Array], due: bool | jax.Array) -> dict[int, jax.Array]:
+        def turned() -> dict[int, jax.Array]:
+            return {i: bases[i].rebase(average) for i, average in held.items()}
+
+        if meshes.is_small(held):
+            return trees.select(due, turned(), held)
+        return control_flow.when(due, turned, held)
+
+    rebased = dict(enumerate(averages))
+    for due in {id(basis.new_basis): basis.new_basis for basis in bases.values()}.values():
+        held = {i: averages[i] for i, basis in bases.items() if basis.new_basis is due}
+        rebased |= rebase(held, due)
+    return list(rebased.values())
 
 
 def _check_average(subproblem: Subproblem, old: Tree) -> None:

@@ -14,6 +14,7 @@ import optax
 from polyax import _formats
 from polyax._base import checks, control_flow, meshes, numerics, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
+from polyax._base.control_flow import Chore
 from polyax._base.groups import each as mapped
 from polyax._formats import SoapState
 from polyax._stages import stacks as stacking
@@ -73,6 +74,9 @@ def precondition_by_soap(
     With a `block_size`, L and R are block-diagonal: a longer side is cut into blocks of that
     length, and a shorter one for the rest. If such matrices have over a million entries in all, the
     two averages take only two gradients in each period, with the weight of those that they skip.
+
+    The rotations and the two averages run at the device's default precision, and a power step at
+    the highest.
 
     The state is one copy of the parameters, and two k × k matrices for each rotated side or block
     of length k, all in at least float32. If the parameters are sharded over a mesh, so are those
@@ -160,7 +164,6 @@ def precondition_by_soap(
     ) -> Stacks:
         """The bases from the averages so far, and the averages with this batch."""
         grams = {size: stack.grams for size, stack in stacks.items()}
-        bases = stacking.refreshed(stacks, due(steps, period))
         if basis_decay is not None:  # the share is 0 for a batch that is skipped
             least = trees.cast_like(1 - basis_decay, share)
             share = jnp.where(share > 0, jnp.maximum(share, least), share)
@@ -171,8 +174,13 @@ def precondition_by_soap(
 
         if sparing and (every := period // 2) > 1:
             share = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
-            grams = control_flow.when(due(steps, every, 1), lambda: averages(share), grams)
+            old_bases = stacking.bases_of(stacks)
+            bases, grams = control_flow.when_either(
+                Chore(due(steps, period), lambda: stacking.refreshed(stacks), old_bases),
+                Chore(due(steps, every, 1), lambda: averages(share), grams),
+            )
         else:
+            bases = stacking.refreshed_if(due(steps, period), stacks)
             grams = averages(share)
         return {size: Stack(grams[size], bases[size]) for size in stacks}
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from polyax._base import control_flow, meshes, numerics, trees
 from polyax._base.aliases import Tree
-from polyax._subproblem.rotation import Rotation, picked, product, strips, transposed
+from polyax._base.orthonormal import orthonormalized
+from polyax._subproblem.rotation import Rotation, picked, strips, transposed
 
 # Times the trace, this holds the vectors still that no gradient has had a component along.
 _RIDGE = 1e-6
@@ -54,7 +55,7 @@ def batch_grams(places: list[Place], gradients: list[Any], dtype: Any) -> dict[s
     """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
 
     def gram(rows: jax.Array) -> jax.Array:
-        return meshes.split(product("lia,lja->lij", rows, rows).astype(dtype), 1)
+        return meshes.split(jnp.einsum("lia,lja->lij", rows, rows).astype(dtype), 1)
 
     def of_sides(sizes: Any, matrices: jax.Array) -> list[Any]:
         sides = zip(sizes, (matrices, transposed(matrices)), strict=True)
@@ -96,38 +97,32 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
     }
 
 
-def refreshed(stacks: Stacks, due: Any) -> dict[str, jax.Array]:
-    """The bases, after one step of the power method if that is `due`.
-
-    On a CPU, a batched factorization holds one of XLA's threads while it waits for the others, so
-    that two at once can wait for good. There the matrices are factored one by one. Since `vmap`
-    batches them again, each stack also waits for the one before it.
-    """
-
-    def step(stack: Stack, scalars: Any) -> jax.Array:
-        wait, due = scalars
-        return control_flow.when(due, lambda: _power_step(stack, wait), stack.bases)
-
-    def each(due: Any) -> dict[str, jax.Array]:
-        bases: dict[str, jax.Array] = {}
-        wait: Any = 0.0
-        for size, stack in stacks.items():
-            bases[size] = meshes.by_matrix(step, stack, (trees.cast_like(wait, stack.bases), due))
-            wait = 0 * bases[size][0, 0, 0]
-        return bases
-
-    if meshes.is_small(stacks):
-        return each(due)
-    return control_flow.when(due, lambda: each(True), {k: x.bases for k, x in stacks.items()})
+def refreshed(stacks: Stacks) -> dict[str, jax.Array]:
+    """The bases after one step of the power method."""
+    return meshes.by_matrix(_power_steps, stacks)
 
 
-def _power_step(stack: Stack, wait: Any) -> jax.Array:
+def refreshed_if(due: jax.Array, stacks: Stacks) -> dict[str, jax.Array]:
+    """The bases, which are `refreshed` if that is `due`."""
+    if not meshes.is_small(stacks):
+        return control_flow.when(due, lambda: refreshed(stacks), bases_of(stacks))
+
+    def on_each_device(own: Stacks, due: jax.Array) -> dict[str, jax.Array]:
+        return control_flow.when(due, lambda: _power_steps(own), bases_of(own))
+
+    return meshes.by_matrix(on_each_device, stacks, due)
+
+
+def bases_of(stacks: Stacks) -> dict[str, jax.Array]:
+    return {size: stack.bases for size, stack in stacks.items()}
+
+
+def _power_steps(stacks: Stacks) -> dict[str, jax.Array]:
+    return {size: _power_step(stack) for size, stack in stacks.items()}
+
+
+def _power_step(stack: Stack) -> jax.Array:
     traces = jnp.trace(stack.grams, axis1=1, axis2=2)[:, None, None]
-    images = product("lij,ljk->lik", numerics.divide(stack.grams, traces), stack.bases)
-    images += (_RIDGE + wait) * stack.bases
-    one_by_one = functools.partial(jax.lax.map, _orthonormal)
-    return jax.lax.platform_dependent(images, cpu=one_by_one, default=_orthonormal)
-
-
-def _orthonormal(matrices: jax.Array) -> jax.Array:
-    return jnp.linalg.qr(matrices)[0]
+    # Rounded operands would bury the small eigenvalues, whose directions gain the most.
+    images = jnp.matmul(numerics.divide(stack.grams, traces), stack.bases, precision="highest")
+    return orthonormalized(images + _RIDGE * stack.bases)

@@ -24,6 +24,8 @@ class Preconditioner(abc.ABC):
         linear: Set it to False if `apply` is not linear, as Muon's is not. It is then called once,
             on the slope u, and D⁻¹ counts as the number ⟨u, apply(u)⟩ / ‖u‖² in any norm.
         holds_momentum: If true, `momentum` stores its average in the basis, and calls `rebase`.
+        new_basis: Whether the basis differs from the last step's. `rebase` runs only then, in one
+            conditional for all the leaves that share this scalar.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -40,7 +42,9 @@ class Preconditioner(abc.ABC):
         [-1.25  1.25]
     """
 
-    linear, holds_momentum = True, False
+    linear = True
+    holds_momentum = False
+    new_basis: bool | jax.Array = True
 
     @abc.abstractmethod
     def apply(self, array: jax.Array) -> jax.Array:
@@ -89,6 +93,7 @@ class View(Preconditioner):
     def __init__(self, whole: Any, place: int | None = None, factor: Any = 1.0) -> None:
         self.whole, self.place, self.factor = whole, place, factor
         self.linear, self.holds_momentum = whole.linear, whole.holds_momentum
+        self.new_basis = whole.new_basis
 
     def _own(self) -> Preconditioner:
         return self.whole if self.place is None else self.whole.take(self.place)

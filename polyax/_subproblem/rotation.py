@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import control_flow, meshes, trees
+from polyax._base import meshes, trees
 from polyax._subproblem.preconditioner import Preconditioner, View
 
 
@@ -26,11 +26,6 @@ def matrix_shape(shape: tuple[int, ...], stacked: bool = False) -> tuple[int, in
     layers, shape = (shape[0], shape[1:]) if stacked and shape else (1, shape)
     cuts = [(math.prod(shape[:i]), math.prod(shape[i:])) for i in range(len(shape), -1, -1)]
     return layers, *min(cuts, key=max)
-
-
-def product(formula: str, *operands: jax.Array) -> jax.Array:
-    """GPUs and TPUs round a product's operands by default, which would bend the bases."""
-    return jnp.einsum(formula, *operands, precision="highest")
 
 
 def transposed(matrices: jax.Array) -> jax.Array:
@@ -92,10 +87,12 @@ class Rotation(NamedTuple):
 
         def turn(axis: int, cut: jax.Array, *bases: jax.Array) -> jax.Array:
             new, *old = (trees.cast_like(meshes.split(x, None), cut) ** power for x in bases)
-            new = product("lia,lib->lab", *old, new) if old else new
+            new = jnp.einsum("lia,lib->lab", *old, new) if old else new
             if axis == 2:
-                return meshes.split(product("lij,ljk->lik", cut, new.mT if back else new), 1)
-            return meshes.split(product("lij,ljk->lik", new if back else transposed(new), cut), 2)
+                return meshes.split(jnp.einsum("lij,ljk->lik", cut, new.mT if back else new), 1)
+            return meshes.split(
+                jnp.einsum("lij,ljk->lik", new if back else transposed(new), cut), 2
+            )
 
         def both_sides(matrices: jax.Array, *sides: list[jax.Array]) -> jax.Array:
             for axis, bases in ((axis, x) for axis, x in enumerate(sides, 1) if x):
@@ -123,7 +120,7 @@ class RotatedMetric(Preconditioner):
     """The D⁻¹ of a leaf or of a stack of leaves, as its diagonal in the basis of `rotation`.
 
     Attributes:
-        earlier: The basis of the step before, which differs only if it has been `refreshed`.
+        earlier: The basis of the step before, which differs only if there is a `new_basis`.
         used: False for the entries that are to stay as they are, or None.
         known: Pairs of an array and its image in the basis, which need no second product.
     """
@@ -131,7 +128,7 @@ class RotatedMetric(Preconditioner):
     rotation: Rotation
     inverse: jax.Array
     earlier: Rotation
-    refreshed: Any
+    new_basis: Any = True
     holds_momentum: bool = False
     used: Any = None
     known: list[tuple[Any, jax.Array]] = dataclasses.field(default_factory=list)
@@ -149,12 +146,7 @@ class RotatedMetric(Preconditioner):
         return self.known[-1][0]
 
     def rebase(self, array: jax.Array) -> jax.Array:
-        def turned() -> jax.Array:
-            return self.rotation(array, since=self.earlier.stacks)
-
-        if meshes.is_small(array):
-            return jnp.where(self.refreshed, turned(), array)
-        return control_flow.when(self.refreshed, turned, array)
+        return self.rotation(array, since=self.earlier.stacks)
 
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         """Adam's D⁻¹, from the same second moments."""

@@ -85,8 +85,21 @@ def _everywhere(mesh: Any, arrays: list[jax.Array]) -> Any:
     known = [x.sharding for x in arrays if not checks.is_traced(x) and x.committed]
     if mesh is None:
         return known[0] if known and len(known[0].device_set) == 1 else None
-    usual = jax.make_mesh(mesh.axis_sizes, mesh.axis_names, mesh.axis_types)
-    return jax.NamedSharding(next((s.mesh for s in known if hasattr(s, "mesh")), usual), jax.P())
+    meshes = [sharding.mesh for sharding in known if hasattr(sharding, "mesh")]
+    return jax.NamedSharding(meshes[0] if meshes else _usual_mesh(mesh), jax.P())
+
+
+def _usual_mesh(mesh: jax.sharding.AbstractMesh) -> jax.sharding.Mesh:
+    devices = jax.devices()[: mesh.size]
+    if _count_slices(devices) == 1:
+        return jax.make_mesh(mesh.axis_sizes, mesh.axis_names, mesh.axis_types)
+    # `make_mesh` refuses several nodes or slices, whose devices are listed one after the other.
+    in_order = np.array(devices).reshape(mesh.axis_sizes)
+    return jax.sharding.Mesh(in_order, mesh.axis_names, axis_types=mesh.axis_types)
+
+
+def _count_slices(devices: list[jax.Device]) -> int:
+    return len({getattr(device, "slice_index", 0) for device in devices})
 
 
 def _first_stamp(params: Tree, number: int) -> jax.Array:

@@ -121,11 +121,11 @@ def test_the_arithmetic_is_traced_once_for_all_the_layers(preconditioner):
 def test_under_vmap_only_a_step_that_is_due_factorizes(monkeypatch):
     calls, tx = [], polyax.soap(0.1, period=10)
 
-    def counted(matrix):
+    def counted(matrices):
         jax.debug.callback(lambda: calls.append(1))
-        return jnp.linalg.qr(matrix)[0]
+        return jnp.linalg.qr(matrices)[0]
 
-    monkeypatch.setattr("polyax._stages.stacks._orthonormal", counted)
+    monkeypatch.setattr("polyax._stages.stacks.orthonormalized", counted)
     x = jnp.float32(draw(2, 3, 3))
     state, step, seen = jax.vmap(tx.init)(x), jax.jit(jax.vmap(tx.update)), []
     for _ in range(12):
@@ -133,20 +133,6 @@ def test_under_vmap_only_a_step_that_is_due_factorizes(monkeypatch):
         state = jax.block_until_ready(step(x, state))[1]
         seen.append(bool(calls))
     assert np.flatnonzero(seen).tolist() == [0, 1, 2, 3, 4, 10]
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_gets_exact_products_and_one_batched_factorization(platform):
-    tx, x = polyax.auto(9, block_size=4), jax.ShapeDtypeStruct((8, 12), jnp.float32)
-    step = jax.jit(functools.partial(tx.update, value=1.0))
-    text = (
-        step.trace(x, jax.eval_shape(tx.init, x), x).lower(lowering_platforms=(platform,)).as_text()
-    )
-    products = re.findall(r"stablehlo.dot_general.*", text)
-    assert len(products) > 6
-    assert all("HIGHEST" in line for line in products)
-    (factorization,) = re.findall(r"custom_call @\w*(?:geqrf|Qr).*", text)
-    assert "5x4x4xf32" in factorization
 
 
 def check_collectives():

@@ -9,7 +9,7 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, first_step, python, rounded_products
+from support import assert_close, first_step, python
 
 import polyax
 from polyax import regularizers
@@ -133,13 +133,6 @@ def test_the_bases_stay_orthonormal_at_any_rank_and_scale(seed, rank, power):
         assert np.abs(move).max() < 100
     for stack in state[0].stacks.values():
         assert_close(stack.bases[0].T @ stack.bases[0], np.eye(stack.bases.shape[1]), 1e-5)
-
-
-def test_the_reduced_precision_of_accelerators_changes_nothing():
-    gradients = np.float32(draw(12, 6, 3))
-    with rounded_products():
-        rounded = moves(polyax.soap(0.1), gradients)
-    assert_close(rounded, moves(polyax.soap(0.1), gradients), 1e-5)
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -231,3 +231,14 @@ for count in (4, 2):  # parameters that only the compiled programs place
 @pytest.mark.slow
 def test_on_a_mesh():
     assert python("-c", ON_A_MESH, **QUICK_TO_COMPILE).split() == ["True"] * 3
+
+
+@pytest.mark.slow
+def test_on_the_devices_of_several_nodes():
+    """`make_mesh` refuses those. Simulated devices have no nodes, so both signs are put in."""
+    nodes = (
+        "import jax, polyax._wrappers.tapped as module\n"
+        "module._count_slices = len\n"
+        "jax.make_mesh = None\n"
+    )
+    assert python("-c", nodes + ON_A_MESH, **QUICK_TO_COMPILE).split() == ["True"] * 3

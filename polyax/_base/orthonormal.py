@@ -1,0 +1,74 @@
+"""The Q of the QR factorization, for a stack of square matrices."""
+
+import jax
+import jax.numpy as jnp
+
+from polyax._base import platforms
+
+
+def cholesky_qr(matrices: jax.Array) -> jax.Array:
+    """Q by three passes of shifted Cholesky QR, for a condition number of up to 1 / rounding.
+
+    A GPU forms Householder's Q matrix by matrix, whereas each operation here is batched. A pass
+    divides A by the Cholesky factor of AᵀA + shift I. The shift keeps that factor from failing, and
+    changes no span of the first columns. Each pass leaves a better condition for the next.
+
+    Reference:
+        Fukaya et al., *Shifted Cholesky QR for computing the QR factorization of ill-conditioned
+        matrices*, SIAM Journal on Scientific Computing, 2020.
+    """
+    size = matrices.shape[-1]
+    rounding = float(jnp.finfo(matrices.dtype).eps)
+    identity = jnp.eye(size, dtype=matrices.dtype)[None]
+    for shift in (8 * size * rounding, size * rounding, 8 * rounding):
+        unit_columns = matrices / jnp.linalg.norm(matrices, axis=1, keepdims=True)
+        gram = jnp.matmul(unit_columns.mT, unit_columns, precision="highest")
+        factor = jax.lax.linalg.cholesky(gram + shift * identity, symmetrize_input=False)
+        matrices = jax.lax.linalg.triangular_solve(
+            factor, unit_columns, lower=True, transpose_a=True
+        )
+    return matrices
+
+
+@jax.jit
+def _householder_qr(matrices: jax.Array) -> jax.Array:
+    """On a CPU this is faster. It goes matrix by matrix, since a batched factorization holds one of
+    XLA's threads while it waits for the others, so that two at once can wait for good.
+    """
+
+    def factorize(matrix: jax.Array) -> jax.Array:
+        q, r = jnp.linalg.qr(matrix)
+        return jnp.where(jnp.diagonal(r)[None] < 0, -q, q)  # the signs of `cholesky_qr`
+
+    return jax.lax.map(factorize, matrices)
+
+
+_factorize = platforms.specialized(
+    "orthonormalize",
+    cpu=lambda matrices: [_householder_qr(matrices)],
+    accelerator=lambda matrices: [cholesky_qr(matrices)],
+)
+
+
+@jax.custom_batching.custom_vmap
+def _as_one_stack(matrices: jax.Array) -> jax.Array:
+    return _factorize(matrices)[0]
+
+
+@_as_one_stack.def_vmap
+def _join_the_stacks(size: int, batched: list[bool], stacks: jax.Array) -> tuple[jax.Array, bool]:
+    joined = stacks.reshape(-1, *stacks.shape[2:])
+    return _as_one_stack(joined).reshape(stacks.shape), True
+
+
+@jax.custom_jvp
+def orthonormalized(matrices: jax.Array) -> jax.Array:
+    """For each matrix A of full rank, the Q for which QᵀA is upper triangular and positive."""
+    return _as_one_stack(matrices)
+
+
+@orthonormalized.defjvp
+def _orthonormalized_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(cholesky_qr, primals, tangents)
