@@ -62,3 +62,19 @@ def test_instruction_tuning_beats_adamw_and_resumes(tmp_path):
     records, score = run("--checkpoint-dir", tmp_path)
     assert (records, run("--checkpoint-dir", tmp_path)) == (8, (0, score))
     assert score < run("--adamw", "5e-5")[1]
+
+
+def test_pretraining_on_two_devices_learns_and_resumes(tmp_path):
+    text = tmp_path / "text.txt"
+    text.write_text("The quick brown fox jumps over the lazy dog. " * 200)
+
+    def run():
+        options = ["--steps", 30, "--checkpoint-dir", tmp_path / "checkpoints"]
+        return python("examples/pretrain.py", text, *options, JAX_NUM_CPU_DEVICES="2")
+
+    first = run()
+    loss = re.search(r"validation loss ([\d.]+)", first)
+    assert float(loss[1]) < 2
+    assert re.search(r"[1-9][\d,]* tokens a second on 2 ×", first)
+    assert first.partition("sample:")[2].strip()
+    assert run().startswith(loss[0])
