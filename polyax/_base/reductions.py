@@ -5,9 +5,9 @@ The first pass is what it costs over Adam, and four choices keep it short:
 
 * The inner products are written as sums of elementwise terms. `jnp.vdot` flattens its operands,
   which explicitly sharded arrays refuse.
-* XLA's CPU backend stores the terms of each `jnp.sum`, whereas one `lax.reduce` with several
-  operands makes a single trip through memory. The partitioner, though, gathers the partial results
-  of such a reduction where it would all-reduce a scalar, so on a mesh it serves large arrays only.
+* XLA's CPU backend gives each `jnp.sum` its own trip through memory, whereas one `lax.reduce` with
+  several operands makes a single trip. The partitioner, though, gathers the partial results of
+  such a reduction where it would all-reduce a scalar, so it is used on a lone CPU device only.
 * That reduction is not vectorized along the axis that it sums. Over a short middle axis, LLVM
   unrolls it and vectorizes across the last one, which is up to three times as fast.
 * The terms share nothing with the second pass but arrays that are in the state anyway. XLA stores
@@ -23,7 +23,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import meshes
 from polyax._base.versions import varying_axes
 
 # A joint reduction adds in sequence, so a longer run would lose accuracy.
@@ -36,18 +35,8 @@ _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axe
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of several arrays of one shape and dtype, in one pass if that is faster."""
-    if jax.default_backend() != "cpu" or len(terms) == 1:
-        return _separate_sums(terms)
-    if jax.device_count() == 1 or _is_large_and_sharded(terms[0]):
-        return _joint_sums(terms)
-    return _separate_sums(terms)
-
-
-def _is_large_and_sharded(term: jax.Array) -> bool:
-    mesh = meshes.of(term)
-    if mesh is None or meshes.is_explicit(mesh):
-        return False
-    return term.ndim > 1 and not meshes.is_small(term)
+    lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
+    return _joint_sums(terms) if lone_cpu and len(terms) > 1 else _separate_sums(terms)
 
 
 def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
@@ -68,8 +57,6 @@ def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
     shape, size = terms[0].shape, terms[0].size
     if size <= _SMALL:
         return _reduce(terms, range(len(shape))) if shape else terms
-    if meshes.of(terms[0]) is not None:  # where a reshape would move data between the devices
-        return _separate_sums(_reduce(terms, [len(shape) - 1]))
     if size % _BLOCK == 0 and not any(any(jax.typeof(term).sharding.spec) for term in terms):
         depth = 8 if len(terms) == 2 else 16
         blocks = [term.reshape(-1, depth, _BLOCK // depth) for term in terms]
