@@ -16,7 +16,7 @@ from benchmarks import data, report
 from benchmarks.no_tuning.run import in_parallel
 from benchmarks.no_tuning.training import Trainer
 from benchmarks.no_tuning.workloads import WORKLOADS
-from polyax._fit import cost
+from polyax._fit.model import cost
 
 _MARGIN, _PROBE = 1.25, 20
 _ADAM, _BLOCKS = {"preconditioner": "adam"}, {"block_size": 32}
@@ -28,7 +28,7 @@ def _measure(job: tuple[str, Any]) -> list[Any]:
     setup, steps = workload.load(folder), workload.steps
     params, batch = setup.init(key), [x[: workload.batch_size] for x in setup.training]
     gradient = jax.make_jaxpr(jax.grad(setup.loss))(params, batch, key, setup.shared)
-    choice = cost.choose(params, cost.operations(gradient.jaxpr), steps)
+    choice = cost.choose(params, cost.work_of(gradient), steps, jax.default_backend())
     other = _BLOCKS if choice == _ADAM else _ADAM
 
     def trainer(options: dict[str, Any]) -> Trainer:

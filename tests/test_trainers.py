@@ -106,3 +106,49 @@ def test_a_pytorch_loader_of_bfloat16_reshuffles_and_resumes(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, 55)
     assert_same_bits(run(tmp_path), expected)
+
+
+def torch_loader(**options):
+    import torch
+    from torch.utils import data
+
+    return data.DataLoader(data.TensorDataset(torch.tensor(X), torch.tensor(Y)), 64, **options)
+
+
+def test_pytorch_workers_last_through_many_epochs():
+    def run(**options):
+        return polyax.fit(squared, jnp.zeros((4, 1)), torch_loader(**options), epochs=12, runs=1)
+
+    assert run(num_workers=2).runs == run().runs
+
+
+def test_one_loader_with_persistent_workers_cannot_be_the_validation_too():
+    loader = torch_loader(num_workers=1, persistent_workers=True)
+    with pytest.raises(ValueError, match="one loader"):
+        polyax.fit(squared, jnp.zeros((4, 1)), loader, validation=loader, epochs=5)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_an_iterable_dataset_of_hugging_face_resumes_in_both_runs(shuffled, tmp_path):
+    import datasets
+
+    def run(folder, stop=None):
+        def log(record):
+            if record["total_steps"] == stop:
+                raise KeyboardInterrupt
+
+        def loss(params, batch, key):
+            return squared(params, (batch["x"], batch["y"]), key)
+
+        rows = datasets.Dataset.from_dict({"x": X, "y": Y}).to_iterable_dataset(4)
+        rows = rows.shuffle(0, buffer_size=50) if shuffled else rows
+        options = {"num_steps": 30, "runs": 2, "validate_every": 10, "log": log}
+        held_out = [{"x": X, "y": Y}]
+        start = jnp.zeros((4, 1))
+        return polyax.fit(
+            loss, start, rows.batch(16), validation=held_out, checkpoint_dir=folder, **options
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, 15)
+    assert run(tmp_path).runs == run(None).runs

@@ -77,7 +77,7 @@ def no_update(param: Any) -> jax.Array:
     return jnp.full_like(param, -0.0, jnp.result_type(param))
 
 
-def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: bool | jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -1,14 +1,13 @@
 """`fit`: a short search over runs of an optimizer, judged on validation data.
 
-The data: `reading` turns a user's objects into arrays. `batches` has the contract that all data
-meet and, with `loaders`, its adapters. `data` picks one, `prefetch` reads ahead, and `layout` puts
-a batch on the devices of all the `hosts`.
+`fit.py` is the whole call: `call` checks the arguments, `preparation` turns them into a `Job`, and
+the search returns a `result`. Four packages do the work, and each imports only those before it:
 
-The model: `model` parts the user's trees into what trains and what does not, and takes gradients,
-over the `parts` of a batch and by the rules of `mean`. `clocks` finds the counters in its state.
+    data/     the user's data become arrays, and reach the devices as a `Feed`
+    model/    the user's trees and loss become a function of arrays, and its gradient
+    search/   the compiled step, one run of steps, the score, and which run comes next
+    folder/   a `checkpoint_dir`: whose it is, and what is saved in it
 
-The search: `preparation` examines the job, `run` compiles the steps, and `scoring` the score.
-`search` says which run comes next, and `loop` makes it. `checkpoints` saves both, once `identity`
-has found the folder to be this call's. `logs`, `findings` and `result` are what the user gets, and
-`fit` joins all these. Of the optimizers, they use only what `polyax` exports.
+So a batch goes from `data/reading` through a source and `data/streams` to `search/training`, whose
+`pipeline` hands it to `search/step`. `hosts` keeps several processes in step on that way.
 """

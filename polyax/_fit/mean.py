@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,8 @@ class Mean(NamedTuple):
 
 
 # A plain scalar is a mean over the examples of its batch.
-Entries = dict[str, Any]
+Entry: TypeAlias = Any
+Entries: TypeAlias = dict[str, Entry]
 
 
 def entries(name: str, value: Any) -> Entries:
@@ -47,7 +48,7 @@ def entries(name: str, value: Any) -> Entries:
     return {key: _entry(f"`{name}`, for {key!r},", entry) for key, entry in value.items()}
 
 
-def _entry(place: str, value: Any) -> Any:
+def _entry(place: str, value: object) -> Entry:
     if isinstance(value, Mean):
         total, count = (_scalar(f"{place} in each half of a `Mean`,", half) for half in value)
         return Mean(jnp.where(count == 0, 0, total), jax.lax.stop_gradient(count))
@@ -69,7 +70,7 @@ def _scalar(place: str, value: Any) -> jax.Array:
     return trees.widen(value)
 
 
-def value_of(entry: Any) -> jax.Array:
+def value_of(entry: Entry) -> jax.Array:
     """The mean. That of nothing is 0, and a count that is negative or NaN gives NaN."""
     if not isinstance(entry, Mean):
         return entry
@@ -77,7 +78,7 @@ def value_of(entry: Any) -> jax.Array:
     return entry.total / divisor
 
 
-def weighted(entry: Any, examples: Any) -> Mean:
+def weighted(entry: Entry, examples: float) -> Mean:
     return entry if isinstance(entry, Mean) else Mean(examples * entry, examples)
 
 
@@ -91,9 +92,10 @@ def pooled(stacked: Entries) -> Entries:
 
 def overall(means: list[dict[str, Mean]]) -> dict[str, float]:
     """Each entry's mean over the batches that have it, unless they count nothing."""
-    sums: dict[str, list[float]] = {}
-    for found in jax.device_get(means):
-        for name, (total, count) in found.items():
-            pair = sums.setdefault(name, [0.0, 0.0])
-            pair[:] = pair[0] + float(total), pair[1] + float(count)
-    return {name: t / n if n > 0 else math.nan for name, (t, n) in sums.items() if n}
+    sums: dict[str, Mean] = {}
+    for of_batch in jax.device_get(means):
+        for name, mean in of_batch.items():
+            so_far = sums.get(name, Mean(0.0, 0.0))
+            sums[name] = Mean(so_far.total + float(mean.total), so_far.count + float(mean.count))
+    counted = {name: mean for name, mean in sums.items() if mean.count}
+    return {name: x.total / x.count if x.count > 0 else math.nan for name, x in counted.items()}

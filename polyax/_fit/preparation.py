@@ -1,69 +1,116 @@
-"""What `fit` finds out about a job before its first step."""
+"""From a checked call to a job: all that `fit` finds out before its first step."""
 
-import math
-
-import jax
 import numpy as np
 
-from polyax._base import checks, trees
-from polyax._fit import findings, identity
-from polyax._fit.batches import KEPT_BATCHES, MOST_ROWS
-from polyax._fit.data import Data
-from polyax._fit.model import Model, Survey
-from polyax._fit.scoring import Judge
+from polyax._fit import optimizer
+from polyax._fit.call import Call
+from polyax._fit.data.streams import Data
+from polyax._fit.folder.folder import Folder, Header
+from polyax._fit.hosts import Hosts
+from polyax._fit.model import cost, survey
+from polyax._fit.model.model import Model
+from polyax._fit.search import findings
+from polyax._fit.search.job import Job, Schedule
+from polyax._fit.search.journal import Journal
+from polyax._fit.search.meter import Measure
+from polyax._fit.search.sample import Sample, sample_size
+from polyax._fit.search.scoring import Judge
+from polyax._fit.search.step import Stepper, Steps
+from polyax._fit.warn import warn
 
-_SAMPLE_OPERATIONS, _LARGEST_SAMPLE = 3e7, 256
+_STRIDE_OPERATIONS = 2e9  # between two returns to Python
+_LONGEST_STRIDE = 1024
+_VALIDATIONS = 10
+_RECORDS = 100
+_LONGEST_SILENCE = 100  # steps between two records
+_ONE_RUN = (
+    "`data` is a generator, which cannot start again, so `fit` makes one run where `runs` allows "
+    "{}. For a search, pass a list, a loader or any object whose `__iter__` starts anew. To "
+    "silence this warning, pass `runs=1`."
+)
 
 
-def sample_size(work: float, num_steps: int, batch_size: int | None) -> int:
-    """The batches that stand in for validation data: few beside a run, or many cheap ones."""
-    count = int(np.clip(max(num_steps / 200, _SAMPLE_OPERATIONS / work), 2, _LARGEST_SAMPLE))
-    return count if batch_size is None else min(count, max(MOST_ROWS // batch_size, 2))
+def prepare(call: Call, hosts: Hosts, folder: Folder | None) -> Job:
+    keys = call.keys()
+    header: Header | None = None if folder is None else folder.header
+    model = Model(call.loss_fn, call.params, call.model_state, call.frozen)
+
+    data = Data(
+        call.data,
+        batch_size=call.batch_size,
+        seed=keys.seed,
+        params=call.params,
+        hosts=hosts,
+        data_axis=call.data_axis,
+        resumable=folder is not None,
+    )
+    data.warn_of_unlike_shares()
+    num_steps = call.num_steps or data.steps_in(call.epochs or 0.0)
+    if data.source.once and call.runs > 1:
+        warn(_ONE_RUN.format(call.runs))
+
+    facts = survey.prepare(
+        model,
+        data,
+        keys.for_steps,
+        micro_batches=call.micro_batches,
+        may_unsplit=call.data_axis is None,
+        first_batch_decides=header is not None and header.first_layout == 1,
+    )
+    score_key = data.layout.placed(keys.for_scores)
+    batches = sample_size(facts.work.operations, num_steps, call.batch_size)
+    judge = Judge(
+        Measure(model, call.metric, call.micro_batches),
+        call.validation,
+        data=data,
+        sample=Sample(data, batches, num_steps),
+        hosts=hosts,
+        key=score_key,
+        num_steps=num_steps,
+    )
+
+    choice = None
+    function = call.optimizer
+    if function is None:
+        platform = data.layout.device.platform
+        cheapest = cost.choose(model.start.trained, facts.work, num_steps, platform)
+        choice = hosts.gather((header and header.choice) or cheapest)[0]
+        function = optimizer.default(choice)
+    builder = optimizer.Builder(function, num_steps)
+    logs = any(hosts.gather(call.log is not None))
+    steps = Steps(model, builder, call.micro_batches, facts.in_float16, facts.names if logs else [])
+
+    job = Job(
+        model=model,
+        data=data,
+        stepper=Stepper(steps, data.layout, keys.for_steps, builder.first()),
+        judge=judge,
+        hosts=hosts,
+        journal=Journal(call.log if hosts.rank == 0 else None, facts.names),
+        schedule=_schedule(call, num_steps, facts.work, logs),
+        first=builder.first(),
+        most_runs=1 if data.source.once else call.runs,
+        choice=choice,
+        show=bool(call.progress) and hosts.rank == 0,
+    )
+    findings.check_mode(job)
+    findings.check_micro_batches(job, score_key)
+    return job
 
 
-def marks(name: str, every: int | None, num_steps: int, count: int) -> set[int]:
+def _schedule(call: Call, num_steps: int, work: cost.Work, logs: bool) -> Schedule:
+    records = max(_RECORDS, num_steps // _LONGEST_SILENCE)
+    return Schedule(
+        num_steps=num_steps,
+        validations=_marks(call.validate_every, num_steps, _VALIDATIONS),
+        records=_marks(call.log_every, num_steps, records) if logs else set(),
+        stride=int(np.clip(_STRIDE_OPERATIONS / work.operations, 1, _LONGEST_STRIDE)),
+        prefetch=call.prefetch,
+    )
+
+
+def _marks(every: int | None, num_steps: int, count: int) -> set[int]:
     """The steps at which something is due: by default `count` of them, and always the last."""
     if every is None:
         return {num_steps * i // count for i in range(1, count + 1)} - {0}
-    every = checks.whole_number(name, every)
     return {*range(every, num_steps, every), num_steps}
-
-
-def examine(model: Model, data: Data, key: jax.Array, may_unsplit: bool, older: bool) -> Survey:
-    """Puts the model on the devices, traces it, and freezes the leaves that no batch reaches.
-
-    A loader may hold any batch, so its idle leaves keep their state, and are only held still.
-    """
-    model.place(data.layout.placed)
-    try:
-        survey = model.examine(data.first, key)
-    except Exception:
-        if not may_unsplit or not data.layout.axes:
-            raise
-        data.unsplit()  # a loss that was written for explicit shardings and a whole batch
-        survey = model.examine(data.first, key)
-    model.clocks, model.idle, kinds = survey.clocks, set(survey.unreached), data.kinds()
-    if older and model.idle:  # a folder of layout 1 has what the first batch left to train
-        sample = data.spread(KEPT_BATCHES) if data.source.steady else [data.first]
-        kinds = iter(()) if len({trees.structure(x.arrays) for x in sample}) == 1 else None
-    while model.idle and kinds and (feed := next(kinds, None)):
-        model.idle &= model.examine(feed, key).unreached
-    if kinds or len(model.idle) == len(jax.tree.leaves(model.start.trained)):
-        model.freeze_idle(data.layout.placed)
-    return survey
-
-
-def check_start(model: Model, judge: Judge) -> None:
-    if not math.isfinite(judge.training_loss(model.start, judge.sample.feeds).get("loss", 0)):
-        raise ValueError(findings.BAD_START)
-
-
-def initial_score(model: Model, judge: Judge) -> float:
-    """A metric may have no value at the start, as the correlation of a constant has none."""
-    if (score := judge(model.start)) == math.inf:
-        check_start(model, judge)
-        if judge.validated and not judge.by_function:
-            other = judge.scores(identity.disturbed(model.start)).get("loss", math.nan)
-            if math.isnan(other) or (math.isinf(other) and judge.metric is None):
-                raise ValueError(findings.BAD_VALIDATION.format(other))
-    return score

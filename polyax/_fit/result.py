@@ -22,7 +22,8 @@ class Run:
         best_step: The step at which it had that, or else at which it diverged.
         averaged: Whether that was the score of the running average.
         at: The steps at which it was validated.
-        losses: The mean training loss since the validation before.
+        losses: The mean training loss since the validation before, over the batches that had
+            something to count.
         scores: The scores of the parameters.
         average_scores: The scores of their running average, or infinity where that would lose
             zeros.

@@ -3,8 +3,6 @@
 import collections
 import gc
 import itertools
-import threading
-import time
 import tracemalloc
 
 import jax
@@ -226,22 +224,6 @@ def test_a_sampler_is_told_each_epoch():
     loader.sampler = type("Sampler", (), {"set_epoch": lambda _, epoch: epochs.append(epoch)})()
     fit(data=loader, num_steps=24, runs=2)
     assert epochs[:5] == [0, 0, 1, 2, 0]  # a first batch is read before the runs
-
-
-@pytest.mark.parametrize("depth", [0, 4])
-def test_a_slow_loader_is_read_ahead_in_order_and_no_further_than_the_run(depth):
-    threads, before = [], threading.active_count()
-
-    def batches():
-        for batch in itertools.cycle(PAIRS):
-            time.sleep(0.002)
-            threads.append(threading.current_thread())
-            yield batch
-
-    found = fit(data=batches(), num_steps=40, validation=PAIRS, prefetch=depth)
-    assert found.runs == fit(data=PAIRS, num_steps=40, validation=PAIRS).runs
-    assert (len(threads), len(set(threads))) == (40, 1 + bool(depth))
-    assert threading.active_count() <= before
 
 
 def test_memory_follows_the_job():

@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 from support import QUICK_TO_COMPILE, assert_close, assert_same_bits, python
 
 import polyax
-from polyax._fit import batches, cost
+from polyax._fit.data.feed import Position
+from polyax._fit.data.rows import Rows
 
 _RNG = np.random.default_rng(0)
 X = np.float32(_RNG.standard_normal((203, 4)))
@@ -85,12 +86,10 @@ def test_the_key_decides_the_result():
 
 @given(st.integers(1, 30), st.integers(1, 30), st.integers(1, 9), st.integers(0, 20))
 def test_every_row_comes_once_an_epoch_wherever_a_run_resumes(size, more, most, start):
-    rows = batches.Rows("data", np.arange(size + more), size, [0])
+    rows = Rows("data", np.arange(size + more), size, [0])
 
     def numbers(start):
-        feeds = rows.feeds(
-            batches.Position(start), [3, 3 * (size + more) - 3 - min(start, 3)], most
-        )
+        feeds = rows.feeds(Position(start), [3, 3 * (size + more) - 3 - min(start, 3)], most)
         return np.concatenate([feed.rows[: feed.count] for feed in feeds])
 
     epochs = numbers(0).reshape(-1, size + more)
@@ -423,16 +422,3 @@ def test_ctrl_c_keeps_the_best_parameters(capsys):
 def test_wrong_input_is_refused_with_its_cause(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**options)
-
-
-def test_the_preconditioner_follows_from_the_arithmetic_of_a_step():
-    def choice(tokens, width=1024):
-        w, x = (jax.ShapeDtypeStruct((n, width), jnp.float32) for n in (width, tokens))
-        work = cost.operations(
-            jax.make_jaxpr(jax.grad(lambda w, x: jnp.sum(jnp.sin(x @ w))))(w, x).jaxpr
-        )
-        assert work == pytest.approx(4 * tokens * width**2, rel=0.02)
-        return cost.choose(w, work, 100_000)
-
-    assert choice(32) == {"preconditioner": "adam"}
-    assert choice(8192) == {"block_size": 128}

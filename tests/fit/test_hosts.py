@@ -1,5 +1,6 @@
 """`fit` in two real processes, each with two simulated devices."""
 
+import resource
 import signal
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 from fit.test_data import Loader
 from fit.test_fit import PAIRS, X, Y, fit, squared
 from fit.test_means import MASKED, over_tokens
+from fit.test_resuming import stop_at
 from support import QUICK_TO_COMPILE, assert_close, on_two_processes, python
 
 pytestmark = pytest.mark.slow
@@ -86,6 +88,10 @@ def failures():
         fit(data=[(*PAIRS[rank], np.arange(25), np.ones(25))], num_steps=2)
     with pytest.raises(ValueError, match="Pad them alike"):
         fit(data=[(X, Y, np.ones((203, 1 + rank)))])
+    with pytest.raises(ValueError, match=r"must have one length.*`batch\[3\]`': 3"):
+        fit(data=[(*PAIRS[rank], np.ones(25), np.array([1.0, 2.0, 3.0]))])
+    masked = fit(over_tokens, data=[(*PAIRS[rank], np.ones(25, bool))], num_steps=2)
+    assert_close(masked.initial_score, np.mean(Y[:50] ** 2), 1e-5)
 
 
 def halves(folder, stop=None):
@@ -95,6 +101,70 @@ def halves(folder, stop=None):
 
     options = {"validation": own(WHOLE), "log": log, "checkpoint_dir": folder, "num_steps": 40}
     return fit(params=sharded(jnp.bfloat16), data=own(WHOLE[:8]), **options)
+
+
+def each_by_itself(folder):
+    """With parameters on a device of its own, each process has its own model and folder."""
+    rank = jax.process_index()
+    start = jax.device_put(np.zeros(4, jnp.bfloat16), jax.local_devices()[0])
+    options = {"params": start, "data": (X, (1 + rank) * Y), "num_steps": 40, "log_every": 1}
+    records = []
+    with pytest.warns(UserWarning, match="a model of its own"):  # noqa: PT031
+        with pytest.raises(KeyboardInterrupt):
+            fit(checkpoint_dir=f"{folder}/{rank}", log=stop_at(22), **options)
+        resumed = fit(checkpoint_dir=f"{folder}/{rank}", log=records.append, **options)
+        assert resumed.runs == fit(**options).runs
+    assert records[0]["step"] == 21
+
+
+def preempted(folder):
+    def batches(signal_at):
+        for step in range(400):
+            if step == signal_at and jax.process_index() == 1:
+                signal.raise_signal(signal.SIGTERM)
+            yield own(WHOLE[:8])[step % 8]
+
+    options = {"validation": own(WHOLE), "checkpoint_dir": folder, "log_every": 1}
+    with pytest.warns(UserWarning, match="SIGTERM"), pytest.raises(SystemExit) as caught:
+        fit(data=batches(50), **options)
+    assert caught.value.code == 143
+    records = []
+    resumed = fit(data=batches(None), log=records.append, **options)
+    assert resumed.runs == fit(data=batches(None), validation=own(WHOLE)).runs
+    assert jax.process_index() or 40 < records[0]["step"] <= 51
+    # JAX's own handler is back, or this would end the process.
+    signal.raise_signal(signal.SIGTERM)
+
+
+def with_a_full_disk(folder):
+    def score(params):
+        if jax.process_index() == 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+        return 1.0
+
+    with pytest.raises(OSError, match="Process 1 could not write"):
+        fit(params=sharded(), data=own(WHOLE[:8]), validation=score, checkpoint_dir=folder)
+
+
+def with_folders(folder):
+    each_by_itself(f"{folder}/alone")
+    preempted(f"{folder}/preempted")
+    with_a_full_disk(f"{folder}/full")
+    print("done")
+
+
+def test_two_processes_save_by_themselves_on_a_signal_and_fail_to_together(tmp_path):
+    program = (
+        "import atexit, sys, jax; atexit.register(print, 'left')\n"
+        "jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]))\n"
+        "from fit.test_hosts import *; with_folders(sys.argv[3])"
+    )
+    printed = on_two_processes(
+        lambda *place: ["-c", program, *place, tmp_path],
+        JAX_NUM_CPU_DEVICES="2",
+        **QUICK_TO_COMPILE,
+    )
+    assert [text.split()[-2:] for text in printed] == [["done", "left"]] * 2
 
 
 def work(folder):

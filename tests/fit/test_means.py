@@ -47,18 +47,20 @@ def test_micro_batches_take_the_steps_of_the_whole_batch(loss, parts):
     assert_close([result.params, np.array(result.runs[0].losses)], [x, np.array(losses)], 1e-5)
 
 
-def test_micro_batches_are_seen_one_by_one_and_tick_a_clock_once():
+def test_micro_batches_are_seen_one_by_one_and_hand_on_the_state():
     sizes = set()
 
     def loss(x, batch, key, state):
         sizes.add(len(batch[0]))
         return squared(x, batch), {
-            "steps": state["steps"] + 1,
+            "calls": state["calls"] + 1,
+            "examples": state["examples"] + len(batch[1]),
             "rows": state["rows"] + (batch[1] < 1e9).sum(),
         }
 
-    result = fit(loss, model_state={"steps": 0, "rows": 0}, micro_batches=4, num_steps=10)
-    assert (sizes, result.model_state) == ({5}, {"steps": 10, "rows": 200})
+    start = {"calls": 0, "examples": 0, "rows": 0}
+    result = fit(loss, model_state=start, micro_batches=4, num_steps=10)
+    assert (sizes, result.model_state) == ({5}, {"calls": 40, "examples": 200, "rows": 200})
     with pytest.raises(ValueError, match="must have one length"):
         fit(data=[(X, Y, np.ones(3))], micro_batches=2)
 

@@ -120,7 +120,7 @@ def test_checkpoints_come_by_time_too(data, tmp_path):
     found = fit(log=records.append, checkpoint_dir=tmp_path, **options)
     assert records[0]["step"] == 16
     assert found.runs == fit(**options).runs
-    assert len([path for path in tmp_path.iterdir() if path.is_dir()]) == 2
+    assert len(list((tmp_path / "fit.checkpoints").iterdir())) == 2
 
 
 def test_the_users_files_stay_whatever_their_names(tmp_path):
@@ -153,14 +153,14 @@ def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
 def test_a_loader_that_starts_otherwise_is_warned_about(tmp_path):
     options = {"num_steps": 10, "checkpoint_dir": tmp_path}
     expected = fit(data=Loader(lambda: PAIRS), **options)
-    doubled, lists = [(x, 2 * y) for x, y in PAIRS], [[*pair] for pair in PAIRS]
+    doubled = [(x, 2 * y) for x, y in PAIRS]
     passes = itertools.chain([PAIRS], itertools.repeat(PAIRS[::-1]))
-    for make in (lambda: doubled, lambda: lists, lambda: next(passes)):
+    for make in (lambda: doubled, lambda: next(passes)):
         with pytest.warns(UserWarning, match="does not start with the batch"):
             fit(data=Loader(make), **options)
-    (tmp_path / "batch.npz").write_bytes(b"PK\3\4")
-    with pytest.warns(UserWarning, match="does not start with the batch"):
-        assert_same_bits(fit(data=Loader(lambda: PAIRS), **options).params, expected.params)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        as_lists = Loader(lambda: [list(pair) for pair in PAIRS])
+        assert_same_bits(fit(data=as_lists, **options).params, expected.params)
 
 
 def test_scores_of_another_sample_are_taken_anew(tmp_path):
@@ -203,7 +203,7 @@ def test_a_search_goes_on_with_a_random_score_and_more_runs(tmp_path):
 
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
     def damage(name):
-        for path in (tmp_path / name / "arrays").rglob("*"):
+        for path in (tmp_path / "fit.checkpoints" / name / "arrays").rglob("*"):
             if path.is_file():
                 path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 
@@ -212,7 +212,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path):
     damage("3")
     with pytest.warns(UserWarning, match="damaged.*the one before it, number 2"):
         assert fit(**options).runs == expected.runs
-    damage("3"), damage("2")
+    damage("4"), damage("2")
     with pytest.raises(ValueError, match="no checkpoint that can be read"):
         fit(**options)
 

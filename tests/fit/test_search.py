@@ -15,16 +15,18 @@ import pytest
 from fit.test_fit import BEST, X, Y, fit, squared
 from support import QUICK_TO_COMPILE, ROOT, assert_close, assert_same_bits
 
-from polyax._fit import search
 from polyax._fit.result import Run
+from polyax._fit.search import policy
 
 
 def walk(score, peak=lambda run: 100):
     runs = []
-    while run := search.next_run(runs, 100):
+    run = Run(1.0, 0.0)
+    while run is not None:
         runs.append(
             Run(run.scale, run.weight_decay, "finished", 100, score(run), peak(run), total_rate=4)
         )
+        run = policy.next_run(runs, 100)
     return [(round(math.log(run.scale, 3), 1), round(run.weight_decay, 2)) for run in runs]
 
 
@@ -64,7 +66,7 @@ def test_a_run_that_trails_by_a_tenth_is_dropped_unless_the_leader_had_peaked():
     def behind(score, steps, peak=100):
         curve = {"at": (10, 40, 100), "scores": (4, 2, 1), "average_scores": (5, 3, 3)}
         leader = Run(1, 0, score=1, best_step=peak, **curve)
-        return search.is_behind(Run(3, 0, steps=steps, score=score), [leader], 100)
+        return policy.is_behind(Run(3, 0, steps=steps, score=score), [leader], 100)
 
     assert all([behind(4.1, 20), behind(2.1, 50), behind(2.1, 70), behind(2.1, 50, peak=60)])
     assert not any([behind(9, 10), behind(3.9, 20), behind(2.1, 40), behind(1.9, 50)])
@@ -130,7 +132,7 @@ def test_a_process_that_is_killed_in_the_middle_of_a_save_goes_on(tmp_path):
     program = (
         "import os, pathlib, sys, threading; from fit.test_search import *\n"
         "def kill():\n"
-        "    while not list(pathlib.Path(sys.argv[1]).glob('12*tmp*/*')): pass\n"
+        "    while not list(pathlib.Path(sys.argv[1]).glob('*/12*tmp*/*')): pass\n"
         "    os.kill(os.getpid(), 9)\n"
         "threading.Thread(target=kill, daemon=True).start(); searched(sys.argv[1])"
     )
@@ -159,9 +161,7 @@ def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
             fit(**{"num_steps": 2, "checkpoint_dir": tmp_path} | options)
     with pytest.raises(ValueError, match=r"another (model|call)"):  # whose loss starts the same
         fit(lambda x, *rest: squared(x, *rest) + 1e3 * x @ x, num_steps=2, checkpoint_dir=tmp_path)
-    with pytest.raises(ValueError, match="did not write"):
-        fit(checkpoint_dir=tmp_path / "2")
     assert content() == before
-    (tmp_path / "fit.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(ValueError, match="has format 3"):
+    (tmp_path / "fit.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(ValueError, match="has format 99"):
         fit(checkpoint_dir=tmp_path)

@@ -1,0 +1,79 @@
+"""Data frames as matrices, whose columns are matched by name."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class _Header(NamedTuple):
+    """The columns of a frame, in the order that they first had, and the place of that frame."""
+
+    columns: list[Hashable]
+    path: str
+
+
+class Frames:
+    """Gives every frame with the same column names one order of columns."""
+
+    def __init__(self) -> None:
+        self._headers: list[_Header] = []
+
+    def first_columns(self) -> list[str]:
+        return [str(header.columns) for header in self._headers]
+
+    def matrix(self, frame: Any, place: str, path: str, held_out: bool) -> np.ndarray:
+        """The numbers of a frame. Boolean and nullable columns take the dtype of the others."""
+        order = self._order(list(frame.columns), place, path, held_out)
+        if order != list(frame.columns):
+            frame = frame[order]
+        if not hasattr(frame, "iloc") or not order:  # only pandas falls back on objects
+            return np.asarray(frame)
+        if len(set(frame.dtypes)) == 1 and frame.dtypes.iloc[0] in np.sctypeDict.values():
+            return np.asarray(frame.infer_objects())
+        columns = [numbers(frame.iloc[:, i]) for i in range(len(order))]
+        for name, column in zip(order, columns, strict=True):
+            if column.dtype.kind not in "biuf":
+                raise TypeError(f"{place} must hold numbers, but its column {name!r} does not.")
+        return np.stack(columns, axis=1)
+
+    def _order(
+        self, columns: list[Hashable], place: str, path: str, held_out: bool
+    ) -> list[Hashable]:
+        """That of the earlier frames at this place. Validation data may be laid out otherwise."""
+        earlier = [header for header in self._headers if header.path == path]
+        exact = held_out and bool(earlier)
+        if held_out and not earlier:
+            earlier = self._headers
+        for header in earlier:
+            repeats = len(set(columns)) < len(columns)
+            if header.columns == columns or (set(header.columns) == set(columns) and not repeats):
+                return header.columns
+        for header in earlier:
+            if exact or len(header.columns) == len(columns):
+                raise ValueError(_mismatch(place, columns, header.columns))
+        self._headers.append(_Header(columns, path))
+        return columns
+
+
+def numbers(column: Any) -> np.ndarray:
+    """A column of pandas in one of NumPy's dtypes, with NaN for a missing value."""
+    array = np.asarray(column)
+    if array.dtype != object:
+        return array
+    typed = column.astype(object).convert_dtypes()
+    if typed.dtype.kind not in "biuf":
+        return array
+    if typed.hasnans:
+        return typed.to_numpy(np.float64, na_value=np.nan)
+    return typed.to_numpy(typed.dtype.numpy_dtype)
+
+
+def _mismatch(place: str, columns: list[Hashable], known: list[Hashable]) -> str:
+    new = [name for name in columns if name not in known]
+    missing = [name for name in known if name not in columns]
+    return (
+        f"{place} has other columns than an earlier frame had: {new} are new, and {missing} are "
+        "missing. The loss knows a column by its position alone. Give all frames the same names, "
+        "as `frame.reindex(columns=training.columns, fill_value=0)` does after `get_dummies`."
+    )

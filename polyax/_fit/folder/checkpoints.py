@@ -1,0 +1,177 @@
+"""Numbered checkpoints of some records and some arrays, through Orbax.
+
+A thread writes each in the background. Orbax marks it only when it is whole, so a process may die
+at any point. Its `CheckpointManager` is not used: when a write fails in one process, the manager
+holds all of them at a barrier, and hides the error until that times out.
+"""
+
+import json
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax._base import versions
+from polyax._fit.hosts import Hosts
+
+Path: TypeAlias = Any  # of `etils.epath`, which comes with Orbax
+Records: TypeAlias = dict[str, Any]  # what JSON can hold
+
+_KEPT = 2
+_POLL = 0.02  # seconds
+# Orbax refuses the arrays of a process that trains by itself under `jax.distributed`.
+_OWN_ARRAYS = "arrays.npz"
+
+
+def _records_of(checkpoint: Path) -> Path:
+    return checkpoint / "runs" / "metadata"
+
+
+def find(folder: Path) -> list[Path]:
+    """The whole checkpoints in a folder, from the oldest to the newest."""
+    import orbax.checkpoint as ocp
+
+    def is_whole(path: Path) -> bool:
+        if not path.name.isdigit() or not path.is_dir() or not _records_of(path).exists():
+            return False
+        return (path / _OWN_ARRAYS).exists() or ocp.utils.is_checkpoint_finalized(path)
+
+    paths = filter(is_whole, folder.iterdir()) if folder.exists() else ()
+    return sorted(paths, key=lambda path: int(path.name))
+
+
+def read_records(checkpoint: Path) -> Records:
+    return json.loads(_records_of(checkpoint).read_text())
+
+
+def read_arrays(
+    checkpoint: Path, wanted: Mapping[str, jax.ShapeDtypeStruct]
+) -> dict[str, jax.Array]:
+    """With the shardings of `wanted`. No process waits for another here."""
+    import orbax.checkpoint as ocp
+
+    if not wanted:
+        return {}
+    if not (checkpoint / _OWN_ARRAYS).exists():
+        handler = ocp.StandardCheckpointHandler()
+        return handler.restore(checkpoint / "arrays", args=ocp.args.StandardRestore(wanted))
+    with (checkpoint / _OWN_ARRAYS).open("rb") as file, np.load(file) as stored:
+        return {
+            name: jax.device_put(stored[name].view(like.dtype).reshape(like.shape), like.sharding)
+            for name, like in wanted.items()
+        }
+
+
+class Writer:
+    """Adds checkpoints to a folder that is `fit`'s own, and removes the older ones there.
+
+    Attributes:
+        readable: The checkpoints that have not proved damaged, from the oldest to the newest.
+    """
+
+    def __init__(self, folder: Path, hosts: Hosts) -> None:
+        self.readable: list[Path] = []
+        self._folder = folder
+        self._hosts = hosts
+        self._checkpointer: Any = None
+        self._off_the_devices = threading.Event()
+        self._written = threading.Event()
+        self._written.set()
+        self._error: BaseException | None = None
+        self._abandoned = False
+
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
+    def save(self, records: Records, arrays: Mapping[str, jax.Array]) -> None:
+        """Returns once the arrays are off the devices."""
+        self.wait()
+        names = [path.name for path in self._folder.iterdir()] if self._folder.exists() else []
+        number = 1 + max((int(name) for name in names if name.isdigit()), default=0)
+        path = self._folder / str(self._hosts.gather(number)[0])
+        self.readable = [*self.readable, path][-_KEPT:]
+        alone = self._hosts.count < jax.process_count()
+        write = self._write_alone if alone else self._write_by_orbax
+        x64 = jnp.result_type(int) == np.int64
+        self._off_the_devices.clear()
+        self._written.clear()
+        # As a daemon, it and the threads that Orbax starts from it cannot hold up an exit.
+        arguments = write, path, records, dict(arrays), x64
+        threading.Thread(target=self._write, args=arguments, daemon=True).start()
+        self._wait_for(self._off_the_devices)
+
+    def wait(self) -> None:
+        """Until the last checkpoint is whole. If a write has failed, all processes raise."""
+        self._wait_for(self._written)
+
+    def close(self) -> None:
+        if not self._abandoned:
+            self._written.wait()
+            if self._checkpointer is not None and self._error is None:
+                self._checkpointer.close()
+
+    def _wait_for(self, event: threading.Event) -> None:
+        while True:
+            done = event.wait(_POLL)
+            failure = self._error and f"{type(self._error).__name__}: {self._error}"[:500]
+            states = self._hosts.gather((done, failure))
+            for rank, (_, cause) in enumerate(states):
+                if cause:
+                    self._abandoned = True
+                    message = f"Process {rank} could not write to {self._folder}, with {cause}"
+                    raise OSError(message) from self._error
+            if all(done for done, _ in states):
+                return
+
+    def _write(
+        self,
+        write: Callable[[Path, Records, dict[str, jax.Array]], None],
+        path: Path,
+        records: Records,
+        arrays: dict[str, jax.Array],
+        x64: bool,
+    ) -> None:
+        try:
+            with versions.enable_x64(x64):
+                write(path, records, arrays)
+            for older in find(self._folder) if self._hosts.rank == 0 else ():
+                if older not in self.readable:
+                    older.rmtree()
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._off_the_devices.set()
+            self._written.set()
+
+    def _write_by_orbax(self, path: Path, records: Records, arrays: dict[str, jax.Array]) -> None:
+        import orbax.checkpoint as ocp
+
+        if self._checkpointer is None:
+            # With the processes named, its barriers are no collectives, which would cross ours.
+            ranks = set(range(self._hosts.count)) if self._hosts.count > 1 else None
+            options = ocp.options.MultiprocessingOptions(active_processes=ranks)
+            handler = ocp.CompositeCheckpointHandler(
+                runs=ocp.JsonCheckpointHandler(multiprocessing_options=options),
+                arrays=ocp.StandardCheckpointHandler(multiprocessing_options=options),
+            )
+            self._checkpointer = ocp.AsyncCheckpointer(handler, multiprocessing_options=options)
+        items = {"runs": ocp.args.JsonSave(records)}
+        if arrays:
+            items["arrays"] = ocp.args.StandardSave(arrays)
+        self._checkpointer.save(path, args=ocp.args.Composite(**items))
+        arrays.clear()  # or the old weights would stay on the devices
+        self._off_the_devices.set()
+        self._checkpointer.wait_until_finished()
+
+    def _write_alone(self, path: Path, records: Records, arrays: dict[str, jax.Array]) -> None:
+        raw: Any = {name: np.array(x).reshape(-1).view(np.uint8) for name, x in arrays.items()}
+        arrays.clear()
+        self._off_the_devices.set()
+        _records_of(path).parent.mkdir(parents=True)
+        with (path / _OWN_ARRAYS).open("wb") as file:
+            np.savez(file, **raw)
+        _records_of(path).write_text(json.dumps(records))  # which marks it as whole

@@ -1,0 +1,173 @@
+"""Whether a `checkpoint_dir` is that of this call, and going on from it."""
+
+import math
+from typing import NamedTuple
+
+from polyax._fit.call import Call
+from polyax._fit.folder import checkpoints, identity, moments, released
+from polyax._fit.folder.checkpoints import Path
+from polyax._fit.folder.folder import LAYOUT, Folder
+from polyax._fit.folder.identity import Identity
+from polyax._fit.folder.verdict import OTHER_PROCESSES, Verdict
+from polyax._fit.model.model import Weights
+from polyax._fit.search.job import Job
+from polyax._fit.search.search import Search
+from polyax._fit.search.standing import Moment, Standing
+from polyax._fit.warn import warn
+
+_SAME = 1e-4  # the share by which a score may differ and still stand
+_NEAR = 3e-2  # and by which other kernels may change it
+_OTHER_BATCHES = (
+    "The loader does not start with the batch that it gave when `checkpoint_dir` was begun. If it "
+    "reshuffles, further steps may get other batches than an unbroken run would have had. If its "
+    "data have changed, name a new folder: this one holds a model of the earlier data."
+)
+
+
+class _Loaded(NamedTuple):
+    """The newest moment that can be read, its checkpoint, and those before it."""
+
+    moment: Moment
+    readable: list[Path]
+
+
+def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
+    """Claims a new folder, or takes the search to where this call's folder has it."""
+    header = folder.header
+    initial_score = search.standing.initial_score
+    stored = None
+    if header is not None and header.layout == LAYOUT:
+        stored = Identity.from_json(header.identity)
+    own = identity.of(call, job, initial_score, stored)
+    if not folder.stored:
+        folder.claim(job.choice, own._asdict(), [])
+        return
+
+    if stored is not None:
+        verdict = _verdict(own, stored, job)
+    elif header is not None:
+        verdict = released.verdict(folder.path, header.layout, header.identity, call, job)
+    else:  # the header is lost, and the user has vouched for the folder
+        verdict = Verdict([], scored_alike=False)
+    differences = verdict.differences
+    recorded = verdict.initial_score
+    if recorded is not None and _has_changed(job, job.model.start, recorded, initial_score):
+        differences = differences or ["validation, metric or loss_fn, by the initial score"]
+    if differences and not folder.forced:
+        raise folder.refusal(f"is from another call, which differs in: {', '.join(differences)}")
+
+    loaded = _load(folder, job)
+    progress = loaded.moment.progress
+    if progress is not None and int(progress.carry.step) >= job.schedule.num_steps:
+        reason = f"holds a run that has already taken {int(progress.carry.step)} steps"
+        raise folder.refusal(reason, can_be_forced=False)
+    for message in verdict.warnings:
+        warn(message)
+    if not job.data.source.steady and not _starts_as_before(job, verdict, progress is None):
+        warn(_OTHER_BATCHES)
+
+    search.resume(loaded.moment)
+    older_scores = released.has_other_scores(checkpoints.read_records(loaded.readable[-1]), job)
+    if differences or older_scores or not verdict.scored_alike:
+        search.standing.score_again(job.judge)
+    else:
+        _check_the_winner(folder, job, search.standing, verdict.rests_on_scores)
+    folder.claim(job.choice, own._asdict(), loaded.readable)
+
+
+def _verdict(own: Identity, stored: Identity, job: Job) -> Verdict:
+    comparison = identity.compare(own, stored)
+    judge = job.judge
+    steady = job.data.source.steady
+    same_processes = own.processes == stored.processes
+    scored_alike = own.micro_batches == stored.micro_batches and (
+        judge.validated or (steady and same_processes)
+    )
+    # A function or a loader as `validation` is known by its scores alone.
+    opaque = judge.function is not None or (
+        judge.held_out is not None and not judge.held_out.source.steady
+    )
+    rests_on_scores = opaque or bool(comparison.undecided)
+    warnings = []
+    if comparison.other_shares or (not steady and not same_processes):
+        warnings.append(OTHER_PROCESSES.format(stored.processes))
+    for name in comparison.undecided:
+        lost = stored.functions[name].lost_in(own.functions[name])
+        if lost:
+            warnings.append(
+                f"`checkpoint_dir` is from other software or devices, where `{name}` used the "
+                f"numbers {', '.join(lost[:5])}. Here it does not. If that is a change of yours, "
+                "name a new folder: this one holds a model that was trained before it."
+            )
+    return Verdict(
+        differences=comparison.differences,
+        scored_alike=scored_alike,
+        rests_on_scores=rests_on_scores,
+        initial_score=stored.initial_score if rests_on_scores and scored_alike else None,
+        is_first_batch=lambda feed: not same_processes or identity.is_first_batch(feed, stored),
+        warnings=tuple(warnings),
+    )
+
+
+def _starts_as_before(job: Job, verdict: Verdict, between_runs: bool) -> bool:
+    """Whether a loader gives the folder's first batch. The next run would start it once more."""
+    feeds = [job.data.first, *job.data.feeds(1)] if between_runs else [job.data.first]
+    return all(map(verdict.is_first_batch, feeds))
+
+
+def _is_random(job: Job, weights: Weights, score: float) -> bool:
+    return any(job.judge(weights) != score for _ in range(3))
+
+
+def _has_changed(
+    job: Job, weights: Weights, recorded: float, score: float, allowed: float = 0.0
+) -> bool:
+    if recorded == score or math.isclose(recorded, score, rel_tol=_NEAR, abs_tol=allowed):
+        return False
+    return not _is_random(job, weights, score)
+
+
+def _check_the_winner(folder: Folder, job: Job, standing: Standing, may_refuse: bool) -> None:
+    """Scores the best weights again. If that gives another number, so might the others."""
+    recorded, weights = standing.winner()
+    score = job.judge(weights)
+    if recorded == score or math.isclose(recorded, score, rel_tol=_SAME):
+        return
+    if _is_random(job, weights, score):
+        return
+    gain = standing.initial_score - recorded
+    gain = gain if math.isfinite(gain) else 0.0
+    # Other kernels may turn one more example of a few that are wrong, or all of a score near 0.
+    allowed = min(0.01 * gain, 0.25 * abs(recorded)) + 1e-6 * gain
+    if may_refuse and not folder.forced and _has_changed(job, weights, recorded, score, allowed):
+        raise folder.refusal(
+            "is from another model, which differs in `loss_fn`, `metric` or `validation`: its "
+            f"best parameters had a score of {recorded:.5g}, and have {score:.5g} in this call"
+        )
+    standing.score_again(job.judge)
+
+
+def _load(folder: Folder, job: Job) -> _Loaded:
+    readable = list(folder.stored)
+    causes: list[str] = []
+    while readable:
+        moment = None
+        cause = None
+        try:
+            moment = moments.read(readable[-1], job)
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            cause = f"{type(error).__name__}: {error}"[:200]
+        failures = [failure for failure in job.hosts.gather(cause) if failure]
+        if moment is not None and not failures:
+            if causes:
+                warn(
+                    f"The checkpoint {folder.stored[-1]} is damaged ({causes[0]}). `fit` resumes "
+                    f"from the one before it, number {readable[-1].name}."
+                )
+            return _Loaded(moment, readable)
+        causes.append(failures[0])
+        readable.pop()
+    reason = f"has no checkpoint that can be read into this call's arrays ({causes[0]})"
+    raise folder.refusal(reason, can_be_forced=False)

@@ -1,0 +1,100 @@
+"""The loop over the runs."""
+
+import math
+
+from polyax._fit.arrays import copied
+from polyax._fit.data.feed import Position
+from polyax._fit.result import UNDER_WAY, Fit, Run
+from polyax._fit.search import findings, policy, training
+from polyax._fit.search.job import Job
+from polyax._fit.search.standing import Moment, Progress, Standing
+from polyax._fit.search.training import Store, Training
+from polyax._fit.termination import Notice
+
+
+class Search:
+    """The runs of one job.
+
+    Attributes:
+        standing: Their records, and the best weights so far.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.standing = Standing(job.model.start, findings.initial_score(job))
+        self._job = job
+        self._progress: Progress | None = None  # of a run that is to go on
+
+    def resume(self, moment: Moment) -> None:
+        standing = self.standing
+        standing.runs = moment.runs
+        standing.best = moment.best
+        standing.leading = moment.leading
+        self._progress = moment.progress
+
+        # A loader's sample is taken during the first run that has a score.
+        judge = self._job.judge
+        scored = [run.steps for run in moment.runs[:-1] if run.score < math.inf]
+        reached = standing.run.steps if moment.progress is None else int(moment.progress.carry.step)
+        judge.sample.catch_up(scored[0] if scored else reached)
+        if judge.sample.grown:
+            standing.initial_score = judge.on_new_sample(standing.start)
+        if scored:
+            judge.sample.close()
+            judge.sample.grown = False
+
+    def go_on(self, store: Store | None, notice: Notice) -> None:
+        """Makes the runs that are left."""
+        job = self._job
+        standing = self.standing
+        while self._progress is not None or self._begin_a_run():
+            assert self._progress is not None
+            position = self._progress.position
+            run = Training(job, standing, self._progress.carry, store, notice)
+            self._progress = None  # the run overwrites these arrays
+            run.to_the_end(position)
+            del run  # with its optimizer's state, before the next is made
+            training.settle(job, standing)
+            if store is not None:
+                store.save(standing.moment(None))
+            if len(standing.runs) == 1:
+                findings.check_first_run(job, standing)
+
+    def _begin_a_run(self) -> bool:
+        run = self._next_run()
+        if run is None:
+            return False
+        if any(earlier.score < math.inf for earlier in self.standing.runs):
+            self._job.judge.sample.close()
+        self.standing.begin(run)
+        self._progress = Progress(self._job.stepper.start(), Position())
+        return True
+
+    def _next_run(self) -> Run | None:
+        job = self._job
+        runs = self.standing.runs
+        if not runs:
+            return Run(*job.first)
+        assert runs[-1].end != UNDER_WAY
+        if len(runs) >= job.most_runs or runs[-1].end == "out of data":
+            return None
+        initial_score = self.standing.initial_score
+        return policy.next_run(runs, job.schedule.num_steps, job.judge.validated, initial_score)
+
+    def result(self) -> Fit:
+        """The best so far."""
+        model = self._job.model
+        score, weights = self.standing.winner()
+        if weights is model.start:  # which may be the user's own arrays
+            weights = copied(weights)
+        optimizer = "your optimizer"
+        if self._job.choice is not None:
+            keywords = (f"{name}={value!r}" for name, value in self._job.choice.items())
+            optimizer = f"auto({', '.join(keywords)})"
+        return Fit(
+            params=model.params(weights.trained),
+            model_state=model.state(weights.state),
+            score=score,
+            runs=tuple(self.standing.runs),
+            initial_score=self.standing.initial_score,
+            optimizer=optimizer,
+        )
