@@ -3,12 +3,37 @@
 import os
 import pathlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 
-# For each version of cgroups: its folder, the limit, what is in use, and the cache that can go.
-_VERSION_1 = "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
-_VERSION_2 = "", "memory.max", "memory.current", "inactive_file"
+
+class _GroupFiles(NamedTuple):
+    """Where one version of cgroups reports a group's memory.
+
+    `cache_keys` are the entries of `memory.stat` for the file cache, which the kernel gives up
+    before it kills a process. The totals `file` and `cache` would not do: they include shared
+    memory and tmpfs, which stay.
+    """
+
+    mount: str
+    limit: str
+    usage: str
+    cache_keys: tuple[str, ...]
+
+
+_VERSION_1 = _GroupFiles(
+    mount="memory",
+    limit="memory.limit_in_bytes",
+    usage="memory.usage_in_bytes",
+    cache_keys=("total_active_file", "total_inactive_file"),
+)
+_VERSION_2 = _GroupFiles(
+    mount="",
+    limit="memory.max",
+    usage="memory.current",
+    cache_keys=("active_file", "inactive_file"),
+)
 
 
 def free_on_device() -> int | None:
@@ -63,9 +88,17 @@ def _control_groups(root: pathlib.Path) -> Iterator[int]:
         _, controllers, place = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, limit_file, usage_file, cache_key = _VERSION_1 if controllers else _VERSION_2
+        files = _VERSION_1 if controllers else _VERSION_2
         own = pathlib.PurePath(place.lstrip("/"))
-        for folder in (root / "sys/fs/cgroup" / mount / group for group in (own, *own.parents)):
-            if (limit := _number(folder / limit_file)) is not None:
-                cache = _number(folder / "memory.stat", cache_key) or 0
-                yield max(limit - max((_number(folder / usage_file) or 0) - cache, 0), 0)
+        for group in (own, *own.parents):
+            folder = root / "sys/fs/cgroup" / files.mount / group
+            limit = _number(folder / files.limit)
+            if limit is not None:
+                yield max(limit - _in_use(folder, files), 0)
+
+
+def _in_use(folder: pathlib.Path, files: _GroupFiles) -> int:
+    """The bytes of a group that the kernel cannot reclaim."""
+    usage = _number(folder / files.usage) or 0
+    cache = sum(_number(folder / "memory.stat", key) or 0 for key in files.cache_keys)
+    return max(usage - cache, 0)

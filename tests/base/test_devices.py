@@ -95,6 +95,10 @@ def test_numpy_methods_keep_their_calls_into_jax_on_the_cpu():
 GIB = 2**30
 
 
+def table(**gibibytes):
+    return "\n".join(f"{key} {size * GIB}" for key, size in gibibytes.items())
+
+
 @pytest.mark.parametrize(
     ("membership", "files", "free"),
     [
@@ -122,8 +126,32 @@ GIB = 2**30
             {"memory/job/memory.limit_in_bytes": 2 * GIB, "memory/memory.limit_in_bytes": 2**63},
             2,
         ),
+        (
+            "0::/",
+            {
+                "memory.max": 16 * GIB,
+                "memory.current": 15 * GIB,
+                "memory.stat": table(anon=2, file=13, shmem=3, inactive_file=4, active_file=6),
+            },
+            11,
+        ),
+        (
+            "4:memory:/",
+            {
+                "memory/memory.limit_in_bytes": 16 * GIB,
+                "memory/memory.usage_in_bytes": 15 * GIB,
+                "memory/memory.stat": table(
+                    active_file=1,  # without the groups inside this one
+                    total_cache=13,
+                    total_shmem=3,
+                    total_inactive_file=4,
+                    total_active_file=6,
+                ),
+            },
+            11,
+        ),
     ],
-    ids=["no limit", "in use", "nested", "version 1"],
+    ids=["no limit", "in use", "nested", "version 1", "file cache", "file cache in version 1"],
 )
 def test_the_free_memory_of_a_control_group(membership, files, free, tmp_path):
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
