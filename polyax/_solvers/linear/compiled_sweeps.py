@@ -4,8 +4,8 @@ from typing import Any
 
 from numba import extending
 
+from polyax._solvers.kernel_cache import compiled
 from polyax._solvers.linear import coordinate_descent as plain
-from polyax._solvers.sparse.kernels import compiled
 
 __all__ = ["compiled"]
 

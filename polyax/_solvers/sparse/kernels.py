@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending
 
+from polyax._solvers.kernel_cache import compiled
 from polyax._solvers.sparse.rows import (
     CROSS_ENTROPY,
     HUBER,
@@ -23,14 +24,6 @@ from polyax._solvers.sparse.rows import (
 
 _CACHE = 2**22  # bytes that stay near the processor without being asked for
 intrinsic: Any = extending.intrinsic  # its results take one argument less than their source
-
-
-def compiled(function: Any) -> Any:
-    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **settings)(function)
-    except RuntimeError:  # there is no folder to keep the machine code in
-        return numba.njit(**settings)(function)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
