@@ -94,9 +94,22 @@ def _epochs(
     with Workers(options.threads) as workers:
 
         def couple(restart: bool) -> None:
-            arrays = records, by_output(now.point), by_output(now.gradient), mu, rows.reach
+            anchor = by_output(now.point)
+            gradient = by_output(now.gradient)
             rates = share, rate, descent
-            workers.map(lambda cut: kernels.couple(*(a[cut] for a in arrays), rates, restart), cuts)
+
+            def couple_columns(cut: slice) -> None:
+                kernels.couple(
+                    records[cut],
+                    anchor[cut],
+                    gradient[cut],
+                    mu[cut],
+                    rows.reach[cut],
+                    rates,
+                    restart,
+                )
+
+            workers.map(couple_columns, cuts)
 
         def advance(table: np.ndarray, count: int) -> None:
             def work(order: np.ndarray) -> None:
