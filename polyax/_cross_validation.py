@@ -1,7 +1,10 @@
 """The scores of a linear model along a path of strengths, fold by fold. It needs scikit-learn."""
 
+import contextlib
 import copy
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +24,10 @@ from polyax.losses import Loss
 from polyax.losses._classification import CrossEntropy
 
 _STRETCH, _MOST_STRETCHES = 1e3, 4
+# A share of the explained loss has no meaning on one class, though scikit-learn gives a number.
+_NEED_TWO_CLASSES = ("d2_brier_score", "d2_log_loss_score")
+# On one class this raises no error, but may take that class for the other one.
+_GUESSES_THE_CLASSES = "neg_brier_score"
 
 
 class Task(NamedTuple):
@@ -137,14 +144,56 @@ def _suits_accuracy(model: Any, task: Task) -> bool:
     return bool(totals.min() >= totals.mean() / 2)
 
 
+def _absent_classes(model: Any, task: Task, rows: np.ndarray) -> np.ndarray:
+    """A classifier's classes that have no weight in these rows."""
+    if not base.is_classifier(model):
+        return np.empty(0)
+    weighted_rows = rows[task.weights[rows] > 0]
+    return np.setdiff1d(model.classes_, task.y[weighted_rows])
+
+
+def _score(scorer: Callable[..., float], trial: Any, held: Task) -> float:
+    options = {} if held.sample_weight is None else {"sample_weight": held.sample_weight}
+    return scorer(trial, held.features, held.y, **options)
+
+
+def _with_weightless_rows(held: Task, classes: np.ndarray) -> Task:
+    """The rows to score, and one without weight for each of these classes.
+
+    A scorer such as the log loss learns the classes from the labels that it is given. These rows
+    name the classes to it, and add nothing to its mean.
+    """
+    count = len(held.y)
+    weights = np.ones(count) if held.sample_weight is None else held.sample_weight
+    rows = np.pad(np.arange(count), (0, len(classes)))  # the new ones copy the first row
+    return held.of_rows(rows)._replace(
+        y=np.concatenate([held.y, classes]),
+        sample_weight=np.pad(weights, (0, len(classes))),
+    )
+
+
+def _score_without_classes(
+    scorer: Callable[..., float], trial: Any, held: Task, absent: np.ndarray
+) -> float:
+    """The score of rows that lack some classes, or NaN if it is not defined on them."""
+    if trial.scoring in _NEED_TWO_CLASSES and len(trial.classes_) - len(absent) < 2:
+        return math.nan
+    if trial.scoring != _GUESSES_THE_CLASSES:
+        # The rows as they are come first, since more classes would change a mean over classes.
+        with contextlib.suppress(ValueError):
+            return _score(scorer, trial, held)
+    try:
+        return _score(scorer, trial, _with_weightless_rows(held, absent))
+    except (TypeError, ValueError):  # the scorer takes no weights
+        return math.nan
+
+
 def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) -> Any:
+    """The score of each strength, or None if the fold has none for want of a class."""
+    if _absent_classes(model, task, train).size:  # whose intercept would have no optimum
+        return None
     if base.is_classifier(model):
         test = test[np.isin(task.y[test], model.classes_)]  # a class without weight is not fitted
-        if missing := np.setdiff1d(model.classes_, task.y[train]).tolist():
-            raise ValueError(
-                f"A fold has no row of the classes {missing} to train on. Merge or drop classes "
-                "that are so rare."
-            )
     part, held = task.of_rows(train), task.of_rows(test)
     problems = (
         model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
@@ -162,21 +211,42 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
 
     if held.offset is not None:  # which a scorer does not know to pass
         trial.predict = predict
-    options = {} if held.sample_weight is None else {"sample_weight": held.sample_weight}
-    found = []
+    absent = _absent_classes(model, task, test)
+    scores = []
     for fits in zip(*paths, strict=True):
         trial._adopt(task, list(fits))
-        found.append(scorer(trial, held.features, held.y, **options))
-    return found
+        if absent.size:
+            scores.append(_score_without_classes(scorer, trial, held, absent))
+        else:
+            scores.append(_score(scorer, trial, held))
+    if absent.size and np.isnan(scores).all():
+        return None
+    return scores
 
 
 def _scores(model: Any, task: Task, strengths: np.ndarray, folds: list[Any]) -> np.ndarray:
-    """One row a fold. The folds run on threads, which share the data and what has been compiled."""
+    """One row for each fold that has scores.
+
+    The folds run on threads, which share the data and what has been compiled.
+    """
     jobs = (parallel.delayed(_fold)(model, task, strengths, *fold) for fold in folds)
-    found = np.array(parallel.Parallel(model.n_jobs, prefer="threads")(jobs), float)
+    rows = parallel.Parallel(model.n_jobs, prefer="threads")(jobs)
+    found = np.array([row for row in rows if row is not None], float)
+    if folds and not len(found):
+        raise ValueError(
+            f"No fold can be scored: {_lack(model, task, folds)}. Merge or drop classes that are "
+            "so rare, or change `cv` or `scoring`."
+        )
     if np.isnan(found).any(axis=0).all():
         raise ValueError("Every strength has a fold whose score is NaN. Check `scoring` and `cv`.")
     return np.where(np.isnan(found), -math.inf, found)
+
+
+def _lack(model: Any, task: Task, folds: list[Any]) -> str:
+    """Why folds have no score, in words."""
+    absent = [_absent_classes(model, task, rows) for fold in folds for rows in fold]
+    classes = np.unique(np.concatenate(absent)).tolist()
+    return f"some of the classes {classes} are missing from the rows to train on or to score"
 
 
 def _ends_too_early(strengths: np.ndarray, means: np.ndarray) -> bool:
@@ -194,6 +264,12 @@ def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]
         folds = [fold for fold in folds if np.asarray(task.weights)[fold[1]].any()]
     strengths = _strengths(model.strengths, model._problems(task), task.features)
     scores = _scores(model, task, strengths, folds)
+    if len(scores) < len(folds):
+        warnings.warn(
+            f"The strength is chosen on {len(scores)} of {len(folds)} folds. In the others, "
+            f"{_lack(model, task, folds)}.",
+            stacklevel=5,
+        )
     for _ in range(0 if np.ndim(model.strengths) else _MOST_STRETCHES):
         if not _ends_too_early(strengths, scores.mean(axis=0)):
             break

@@ -343,6 +343,9 @@ class ClassifierCV(_Searching, Classifier):
     are stratified, and the score is the negative mean loss. Under a loss that gives no
     probabilities it is the accuracy, unless a class is rare or `class_weight` is set. Under
     `hinge()` a rare class needs `class_weight="balanced"`, or the optimum may be the empty model.
+
+    A fold is left out, with a warning, if it has no row of some class to train on, or if its score
+    is not defined without a class that its held-out rows lack, as the ROC AUC is not.
     """
 
     def __init__(
