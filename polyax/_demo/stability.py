@@ -4,17 +4,18 @@ import functools
 import math
 import pathlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from matplotlib.figure import Figure
 from sklearn import datasets, model_selection
 
 import polyax
+from polyax._base.aliases import Tree
 
 _LEARNING_RATES = np.logspace(-4, 3, 15)
 _SEEDS, _EPOCHS, _BATCH_SIZE, _WIDTH = 3, 30, 64, 64
@@ -28,6 +29,11 @@ _OPTIMIZERS: dict[str, Callable[[Any], optax.GradientTransformation]] = {
     "MoMo-Adam": polyax.momo_adam,
 }
 _PAIRS = (("SGD-M", "MoMo"), ("Adam", "MoMo-Adam"))
+
+
+class _Training(NamedTuple):
+    params: Tree
+    optimizer_state: optax.OptState
 
 
 def _load_digits() -> list[jax.Array]:
@@ -47,34 +53,30 @@ def _train(
     """One run. Returns the validation accuracy in percent."""
     images, held_out_images, labels, held_out_labels = data
     model_key, order_key = jax.random.split(key)
-    rngs = nnx.Rngs(model_key)
-    model = nnx.Sequential(
-        nnx.Linear(64, _WIDTH, rngs=rngs),
-        nnx.relu,
-        nnx.Linear(_WIDTH, _WIDTH, rngs=rngs),
-        nnx.relu,
-        nnx.Linear(_WIDTH, 10, rngs=rngs),
-    )
-    optimizer = nnx.Optimizer(model, optax.chain(make_optimizer(learning_rate)), wrt=nnx.Param)
+    model = nn.Sequential([nn.Dense(_WIDTH), nn.relu, nn.Dense(_WIDTH), nn.relu, nn.Dense(10)])
+    optimizer = optax.with_extra_args_support(make_optimizer(learning_rate))
 
-    @nnx.scan(in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
-    def steps(carry: Any, batch: jax.Array) -> Any:
-        model, optimizer = carry
+    def logits_of(params: Tree, inputs: jax.Array) -> jax.Array:
+        return jnp.asarray(model.apply(params, inputs))
 
-        def batch_loss(model: Any) -> jax.Array:
-            logits = model(images[batch])
-            return optax.softmax_cross_entropy_with_integer_labels(logits, labels[batch]).mean()
+    def batch_loss(params: Tree, rows: jax.Array) -> jax.Array:
+        logits = logits_of(params, images[rows])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
 
-        loss, grads = nnx.value_and_grad(batch_loss)(model)
-        optimizer.update(model, grads, value=loss)
-        return model, optimizer
+    def step(training: _Training, rows: jax.Array) -> tuple[_Training, None]:
+        params = training.params
+        loss, grads = jax.value_and_grad(batch_loss)(params, rows)
+        updates, state = optimizer.update(grads, training.optimizer_state, params, value=loss)
+        return _Training(optax.apply_updates(params, updates), state), None
 
     used = len(images) // _BATCH_SIZE * _BATCH_SIZE
     shuffle = jax.vmap(lambda key: jax.random.permutation(key, len(images))[:used])
-    steps(
-        (model, optimizer), shuffle(jax.random.split(order_key, _EPOCHS)).reshape(-1, _BATCH_SIZE)
-    )
-    return 100 * jnp.mean(model(held_out_images).argmax(axis=1) == held_out_labels)
+    batches = shuffle(jax.random.split(order_key, _EPOCHS)).reshape(-1, _BATCH_SIZE)
+    initial_params = model.init(model_key, images[:1])
+    start = _Training(initial_params, optimizer.init(initial_params))
+    end, _ = jax.lax.scan(step, start, batches)
+    predictions = logits_of(end.params, held_out_images).argmax(axis=1)
+    return 100 * jnp.mean(predictions == held_out_labels)
 
 
 def _untuned(data: Sequence[jax.Array]) -> float:
