@@ -22,16 +22,15 @@ LENGTH, LONGEST_ANSWER, TRAINED = 40, 14, ("27", "28", "29")
 
 def dialogues(count: int, seed: int) -> dict[str, np.ndarray]:
     """Rows of tokens, and for the last places of each a mask that is True on its answer."""
-    tokenizer, rng = smollm.tokenizer(), np.random.default_rng(seed)
+    encode = smollm.encoder()
+    rng = np.random.default_rng(seed)
     tokens, mask = np.zeros((count, LENGTH), np.int32), np.zeros((count, LENGTH), bool)
     for row, (year, month, day) in enumerate(
         rng.integers([1900, 1, 1], [2030, 13, 29], (count, 3))
     ):
         prompt = f"<|im_start|>user\nStamp {day} {calendar.month_name[month]} {year}<|im_end|>\n"
         answer = f"{year % 100}/{month}/{day}<|im_end|>"
-        before, own = (
-            tokenizer.encode(x).ids for x in (prompt + "<|im_start|>assistant\n", answer)
-        )
+        before, own = (encode(x) for x in (prompt + "<|im_start|>assistant\n", answer))
         tokens[row, : len(before + own)] = before + own
         mask[row, len(before) : len(before + own)] = True
     used = mask.any(axis=0).nonzero()[0][-1] + 1

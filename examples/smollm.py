@@ -1,5 +1,9 @@
 """SmolLM2-135M-Instruct (Allal et al., 2025) from Hugging Face: its weights, tokens and logits."""
 
+import json
+import pathlib
+from collections.abc import Callable
+
 import huggingface_hub
 import jax
 import jax.numpy as jnp
@@ -19,12 +23,15 @@ def weights() -> Weights:
     return {name: jnp.float32(array) for name, array in stored.items()}
 
 
-def tokenizer(name: str = NAME) -> tokenizers.Tokenizer:
-    """One that neither cuts nor pads a text."""
-    path = huggingface_hub.hf_hub_download(name, "tokenizer.json")
-    settings = tokenizers.Tokenizer.from_file(path)
-    settings.truncation = settings.padding = None
-    return settings.compile()
+def encoder(name: str = NAME) -> Callable[[str], list[int]]:
+    """A function from a text to its tokens, which neither cuts nor pads them."""
+    path = pathlib.Path(huggingface_hub.hf_hub_download(name, "tokenizer.json"))
+    # The file's format is common to all versions of `tokenizers`, and their setters are not.
+    settings = json.loads(path.read_bytes()) | {"truncation": None, "padding": None}
+    tokenizer = tokenizers.Tokenizer.from_str(json.dumps(settings))
+    if hasattr(tokenizer, "compile"):  # from version 1 on, only a compiled tokenizer encodes
+        tokenizer = tokenizer.compile()
+    return lambda text: list(tokenizer.encode(text).ids)
 
 
 def features(w: Weights, tokens: jax.Array) -> jax.Array:

@@ -21,8 +21,8 @@ def weights(name: str) -> Weights:
 
 
 def tokens_of(name: str, texts: Sequence[str]) -> list[list[int]]:
-    tokenizer = smollm.tokenizer(name)
-    return [list(tokenizer.encode(text).ids) for text in texts]
+    encode = smollm.encoder(name)
+    return [encode(text) for text in texts]
 
 
 def padded(name: str, texts: Sequence[str], length: int) -> np.ndarray:
