@@ -132,7 +132,7 @@ def test_a_process_that_is_killed_in_the_middle_of_a_save_goes_on(tmp_path):
     program = (
         "import os, pathlib, sys, threading; from fit.test_search import *\n"
         "def kill():\n"
-        "    while not list(pathlib.Path(sys.argv[1]).glob('*/12*tmp*/*')): pass\n"
+        "    while not list(pathlib.Path(sys.argv[1]).glob('*/12/*tmp*/*')): pass\n"
         "    os.kill(os.getpid(), 9)\n"
         "threading.Thread(target=kill, daemon=True).start(); searched(sys.argv[1])"
     )

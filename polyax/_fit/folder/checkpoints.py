@@ -1,7 +1,7 @@
 """Numbered checkpoints of some records and some arrays, through Orbax.
 
-A thread writes each in the background. Orbax marks it only when it is whole, so a process may die
-at any point. Its `CheckpointManager` is not used: when a write fails in one process, the manager
+A thread writes each in the background. The records come last and mark it as whole, so a process may
+die at any point. Orbax's `CheckpointManager` is not used: when a write fails in one process, it
 holds all of them at a barrier, and hides the error until that times out.
 """
 
@@ -30,17 +30,14 @@ def _records_of(checkpoint: Path) -> Path:
     return checkpoint / "runs" / "metadata"
 
 
+def _numbered(folder: Path) -> list[Path]:
+    paths = [path for path in folder.iterdir() if path.name.isdigit()] if folder.exists() else []
+    return sorted((path for path in paths if path.is_dir()), key=lambda path: int(path.name))
+
+
 def find(folder: Path) -> list[Path]:
-    """The whole checkpoints in a folder, from the oldest to the newest."""
-    import orbax.checkpoint as ocp
-
-    def is_whole(path: Path) -> bool:
-        if not path.name.isdigit() or not path.is_dir() or not _records_of(path).exists():
-            return False
-        return (path / _OWN_ARRAYS).exists() or ocp.utils.is_checkpoint_finalized(path)
-
-    paths = filter(is_whole, folder.iterdir()) if folder.exists() else ()
-    return sorted(paths, key=lambda path: int(path.name))
+    """The checkpoints in a folder that have their records, from the oldest to the newest."""
+    return [path for path in _numbered(folder) if _records_of(path).exists()]
 
 
 def read_records(checkpoint: Path) -> Records:
@@ -90,8 +87,7 @@ class Writer:
     def save(self, records: Records, arrays: Mapping[str, jax.Array]) -> None:
         """Returns once the arrays are off the devices."""
         self.wait()
-        names = [path.name for path in self._folder.iterdir()] if self._folder.exists() else []
-        number = 1 + max((int(name) for name in names if name.isdigit()), default=0)
+        number = 1 + max((int(path.name) for path in _numbered(self._folder)), default=0)
         path = self._folder / str(self._hosts.gather(number)[0])
         self.readable = [*self.readable, path][-_KEPT:]
         alone = self._hosts.count < jax.process_count()
@@ -129,7 +125,7 @@ class Writer:
 
     def _write(
         self,
-        write: Callable[[Path, Records, dict[str, jax.Array]], None],
+        write: Callable[[Path, dict[str, jax.Array]], None],
         path: Path,
         records: Records,
         arrays: dict[str, jax.Array],
@@ -137,41 +133,42 @@ class Writer:
     ) -> None:
         try:
             with versions.enable_x64(x64):
-                write(path, records, arrays)
-            for older in find(self._folder) if self._hosts.rank == 0 else ():
-                if older not in self.readable:
-                    older.rmtree()
+                if arrays:
+                    write(path, arrays)
+            if self._hosts.rank == 0:
+                self._finish(path, records)
         except BaseException as error:
             self._error = error
         finally:
             self._off_the_devices.set()
             self._written.set()
 
-    def _write_by_orbax(self, path: Path, records: Records, arrays: dict[str, jax.Array]) -> None:
+    def _finish(self, path: Path, records: Records) -> None:
+        draft = _records_of(path).with_suffix(".part")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(json.dumps(records))
+        draft.replace(_records_of(path))
+        for older in _numbered(self._folder):
+            if older not in self.readable:
+                older.rmtree()
+
+    def _write_by_orbax(self, path: Path, arrays: dict[str, jax.Array]) -> None:
         import orbax.checkpoint as ocp
 
         if self._checkpointer is None:
             # With the processes named, its barriers are no collectives, which would cross ours.
             ranks = set(range(self._hosts.count)) if self._hosts.count > 1 else None
             options = ocp.options.MultiprocessingOptions(active_processes=ranks)
-            handler = ocp.CompositeCheckpointHandler(
-                runs=ocp.JsonCheckpointHandler(multiprocessing_options=options),
-                arrays=ocp.StandardCheckpointHandler(multiprocessing_options=options),
-            )
-            self._checkpointer = ocp.AsyncCheckpointer(handler, multiprocessing_options=options)
-        items = {"runs": ocp.args.JsonSave(records)}
-        if arrays:
-            items["arrays"] = ocp.args.StandardSave(arrays)
-        self._checkpointer.save(path, args=ocp.args.Composite(**items))
+            self._checkpointer = ocp.StandardCheckpointer(multiprocessing_options=options)
+        self._checkpointer.save(path / "arrays", dict(arrays))
         arrays.clear()  # or the old weights would stay on the devices
         self._off_the_devices.set()
         self._checkpointer.wait_until_finished()
 
-    def _write_alone(self, path: Path, records: Records, arrays: dict[str, jax.Array]) -> None:
+    def _write_alone(self, path: Path, arrays: dict[str, jax.Array]) -> None:
         raw: Any = {name: np.array(x).reshape(-1).view(np.uint8) for name, x in arrays.items()}
         arrays.clear()
         self._off_the_devices.set()
-        _records_of(path).parent.mkdir(parents=True)
+        path.mkdir(parents=True)
         with (path / _OWN_ARRAYS).open("wb") as file:
             np.savez(file, **raw)
-        _records_of(path).write_text(json.dumps(records))  # which marks it as whole
