@@ -1,6 +1,6 @@
 """Polyak-type, implicit and accelerated optimizers for JAX and Optax."""
 
-from polyax import _formats, losses, plot, regularizers
+from polyax import losses, plot, regularizers
 from polyax._accelerated.acc_svrg import acc_svrg_g
 from polyax._accelerated.boosted_saga import bs_point_saga, bs_saga
 from polyax._accelerated.boosted_svrg import bs_svrg
@@ -8,7 +8,19 @@ from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
 from polyax._auto.outliers import mark_outliers
-from polyax._auto.progress import progress_step
+from polyax._auto.stage import progress_step
+from polyax._core import (
+    Groups,
+    Leaf,
+    Path,
+    Preconditioner,
+    Step,
+    StepRule,
+    Subproblem,
+    precondition_with,
+    stage,
+    step_with,
+)
 from polyax._fit.fit import fit
 from polyax._fit.mean import Mean
 from polyax._fit.result import Fit
@@ -28,22 +40,23 @@ from polyax._solvers.argmin import argmin
 from polyax._solvers.regularization_path import solve_path
 from polyax._solvers.solution import ConvergenceWarning, Solution
 from polyax._solvers.solve import solve
-from polyax._stages.averaging import average_model, momentum
+from polyax._stages.averaging import average_model
 from polyax._stages.clipping import clip_model
+from polyax._stages.momentum import momentum
+from polyax._stages.multipliers import precondition_by_group
 from polyax._stages.muon import precondition_by_muon
 from polyax._stages.preconditioning import (
     precondition_by_adabelief,
     precondition_by_adagrad,
     precondition_by_adam,
-    precondition_by_group,
 )
 from polyax._stages.regularization import proximal_weight_decay, regularize
-from polyax._stages.soap import precondition_by_soap
-from polyax._stages.steps import StepRule, linear_step, step_with, truncated_step
+from polyax._stages.soap.stage import precondition_by_soap
+from polyax._stages.steps import linear_step
+from polyax._stages.truncation import truncated_step
 from polyax._stages.variance import saga_gradient, svrg_gradient
-from polyax._subproblem.path import Path
-from polyax._subproblem.preconditioner import Preconditioner
-from polyax._subproblem.subproblem import Subproblem
+from polyax._state import pickles as _pickles
+from polyax._state.upgrade import upgrade
 from polyax._sweep import Sweep, sweep
 from polyax._wrappers.accumulate import accumulate
 from polyax._wrappers.across_shards import across_shards
@@ -53,16 +66,19 @@ from polyax._wrappers.tapped import tapped
 from polyax._wrappers.truncate import truncate
 from polyax._wrappers.with_loss import with_loss
 
-_formats.answer_to_old_names()
+_pickles.answer_to_earlier_names()
 
 __all__ = [
     "ConvergenceWarning",
     "Fit",
+    "Groups",
+    "Leaf",
     "Mean",
     "Path",
     "Preconditioner",
     "Problem",
     "Solution",
+    "Step",
     "StepRule",
     "Subproblem",
     "Sweep",
@@ -106,6 +122,7 @@ __all__ = [
     "precondition_by_group",
     "precondition_by_muon",
     "precondition_by_soap",
+    "precondition_with",
     "progress_step",
     "prox_adagrad",
     "prox_linear",
@@ -124,6 +141,7 @@ __all__ = [
     "solve_path",
     "sp",
     "sps",
+    "stage",
     "step_with",
     "svrg",
     "svrg_gradient",
@@ -133,5 +151,6 @@ __all__ = [
     "tm",
     "truncate",
     "truncated_step",
+    "upgrade",
     "with_loss",
 ]

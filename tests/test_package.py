@@ -11,11 +11,11 @@ from support import ROOT, python
 import polyax
 
 LAYERS = [
-    ("regularizers", "losses", "_formats"),
-    ("_subproblem",),
+    ("regularizers", "losses"),
+    ("_core",),
     ("_stages",),
     ("_auto",),
-    ("_wrappers", "_implicit"),
+    ("_state", "_wrappers", "_implicit"),
     ("_optimizers", "_accelerated"),
     ("_problems", "_fit"),
     ("_solvers",),

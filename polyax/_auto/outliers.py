@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from polyax._auto.constants import CONSTANTS
 from polyax._base import trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._subproblem.subproblem import Handed, Subproblem, stage
-
-_OUT_OF_LINE = 10.0  # times the peak
+from polyax._core import Subproblem, stage
 
 
 class OutlierState(NamedTuple):
@@ -43,23 +42,33 @@ def mark_outliers() -> Transformation:
     coming back is soon trained, however rare it is. The batch after a skipped one always counts, so
     a rise that lasts costs one step.
 
-    It sets `Subproblem.outlier`, which `momentum`, `precondition_by_soap`, `precondition_by_muon`
-    and `progress_step` heed. Put it before them. The state is five scalars.
+    It sets `Subproblem.outlier`, which every later stage heeds: it keeps its state, and the
+    closing stage takes no step. So put it first, or after `clip_model`. The state is five scalars.
     """
 
     def init(params: Tree) -> OutlierState:
-        loss, change, weight = (jnp.zeros((), trees.working_dtype(params)) for _ in range(3))
-        return OutlierState(loss, change, weight, jnp.zeros((), bool), jnp.zeros((), bool))
+        dtype = trees.working_dtype(params)
+        return OutlierState(
+            loss=jnp.zeros((), dtype),
+            change=jnp.zeros((), dtype),
+            weight=jnp.zeros((), dtype),
+            started=jnp.array(False),
+            wary=jnp.array(False),
+        )
 
-    def update(subproblem: Subproblem, state: OutlierState, params: Tree) -> Handed:
+    def update(
+        subproblem: Subproblem, state: OutlierState, params: Tree
+    ) -> tuple[Subproblem, OutlierState]:
         if subproblem.loss is None:  # the closing stage says so
             return subproblem, state
         loss = trees.cast_like(subproblem.loss, state.loss)
         rise = loss - state.loss
-        outlier = state.wary & (rise > _OUT_OF_LINE * state.change)
+        outlier = state.wary & (rise > CONSTANTS.outlier_rise * state.change)
         # The first loss may be corrupt itself, so the fall from it says nothing.
         seen = jnp.where(state.started & ~(state.wary & (state.weight == 1)), jnp.abs(rise), 0)
-        raised = jnp.maximum(_OUT_OF_LINE * state.change, 1e-4 * rise)
+        raised = jnp.maximum(
+            CONSTANTS.outlier_rise * state.change, CONSTANTS.least_threshold * rise
+        )
         state = OutlierState(
             loss=jnp.where(outlier, state.loss, loss),
             change=jnp.where(outlier, raised, jnp.maximum(state.change, seen)),
@@ -69,4 +78,4 @@ def mark_outliers() -> Transformation:
         )
         return subproblem.replace(outlier=outlier), state
 
-    return stage(init, update)
+    return stage(init, update, OutlierState)

@@ -9,4 +9,5 @@ import optax
 Tree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
 ScalarOrSchedule: TypeAlias = Scalar | Callable[[jax.Array], Any]
+Mask: TypeAlias = Tree | Callable[[Tree], Tree] | None
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs

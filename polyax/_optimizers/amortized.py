@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import optax
 
 from polyax._base import checks, control_flow, random_keys, tables, trees
-from polyax._base.aliases import ScalarOrSchedule, Transformation, Tree
-from polyax._stages.averaging import mix
-from polyax._stages.regularization import Mask, regularize
+from polyax._base.aliases import Mask, ScalarOrSchedule, Transformation, Tree
+from polyax._base.averages import mix
+from polyax._stages.regularization import regularize
 from polyax._stages.steps import linear_step
 from polyax.regularizers import Regularizer
 

@@ -1,25 +1,26 @@
 """The optimizer to start with."""
 
-from typing import Any
-
 import jax
 import optax
 
+from polyax._auto.constants import CONSTANTS
 from polyax._auto.outliers import mark_outliers
-from polyax._auto.progress import progress_step
+from polyax._auto.stage import progress_step
 from polyax._base import checks, trees
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._stages.averaging import momentum
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._stages.clipping import clip_model
 from polyax._stages.hidden_matrices import hidden_matrices
+from polyax._stages.momentum import momentum
 from polyax._stages.muon import precondition_by_muon
-from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
-from polyax._stages.soap import precondition_by_soap
+from polyax._stages.preconditioning import precondition_by_adam
+from polyax._stages.regularization import proximal_weight_decay, regularize
+from polyax._stages.second_moments import LEAST_EPS
+from polyax._stages.soap.stage import precondition_by_soap
 from polyax.regularizers import Regularizer
 
 
 def auto(
-    num_steps: Any = None,
+    num_steps: int | jax.Array | None = None,
     *,
     preconditioner: str = "soap",
     scale: ScalarOrSchedule = 1.0,
@@ -38,8 +39,8 @@ def auto(
     It is `progress_step` with a momentum of 0.85, after `precondition_by_soap`. The rule
     is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
 
-    `update` needs `params` and `value`, the loss without any penalty. The state is two copies of
-    the parameters, a third without `num_steps`, and two k × k matrices for each rotated side or
+    `update` needs `params` and `value`, the loss without any penalty. The state is 2¼ copies of
+    the parameters, one more without `num_steps`, and two k × k matrices for each rotated side or
     block of length k. With a `block_size`, both sides of every matrix are rotated. Without, the
     shorter side is rotated up to `max_size`, and the longer up to 200.
 
@@ -76,29 +77,35 @@ def auto(
 
     def taken(params: Tree) -> Tree:
         """A regularizer needs a diagonal D."""
-        if preconditioner == "adam":
-            return False
         usual = hidden_matrices(params, stacked) if preconditioner == "muon" else True
         wanted = trees.static_mask("matrices", usual if matrices is None else matrices, params)
         held = trees.static_mask("mask", False if regularizer is None else mask, params)
         return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
 
-    shared: dict[str, Any] = {"eps": 0.0, "forget_first": True, "mask": taken, "stacked": stacked}
-    rotation: dict[str, Any] = {
-        "basis_decay": 0.95,
-        "block_size": block_size,
-        "max_size": max_size,
-        "max_long_side": 200 if block_size is None else None,
-        "relative_eps": 0.05,
-        "hold_unused": True,
-    }
+    b2 = CONSTANTS.second_moment_decay
+    if preconditioner == "adam":
+        precondition = precondition_by_adam(b2, LEAST_EPS, forget_first=True)
+    elif preconditioner == "muon":
+        precondition = precondition_by_muon(b2, 0.0, forget_first=True, mask=taken, stacked=stacked)
+    else:
+        precondition = precondition_by_soap(
+            b2,
+            eps=0.0,
+            basis_decay=CONSTANTS.basis_decay,
+            block_size=block_size,
+            max_size=max_size,
+            max_long_side=CONSTANTS.longest_whole_side if block_size is None else None,
+            relative_eps=CONSTANTS.relative_eps,
+            forget_first=True,
+            hold_unused=True,
+            mask=taken,
+            stacked=stacked,
+        )
     return optax.chain(
         clip_model(max_norm),
         mark_outliers(),
-        precondition_by_muon(0.995, **shared)
-        if preconditioner == "muon"
-        else precondition_by_soap(0.995, **shared, **rotation),
-        momentum(0.85, forget_first=True),
+        precondition,
+        momentum(CONSTANTS.momentum, forget_first=True),
         proximal_weight_decay(weight_decay, mask),
         regularize(regularizer, mask),
         progress_step(num_steps, scale=scale, max_rate=max_rate),

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 
 from polyax._base import checks, numerics, reductions, trees
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._implicit import semismooth_newton
 from polyax._implicit.autodiff import Batch, ModelStep, masked_prox
-from polyax._stages.regularization import Mask, announce, regularize
+from polyax._stages.regularization import announce, regularize
 from polyax._stages.variance import Snapshot
 from polyax._wrappers.snapshot_average import with_snapshot
 from polyax.losses import Loss

@@ -9,7 +9,7 @@ import optax
 
 from polyax._base import checks, numerics, reductions, tables, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._stages.steps import truncated_step
+from polyax._stages.truncation import truncated_step
 
 _FINITE = checks.Range("finite", lambda x: abs(x) < math.inf)
 _UNIT = checks.Range("from 0 to 1", lambda x: (x >= 0) & (x <= 1))

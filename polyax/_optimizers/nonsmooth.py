@@ -9,7 +9,7 @@ import optax
 
 from polyax._base import checks, numerics, random_keys, reductions, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.averaging import mix
+from polyax._base.averages import mix
 
 
 class IngdState(NamedTuple):

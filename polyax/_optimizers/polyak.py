@@ -3,11 +3,11 @@
 import optax
 
 from polyax._base import checks
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation
 from polyax._stages.averaging import average_model
 from polyax._stages.preconditioning import precondition_by_adabelief, precondition_by_adam
-from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
-from polyax._stages.steps import truncated_step
+from polyax._stages.regularization import proximal_weight_decay, regularize
+from polyax._stages.truncation import truncated_step
 from polyax.regularizers import Regularizer
 
 

@@ -2,9 +2,9 @@
 
 import optax
 
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation
 from polyax._stages.preconditioning import precondition_by_adagrad
-from polyax._stages.regularization import Mask, regularize
+from polyax._stages.regularization import regularize
 from polyax._stages.steps import linear_step
 from polyax.regularizers import Regularizer
 

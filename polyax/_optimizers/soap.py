@@ -3,11 +3,13 @@
 import optax
 
 from polyax._base import checks
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation
-from polyax._stages.averaging import average_model, momentum
-from polyax._stages.regularization import Mask, proximal_weight_decay, regularize
-from polyax._stages.soap import precondition_by_soap
-from polyax._stages.steps import linear_step, truncated_step
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation
+from polyax._stages.averaging import average_model
+from polyax._stages.momentum import momentum
+from polyax._stages.regularization import proximal_weight_decay, regularize
+from polyax._stages.soap.stage import precondition_by_soap
+from polyax._stages.steps import linear_step
+from polyax._stages.truncation import truncated_step
 from polyax.regularizers import Regularizer
 
 

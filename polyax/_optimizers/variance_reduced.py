@@ -3,8 +3,8 @@
 import optax
 
 from polyax._base import checks
-from polyax._base.aliases import ScalarOrSchedule, Transformation
-from polyax._stages.regularization import Mask, regularize
+from polyax._base.aliases import Mask, ScalarOrSchedule, Transformation
+from polyax._stages.regularization import regularize
 from polyax._stages.steps import linear_step
 from polyax._stages.variance import saga_gradient, svrg_gradient
 from polyax._wrappers.snapshot_average import with_snapshot

@@ -4,7 +4,7 @@ Every Polyak-type method solves
 
     x⁺ = argmin_y  max{h + ⟨d, y − x⟩, f*}  +  φ(y)  +  ‖y − x‖²_D / (2α).
 
-`optax.chain` hands a `Subproblem` from stage to stage. `averaging` fills in h and d,
-`preconditioning` D and `regularization` φ. A closing stage from `steps` supplies α and f*: it finds
-the step size τ, and `_subproblem.path` turns τ into updates.
+`optax.chain` hands a `Subproblem` from stage to stage. `averaging` and `momentum` fill in h and d.
+`preconditioning`, `soap` and `muon` set D, and `regularization` adds φ. A closing stage, from
+`steps` or `truncation`, supplies α and f*. All are written against the public names of `_core`.
 """

@@ -1,15 +1,14 @@
 """Gradient clipping that a Polyak step can follow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, numerics, reductions, trees
+from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._subproblem.leaf import split
-from polyax._subproblem.subproblem import Handed, Subproblem, stage
+from polyax._core import Leaf, Path, Subproblem, stage
 
 
 class ClipModelState(NamedTuple):
@@ -41,25 +40,26 @@ def clip_model(max_norm: Scalar | None) -> Transformation:
     def init(params: Tree) -> ClipModelState:
         return ClipModelState(jnp.zeros((), jnp.int32))
 
-    def update(subproblem: Subproblem, state: ClipModelState, params: Tree) -> Handed:
+    def update(
+        subproblem: Subproblem, state: ClipModelState, params: Tree
+    ) -> tuple[Subproblem, ClipModelState]:
         count = optax.safe_increment(state.steps)
         if max_norm is None:
             return subproblem, ClipModelState(count)
         if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:
             raise ValueError("`clip_model` must come before the average and the preconditioner.")
-        dtype = trees.working_dtype(subproblem.gradient)
 
-        def squares(leaf: Any) -> jax.Array:  # in units of the limit, which keeps them in range
+        def squares(leaf: Leaf) -> jax.Array:  # in units of the limit, which keeps them in range
             total = jnp.sum((leaf.gradient / trees.cast_like(max_norm, leaf.gradient)) ** 2)
             return jnp.where(leaf.scale == 0, 0, total)
 
-        _, leaves = split(subproblem.replace(_groups=subproblem._grouped()), subproblem.gradient)
-        excess = numerics.sqrt(reductions.total(map(squares, leaves), dtype, subproblem.loss))
+        path = Path.of(subproblem.replace(groups=subproblem.grouped()), None)
+        excess = numerics.sqrt(path.total(map(squares, path.leaves)))
         factor = numerics.nan_unless(excess < jnp.inf, 1 / jnp.maximum(excess, 1))
         gradient = trees.combine((factor, subproblem.gradient))
         if subproblem.gap_scale is not None:
             factor *= subproblem.gap_scale
         clipped = subproblem.replace(gradient=gradient, slope=gradient, gap_scale=factor)
-        return clipped.replace(clip_factor=factor, _clipped_steps=count), ClipModelState(count)
+        return clipped.replace(clip_factor=factor, clipped_steps=count), ClipModelState(count)
 
-    return stage(init, update)
+    return stage(init, update, ClipModelState)

@@ -1,21 +1,21 @@
 """Muon's preconditioner, which takes a matrix to the nearest one with equal singular values."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from polyax._base import checks, meshes, numerics, trees
-from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.averaging import advance, unless_outlier
+from polyax._base import averages, checks, meshes, numerics, trees
+from polyax._base.aliases import Mask, Scalar, Transformation, Tree
+from polyax._base.averages import Weights
+from polyax._core import Preconditioner, Subproblem, stage
 from polyax._stages.hidden_matrices import hidden_matrices
-from polyax._stages.preconditioning import check_first, check_whole, damped, next_root
-from polyax._stages.regularization import Mask
-from polyax._subproblem.preconditioner import Preconditioner, View
-from polyax._subproblem.rotation import matrix_shape, transposed
-from polyax._subproblem.subproblem import Handed, Subproblem, diagonal_where_regularized, stage
+from polyax._stages.matrices import MatrixShape, check_whole, matrix_shape, transposed
+from polyax._stages.second_moments import damped, next_root
 
 # The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
 _QUINTICS = (
@@ -53,14 +53,13 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     return x.mT if tall else x
 
 
-@dataclasses.dataclass(eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Orthogonalizer(Preconditioner):
-    """For `count` leaves of matrices of one `shape`."""
+    """For a leaf or a stack of leaves, whose matrices have one `shape`."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, int]
     iterations: int
-    rms: Any
-    count: int
+    rms: Scalar
     linear = False
 
     def apply(self, array: jax.Array) -> jax.Array:
@@ -72,11 +71,8 @@ class _Orthogonalizer(Preconditioner):
         # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
         return jnp.where(array == 0, 0, length * meshes.in_any_layout(orthogonalize, array))
 
-    def take(self, places: Any) -> Self:
+    def take(self, places: int | np.ndarray) -> Self:
         return self
-
-    def unstack(self) -> list[View]:
-        return [View(self, place) for place in range(self.count)]
 
 
 class MuonState(NamedTuple):
@@ -135,53 +131,60 @@ def precondition_by_muon(
     iterations = checks.whole_number("iterations", iterations)
     forget_first = checks.flag("forget_first", forget_first)
 
-    def shapes(params: Tree) -> list[tuple[int, ...] | None]:
-        """The rows and columns of each leaf that is a matrix."""
+    def matrices_of(params: Tree) -> list[MatrixShape | None]:
+        """The shape of each leaf that Muon takes, and None for the others."""
 
-        def sides(leaf: Any, mark: bool, layered: bool) -> tuple[int, ...] | None:
-            layers, *found = matrix_shape(jnp.shape(leaf), layered)
-            return tuple(found) if mark and layers and min(found) > 1 else None
+        def shape_of(leaf: jax.Array, marked: bool, layered: bool) -> MatrixShape | None:
+            shape = matrix_shape(jnp.shape(leaf), layered)
+            return shape if marked and shape.is_matrix else None
 
         wanted = hidden_matrices(params, stacked) if mask is None else mask
         marks = trees.static_mask("mask", wanted, params)
         layered = trees.static_mask("stacked", stacked, params)
-        return [*map(sides, *map(jax.tree.leaves, (params, marks, layered)))]
-
-    def stored(roots: Tree, sides: list[Any]) -> Tree:
-        pairs = zip(jax.tree.leaves(roots), sides, strict=True)
-        return trees.structure(roots).unflatten(optax.MaskedNode() if s else x for x, s in pairs)
+        return list(map(shape_of, *map(jax.tree.leaves, (params, marks, layered))))
 
     def init(params: Tree) -> MuonState:
         trees.check_real(params)
-        weight = jnp.zeros((), trees.working_dtype(params))
-        roots = stored(trees.zeros_like(params), shapes(params))
-        return MuonState(jnp.zeros((), jnp.int32), weight, roots)
+        pairs = zip(jax.tree.leaves(params), matrices_of(params), strict=True)
+        roots = [optax.MaskedNode() if shape else trees.zeros_like(leaf) for leaf, shape in pairs]
+        return MuonState(
+            steps=jnp.zeros((), jnp.int32),
+            weight=jnp.zeros((), trees.working_dtype(params)),
+            inverse_roots=trees.structure(params).unflatten(roots),
+        )
 
-    def update(subproblem: Subproblem, state: MuonState, params: Tree) -> Handed:
-        check_first("precondition_by_muon", subproblem)
+    def update(
+        subproblem: Subproblem, state: MuonState, params: Tree
+    ) -> tuple[Subproblem, MuonState]:
         gradient = subproblem.gradient
-        sides = shapes(gradient if params is None else params)
-        old = trees.structure(gradient).flatten_up_to(state.inverse_roots)
-        pairs = zip(sides, jax.tree.leaves(gradient), strict=True)
-        wanted = [None if shape else jnp.shape(g) for shape, g in pairs]
-        if wanted != [getattr(x, "shape", None) for x in old]:
+        shapes = matrices_of(gradient if params is None else params)
+        old_roots = trees.structure(gradient).flatten_up_to(state.inverse_roots)
+        pairs = zip(shapes, jax.tree.leaves(gradient), strict=True)
+        expected = [None if shape else jnp.shape(leaf) for shape, leaf in pairs]
+        if expected != [getattr(root, "shape", None) for root in old_roots]:
             raise ValueError(
                 "The state is for other parameters, or for another `mask` of matrices."
             )
-        check_whole("Muon", subproblem, sides)
-        weight, share = unless_outlier(subproblem, state.weight, *advance(state.weight, b2))
-        groups, roots, inverses = subproblem._grouped(sides, dear=any(sides)), [], list[Any]()
-        for places, stack in zip(groups.places, groups.stack(gradient), strict=True):
-            if shape := sides[places[0]]:
-                roots.append(stack)  # which `stored` drops
-                inverses.append(_Orthogonalizer(shape, iterations, rms, len(places)))
-                continue
-            roots.append(next_root(groups.stacked([old[i] for i in places]), stack, share))
-            inverses.append(damped(roots[-1], eps))
-        weight = jnp.where(state.steps == 0, 0, weight) if forget_first else weight
-        roots, inverses = (groups.unstack(x, gradient) for x in (roots, inverses))
-        state = MuonState(optax.safe_increment(state.steps), weight, stored(roots, sides))
-        subproblem = subproblem.replace(inverse_metric=inverses, _groups=groups)
-        return diagonal_where_regularized(subproblem), state
+        check_whole("Muon", subproblem, list(map(bool, shapes)))
+        advanced = averages.advance(state.weight, b2)
+        weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
-    return stage(init, update)
+        groups = subproblem.grouped(shapes, has_products=any(shapes))
+        roots: list[Sequence[object]] = []
+        inverses: list[jax.Array | Preconditioner] = []
+        for places, stack in zip(groups.places, groups.stack(gradient), strict=True):
+            shape = shapes[places[0]]
+            if shape is not None:
+                roots.append([optax.MaskedNode()] * len(places))
+                inverses.append(_Orthogonalizer((shape.rows, shape.columns), iterations, rms))
+            else:
+                root = next_root(groups.stacked([old_roots[i] for i in places]), stack, share)
+                roots.append(groups.members(root, len(places)))
+                inverses.append(damped(root, eps))
+        return subproblem.preconditioned(groups, inverses), MuonState(
+            steps=optax.safe_increment(state.steps),
+            weight=jnp.where(state.steps == 0, 0, weight) if forget_first else weight,
+            inverse_roots=groups.scatter(roots, gradient),
+        )
+
+    return stage(init, update, MuonState)

@@ -1,23 +1,16 @@
-"""The preconditioner D of the proximal term.
-
-The state of a diagonal preconditioner is D⁻¹ = 1 / (ε + √v), not the second moment v. Every pass of
-a step needs it, and XLA stores a root or a quotient rather than compute it twice. In the state,
-that costs no extra memory, and what the passes do with it is cheap enough to fuse.
-"""
+"""The diagonal preconditioners: Adam's, AdaBelief's and AdaGrad's."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from polyax._base import checks, numerics, reductions, trees
+from polyax._base import averages, checks, states, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
-from polyax._stages.averaging import advance, mix
-from polyax._subproblem.subproblem import Handed, Subproblem, stage
-
-_UNDERFLOW = 1e-18  # the square of a gradient below this may be stored as zero
+from polyax._base.averages import Weights, mix
+from polyax._core import Groups, Subproblem, stage
+from polyax._stages.second_moments import decode, encode
 
 
 class PreconditionerState(NamedTuple):
@@ -28,82 +21,62 @@ class PreconditionerState(NamedTuple):
     weight: jax.Array
 
 
-def encode(moment: jax.Array, eps: Scalar) -> jax.Array:
-    # An overflow would otherwise freeze its entry for good, and silently.
-    one = numerics.nan_unless(moment < jnp.inf, jnp.ones_like(moment))
-    return one / (numerics.sqrt(moment) + trees.cast_like(eps, moment))
+class ForgetfulAdamState(NamedTuple):
+    """Adam's state, and whether there has been a batch."""
+
+    version: jax.Array
+    started: jax.Array
+    adam: PreconditionerState
 
 
-def decode(inverse: jax.Array, eps: Scalar) -> jax.Array:
-    """The second moment. `encode` never gives 0, so a 0 is a reset, and stands for a fresh one."""
-    eps = trees.cast_like(eps, inverse)
-    return (numerics.divide(1, inverse, eps) - eps) ** 2
+def _init(params: Tree) -> PreconditionerState:
+    trees.check_real(params)
+    dtype = trees.working_dtype(params)
+    identity = jax.tree.map(jnp.ones_like, trees.zeros_like(params))  # v = 0 with ε = 1
+    return PreconditionerState(identity, jnp.ones((), dtype), jnp.zeros((), dtype))
 
 
-def next_root(inverse: jax.Array, gradient: jax.Array, share: jax.Array) -> jax.Array:
-    """1 / √v, after v has taken in a share of this gradient's square."""
-    moment = mix(decode(inverse, _UNDERFLOW), trees.cast_like(gradient, inverse) ** 2, share)
-    return encode(moment, _UNDERFLOW)
+def _weights(subproblem: Subproblem, state: PreconditionerState, b2: Scalar) -> Weights:
+    advanced = averages.advance(state.weight, b2)
+    return subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
 
-def damped(inverse: jax.Array, eps: Any) -> jax.Array:
-    """1 / (eps + √v), from 1 / √v."""
-    if checks.is_known_zero(eps):
-        return inverse
-    return inverse / (1 + trees.cast_like(eps, inverse) * inverse)
+def _precondition(
+    subproblem: Subproblem,
+    state: PreconditionerState,
+    eps: Scalar,
+    next_moment: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
+) -> tuple[Subproblem, PreconditionerState]:
+    """`next_moment` maps v, the gradient and the slope of a group to the next v."""
+    trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
+
+    def next_inverse(inverse: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
+        moment = decode(inverse, state.eps)
+        arrays = (trees.cast_like(array, moment) for array in (gradient, slope))
+        return encode(next_moment(moment, *arrays), eps)
+
+    groups = subproblem.grouped()
+    columns = map(groups.stack, (state.inverse_metric, subproblem.gradient, subproblem.slope))
+    subproblem = subproblem.preconditioned(groups, Groups.map(next_inverse, *columns))
+    eps = trees.cast_like(eps, state.eps)
+    return subproblem, state._replace(inverse_metric=subproblem.inverse_metric, eps=eps)
 
 
-def check_first(name: str, subproblem: Subproblem) -> None:
-    if subproblem.inverse_metric is not None:
-        raise ValueError(f"`{name}` follows another preconditioner. Keep one of them.")
-
-
-def check_whole(name: str, subproblem: Subproblem, coupled: list[Any]) -> None:
-    if subproblem.loss is None and not reductions.has_declared_axes():
-        return  # each device may have a model of its own
-    axes = reductions.split_axes(jax.tree.leaves(subproblem.gradient), subproblem.loss)
-    if any(map(all, zip(coupled, axes, strict=True))):
-        raise ValueError(
-            f"{name} couples the entries of a matrix that is split among devices by hand. "
-            'Shard it with `jax.jit` instead, or use `preconditioner="adam"`.'
-        )
-
-
-# Maps the subproblem, the second moments and their total weight to the next moments and weight.
-_MomentRule = Callable[[Subproblem, Tree, jax.Array], tuple[Tree, jax.Array]]
-
-
-def _precondition(name: str, rule: _MomentRule, eps: Scalar) -> Transformation:
-    def init(params: Tree) -> PreconditionerState:
-        trees.check_real(params)
-        dtype = trees.working_dtype(params)
-        identity = jax.tree.map(jnp.ones_like, trees.zeros_like(params))  # v = 0 with ε = 1
-        return PreconditionerState(identity, jnp.ones((), dtype), jnp.zeros((), dtype))
-
-    def update(subproblem: Subproblem, state: PreconditionerState, params: Tree) -> Handed:
-        check_first(name, subproblem)
-        trees.check_same_shapes(subproblem.gradient, state.inverse_metric, "the initial params")
-
-        old = jax.tree.map(lambda inverse: decode(inverse, state.eps), state.inverse_metric)
-        moments, weight = rule(subproblem, old, state.weight)
-        inverse = jax.tree.map(lambda moment: encode(moment, eps), moments)
-        state = PreconditionerState(inverse, trees.cast_like(eps, state.eps), weight)
-        return subproblem.replace(inverse_metric=inverse), state
-
-    return stage(init, update)
-
-
-def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
+def precondition_by_adam(
+    b2: Scalar = 0.999, eps: Scalar = 1e-8, *, forget_first: bool = False
+) -> Transformation:
     """A stage that sets Adam's preconditioner.
 
         v ← b2 v + (1 − b2) g²,    D = eps + √(v / (1 − b2ᵏ))
 
-    The state is one copy of the parameters, in at least float32, and two scalars. Placed before
+    The state is one copy of the parameters, in at least float32, and a few scalars. Placed before
     `average_model`, the stage gives the same step as after it, and saves a pass over memory.
 
     Args:
         b2: The decay of the second moment, in [0, 1).
         eps: The smallest entry of D; positive.
+        forget_first: If true, the first gradient serves its own step only. One that is far too
+            large would otherwise shrink the steps for as long as v remembers it.
 
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 13.
@@ -111,15 +84,32 @@ def precondition_by_adam(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformati
     b2 = checks.scalar_in("b2", b2, checks.FRACTION)
     eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
-    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
-        weight, share = advance(weight, b2)
+    def update(
+        subproblem: Subproblem, state: PreconditionerState, params: Tree
+    ) -> tuple[Subproblem, PreconditionerState]:
+        weight, share = _weights(subproblem, state, b2)
 
-        def moment(old: jax.Array, gradient: jax.Array) -> jax.Array:
-            return mix(old, trees.cast_like(gradient, old) ** 2, share)
+        def next_moment(moment: jax.Array, gradient: jax.Array, _: jax.Array) -> jax.Array:
+            return mix(moment, gradient**2, share)
 
-        return jax.tree.map(moment, moments, subproblem.gradient), weight
+        state = state._replace(weight=weight)
+        return _precondition(subproblem, state, eps, next_moment)
 
-    return _precondition("precondition_by_adam", rule, eps)
+    if not checks.flag("forget_first", forget_first):
+        return stage(_init, update, PreconditionerState)
+
+    def init_forgetful(params: Tree) -> ForgetfulAdamState:
+        return ForgetfulAdamState(states.version(), jnp.array(False), _init(params))
+
+    def update_forgetful(
+        subproblem: Subproblem, state: ForgetfulAdamState, params: Tree
+    ) -> tuple[Subproblem, ForgetfulAdamState]:
+        subproblem, adam = update(subproblem, state.adam, params)
+        # An average without weight gives its next term the whole share.
+        adam = adam._replace(weight=jnp.where(state.started, adam.weight, 0))
+        return subproblem, state._replace(started=jnp.ones_like(state.started), adam=adam)
+
+    return stage(init_forgetful, update_forgetful, ForgetfulAdamState)
 
 
 def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
@@ -127,7 +117,7 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
 
         v ← b2 v + (1 − b2) (g − m)² + eps,    D = eps + √(v / (1 − b2ᵏ))
 
-    m is the average of the gradients before debiasing. The state and the arguments are those of
+    m is the average of the gradients before debiasing. The state, `b2` and `eps` are those of
     `precondition_by_adam`.
 
     Reference:
@@ -136,23 +126,25 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
     b2 = checks.scalar_in("b2", b2, checks.FRACTION)
     eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
-    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
+    def update(
+        subproblem: Subproblem, state: PreconditionerState, params: Tree
+    ) -> tuple[Subproblem, PreconditionerState]:
         if subproblem.slope_weight is None:
             raise ValueError(
                 "`precondition_by_adabelief` compares the gradient with its average. "
                 "Put `average_model` before it in the chain."
             )
-        weight, share = advance(weight, b2)
-        floor = trees.cast_like(eps, weight) / weight
+        weight, share = _weights(subproblem, state, b2)
+        floor = subproblem.unless_outlier(trees.cast_like(eps, weight) / weight, 0)
 
-        def moment(old: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
-            belief = trees.cast_like(subproblem.slope_weight, old) * trees.cast_like(slope, old)
-            surprise = trees.cast_like(gradient, old) - belief
-            return mix(old, surprise**2, share) + trees.cast_like(floor, old)
+        def next_moment(moment: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
+            belief = trees.cast_like(subproblem.slope_weight, moment) * slope
+            return mix(moment, (gradient - belief) ** 2, share) + trees.cast_like(floor, moment)
 
-        return jax.tree.map(moment, moments, subproblem.gradient, subproblem.slope), weight
+        state = state._replace(weight=weight)
+        return _precondition(subproblem, state, eps, next_moment)
 
-    return _precondition("precondition_by_adabelief", rule, eps)
+    return stage(_init, update, PreconditionerState)
 
 
 def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
@@ -170,62 +162,12 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
     """
     eps = checks.scalar_in("eps", eps, checks.POSITIVE)
 
-    def rule(subproblem: Subproblem, moments: Tree, weight: jax.Array) -> tuple[Tree, jax.Array]:
-        gradient = subproblem.gradient
-        return jax.tree.map(lambda v, g: v + trees.cast_like(g, v) ** 2, moments, gradient), weight
+    def update(
+        subproblem: Subproblem, state: PreconditionerState, params: Tree
+    ) -> tuple[Subproblem, PreconditionerState]:
+        def next_moment(moment: jax.Array, gradient: jax.Array, _: jax.Array) -> jax.Array:
+            return subproblem.unless_outlier(moment + gradient**2, moment)
 
-    return _precondition("precondition_by_adagrad", rule, eps)
+        return _precondition(subproblem, state, eps, next_moment)
 
-
-def _tamed(gradient: jax.Array, scale: Scalar) -> jax.Array:
-    """A frozen leaf's gradient, less the entries that would spoil the state."""
-    if not checks.is_traced(scale) and scale != 0:
-        return gradient
-    return jnp.where((scale != 0) | (jnp.abs(trees.widen(gradient)) < 1e18), gradient, 0)
-
-
-def precondition_by_group(scales: Tree | Callable[[Tree], Tree]) -> Transformation:
-    """A stage that gives each leaf a multiple of the learning rate, under one shared step size.
-
-    A multiplier scales that leaf's α and τ alike. A multiplier of 0 freezes the leaf: it keeps
-    every bit, is neither decayed nor regularized, and does not count in the step size. Its averages
-    go on, so it may be frozen and thawed at any step. The stage has no state. Put it first, so that
-    no NaN in a frozen leaf's gradient reaches the state.
-    Under a regularizer of all the leaves together, a 0 that is traced gives NaN.
-
-    Args:
-        scales: Non-negative scalars in a tree like the parameters, in a prefix of it, or a function
-            from the parameters to either.
-
-    Example:
-        >>> import jax.numpy as jnp, optax, polyax
-        >>> params = {"body": jnp.ones(2), "head": jnp.ones(2)}
-        >>> groups = polyax.precondition_by_group({"body": 0.0, "head": 1.0})
-        >>> tx = optax.chain(groups, polyax.sps())
-        >>> updates, _ = tx.update(params, tx.init(params), params, value=1.0)
-        >>> print(optax.apply_updates(params, updates)["body"], updates["head"])
-        [1. 1.] [-0.5 -0.5]
-    """
-
-    def expand(params: Tree) -> Tree:
-        return jax.tree.map_with_path(
-            lambda path, scale: checks.scalar_in(
-                f"scales{jax.tree_util.keystr(path)}", scale, checks.NONNEGATIVE
-            ),
-            trees.per_leaf("scales", scales, params),
-        )
-
-    def init(params: Tree) -> optax.EmptyState:
-        expand(params)
-        return optax.EmptyState()
-
-    def update(subproblem: Subproblem, state: optax.EmptyState, params: Tree) -> Handed:
-        combined = expand(subproblem.gradient if params is None else params)
-        if subproblem.scales is not None:
-            combined = jax.tree.map(lambda a, b: a * b, combined, subproblem.scales)
-        if subproblem.slope is subproblem.gradient:
-            gradient = jax.tree.map(_tamed, subproblem.gradient, combined)
-            subproblem = subproblem.replace(gradient=gradient, slope=gradient)
-        return subproblem.replace(scales=combined), state
-
-    return stage(init, update)
+    return stage(_init, update, PreconditionerState)

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import optax
 
 from polyax._base import checks, trees
-from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._subproblem.subproblem import Handed, Subproblem, diagonal_where_regularized, stage
+from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._core import Subproblem, stage
 from polyax.regularizers import Regularizer
-
-Mask = Tree | Callable[[Tree], Tree] | None
 
 
 class WeightDecayState(NamedTuple):
@@ -44,10 +42,12 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
         schedule(state.steps)
         return state
 
-    def update(subproblem: Subproblem, state: WeightDecayState, params: Tree) -> Handed:
+    def update(
+        subproblem: Subproblem, state: WeightDecayState, params: Tree
+    ) -> tuple[Subproblem, WeightDecayState]:
         rate = schedule(state.steps)
 
-        def masked(chosen: Any) -> Scalar:
+        def masked(chosen: bool | jax.Array) -> Scalar:
             if checks.is_traced(chosen):
                 return jnp.where(chosen, rate, 0.0)
             return rate if chosen else 0.0
@@ -60,10 +60,10 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
             subproblem = subproblem.replace(weight_decay=rates)
         return subproblem, WeightDecayState(optax.safe_increment(state.steps))
 
-    return stage(init, update)
+    return stage(init, update, WeightDecayState)
 
 
-def check_regularizer(regularizer: Any) -> None:
+def check_regularizer(regularizer: object) -> None:
     if regularizer is not None and not isinstance(regularizer, Regularizer):
         raise TypeError(
             "`regularizer` must be a `polyax.regularizers.Regularizer`, such as "
@@ -78,16 +78,19 @@ def announce(regularizer: Regularizer | None, extra_args: dict[str, Any]) -> Non
         extra_args["_on_regularizer"](regularizer)
 
 
-def _joined(earlier: Any, regularizer: Regularizer, chosen: Tree) -> tuple[Any, ...]:
+def _joined(
+    earlier: Sequence[tuple[Regularizer, Tree]], regularizer: Regularizer, chosen: Tree
+) -> list[tuple[Regularizer, Tree]]:
     """Pairs of a regularizer and a mask, in which a leaf that two share gets their sum."""
     pairs = []
     for other, taken in earlier:
         both = jax.tree.map(operator.and_, chosen, taken)
         if any(jax.tree.leaves(both)):
             pairs.append((other + regularizer, both))
-            chosen, taken = (jax.tree.map(operator.xor, marks, both) for marks in (chosen, taken))
+            chosen = jax.tree.map(operator.xor, chosen, both)
+            taken = jax.tree.map(operator.xor, taken, both)
         pairs.append((other, taken))
-    return (*pairs, (regularizer, chosen))
+    return [*pairs, (regularizer, chosen)]
 
 
 def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transformation:
@@ -123,13 +126,15 @@ def regularize(regularizer: Regularizer | None, mask: Mask = None) -> Transforma
             jax.eval_shape(lambda tree: regularizer.prox(tree, 1.0), seen)  # fails on a bad shape
         return optax.EmptyState()
 
-    def update(updates: Any, state: Any, params: Tree = None, **extra_args: Any) -> Handed:
+    def update(
+        updates: Tree, state: optax.EmptyState, params: Tree = None, **extra_args: Any
+    ) -> tuple[Subproblem, optax.EmptyState]:
         subproblem = Subproblem.of(updates, **extra_args)
         announce(regularizer, extra_args)
         if regularizer is None:
             return subproblem, state
         chosen = choose(checks.required("params", params, "A regularizer"))
         regularizers = _joined(subproblem.regularizers, regularizer, chosen)
-        return diagonal_where_regularized(subproblem.replace(regularizers=regularizers)), state
+        return subproblem.regularized(regularizers), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -8,7 +8,7 @@ import optax
 
 from polyax._base import checks, control_flow, numerics, trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._stages.averaging import mix
+from polyax._base.averages import mix
 from polyax._wrappers.inner import with_extra_args
 
 # These describe one micro-batch and have no mean, so the inner optimizer must not see them.

@@ -7,8 +7,7 @@ import jax
 import optax
 
 from polyax._base import checks, reductions, trees, versions
-from polyax._base.aliases import Transformation, Tree
-from polyax._stages.regularization import Mask
+from polyax._base.aliases import Mask, Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
 

@@ -25,9 +25,10 @@ def _states_with(method: str, tree: Tree) -> Iterator[tuple[str, Any]]:
             yield f"state{jax.tree_util.keystr(path)}", node
 
 
-def _unbox(value: Any) -> Any:
-    """The array itself, where Flax NNX has put it in a `Variable`."""
-    return jax.tree.leaves(value)[0]
+def _unbox(value: Tree) -> jax.Array:
+    """The array itself, where Flax NNX has put it in a `Variable`. A flag becomes 0 or 1."""
+    scalar = jax.tree.leaves(value)[0]
+    return jnp.asarray(scalar, jnp.int32) if jnp.result_type(scalar) == jnp.bool_ else scalar
 
 
 def _is_masked(node: Any) -> bool:

@@ -8,7 +8,7 @@ import optax
 
 from polyax._base import checks, trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._stages.averaging import mix
+from polyax._base.averages import mix
 
 
 class SnapshotAverageState(NamedTuple):

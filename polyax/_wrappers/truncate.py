@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import checks, reductions, trees
+from polyax._base import checks, states, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._formats import TruncatedStepState
+from polyax._core import Path, Subproblem
 from polyax._stages.averaging import AverageModelState, average_model
-from polyax._stages.bound import LowerBound, Truncation
-from polyax._stages.steps import polyak_step_size
-from polyax._subproblem.leaf import split
-from polyax._subproblem.subproblem import Subproblem, has_terms
+from polyax._stages.lower_bound import LowerBound, TruncatedStepState
+from polyax._stages.truncation import polyak_step_size
 from polyax._wrappers.inner import with_extra_args
 
 
@@ -73,36 +71,47 @@ def truncate(
     ) -> tuple[Tree, TruncateState]:
         checks.required("params", params, "`truncate`")
         value = checks.required("value", checks.given_loss(extra_args), "`truncate`")
-        batch: Any = Subproblem.of(updates, value)
-        if has_terms(batch):
-            raise ValueError("Of the stages, only `clip_model` can come before `truncate`.")
+        states.check(state, TruncateState)
+        states.check(state.step, TruncatedStepState)
+        batch = Subproblem.of(updates, value)
+        if not batch.is_plain:
+            raise ValueError(
+                "Of the stages, only `clip_model` and `mark_outliers` can come before `truncate`."
+            )
         gradient = jax.tree.map(jnp.asarray, batch.gradient)
         batch = batch.replace(gradient=gradient, slope=gradient)
         subproblem, model_state = model.update(batch, state.model, params)
         proposal, inner_state = inner.update(gradient, state.inner, params, **extra_args)
 
-        height = subproblem.value
-        _, leaves = split(subproblem, params)
+        path = Path.of(subproblem, params)
         moves = [
             trees.cast_like(move, leaf.param)
-            for leaf, move in zip(leaves, jax.tree.leaves(proposal), strict=True)
+            for leaf, move in zip(path.leaves, jax.tree.leaves(proposal), strict=True)
         ]
-        risks = (jnp.sum(jnp.abs(leaf.slope * u)) for leaf, u in zip(leaves, moves, strict=True))
-        risk = reductions.total(risks, height.dtype, subproblem.loss)
-        risk = risk if subproblem.gap_scale is None else risk / subproblem.gap_scale
-        last = Truncation(**state.step.fields())
-        floor = bound.floor(last, extra_args.get("lower_bound"))
-        gap = bound.gap(last, floor, height, height, risk, batch.loss)
-        share, adaptive = polyak_step_size(
+        pairs = zip(path.leaves, moves, strict=True)
+        risk = path.total(jnp.sum(jnp.abs(leaf.slope * move)) for leaf, move in pairs)
+        if subproblem.gap_scale is not None:
+            risk /= subproblem.gap_scale
+
+        height = subproblem.value
+        own_bound = extra_args.get("lower_bound")
+        floor = bound.floor(state.step, own_bound)
+        gap = bound.gap(state.step, floor, height, height, risk, value)
+        shares = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
         )
-        below = bound.is_below(last, batch.loss, floor, extra_args.get("lower_bound"))
-        estimate = bound.after_step(floor, height, share * risk)
-        step = Truncation(optax.safe_increment(last.steps), share, adaptive, estimate, below)
+        step = state.step.after(
+            shares,
+            lower_bound=bound.after_step(floor, height, shares.taken * risk),
+            below_bound=bound.is_below(state.step, value, floor, own_bound),
+        )
         shortened = trees.structure(params).unflatten(
-            trees.cast_like(share, move) * move for move in moves
+            trees.cast_like(shares.taken, move) * move for move in moves
         )
         shortened = jax.tree.map(trees.cast_like, shortened, params)
-        return shortened, TruncateState(model_state, TruncatedStepState.of(step), inner_state)
+        return batch.unless_outlier(
+            (shortened, TruncateState(model_state, step, inner_state)),
+            (jax.tree.map(trees.no_update, shortened), state),
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -136,7 +136,7 @@ def test_another_jax_may_trace_other_operations_but_not_another_loss(tmp_path):
     def with_other_operations(x, batch, key):
         return jnp.mean(jnp.square(batch[0] @ x - batch[1]))
 
-    with pytest.raises(ValueError, match="another call.*by the initial score"):
+    with pytest.raises(ValueError, match=r"another call.*by the initial score"):
         call(loss_fn=lambda x, batch, key: jnp.sqrt(squared(x, batch)))
     assert first_step_of(call, loss_fn=with_other_operations) == 21
 

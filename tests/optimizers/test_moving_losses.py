@@ -13,6 +13,7 @@ from optimizers.test_auto_bounds import run
 from support import regression, squared_error, train
 
 import polyax
+from polyax._auto.constants import Constants
 
 STEPS = 1600
 
@@ -90,7 +91,7 @@ def test_the_floor_is_lower_for_a_model_of_many_entries(monkeypatch):
         return run(tx, jnp.ones(400), lambda x, t: loss(x, t) + 1e-9 * (t % 2), 100)[1]
 
     usual = highest()["adaptive_step_size"][-1]
-    monkeypatch.setattr("polyax._auto.agreement._MANY", 4)
+    monkeypatch.setattr("polyax._auto.stage.CONSTANTS", Constants(many_entries=4))
     assert highest()["adaptive_step_size"][-1] < usual / 9
 
 

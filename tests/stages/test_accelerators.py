@@ -108,7 +108,7 @@ def test_both_factorizations_give_numpys_q():
 @contextlib.contextmanager
 def like_an_accelerator():
     """Cholesky QR, and the operands of every product at default precision in bfloat16."""
-    factorization = "polyax._stages.stacks.orthonormalized"
+    factorization = "polyax._stages.soap.bases.orthonormalized"
     with mock.patch(factorization, orthonormal.cholesky_qr), rounded_products():
         yield
 

@@ -103,7 +103,7 @@ def test_leaves_in_stacks_step_as_they_do_apart(tx, monkeypatch):
         return jax.jit(lambda x: jax.lax.scan(step, (x, tx.init(x)), gradients)[1])(layers(9))
 
     stacked = run()
-    monkeypatch.setattr("polyax._base.groups._MANY", 99)
+    monkeypatch.setattr("polyax._core.groups._MANY", 99)
     assert_close(stacked, run(), 1e-6)
     assert np.abs(stacked[0]["kernel"]).max() > 1e-3
 
@@ -125,7 +125,7 @@ def test_under_vmap_only_a_step_that_is_due_factorizes(monkeypatch):
         jax.debug.callback(lambda: calls.append(1))
         return jnp.linalg.qr(matrices)[0]
 
-    monkeypatch.setattr("polyax._stages.stacks.orthonormalized", counted)
+    monkeypatch.setattr("polyax._stages.soap.bases.orthonormalized", counted)
     x = jnp.float32(draw(2, 3, 3))
     state, step, seen = jax.vmap(tx.init)(x), jax.jit(jax.vmap(tx.update)), []
     for _ in range(12):

@@ -30,6 +30,7 @@ from polyax._fit.search import scoring
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure, Meter
 from polyax._fit.search.step import Carry, Settings
+from polyax._state import format4, upgrade
 from polyax._wrappers.inspection import diagnostics
 
 _CARRY = "weights", "optimizer", "average", "step", "sound", "loss", "rate"
@@ -53,6 +54,7 @@ def current_records(stored: Records) -> Records:
 
 def parts_of(stored: Records, blank: Carry) -> Parts:
     blanks = {part: getattr(blank, part) for part in _CARRY}
+    blanks["optimizer"] = format4.like(blank.optimizer)
     blanks |= {"best": blank.weights, "leading": blank.weights}
     numbers = map(str, itertools.count())
     names = {part: [next(numbers) for _ in jax.tree.leaves(tree)] for part, tree in blanks.items()}
@@ -63,7 +65,11 @@ def parts_of(stored: Records, blank: Carry) -> Parts:
 
 
 def current_parts(parts: dict[str, Tree], job: Job) -> dict[str, Tree]:
-    """With the fields that a `Carry` has gained."""
+    """With the fields that a `Carry` has gained, and the optimizer's state upgraded."""
+    if "optimizer" in parts:
+        blank = job.stepper.blank.optimizer
+        state = upgrade.into(blank, parts["optimizer"], parts["weights"].trained)
+        parts = parts | {"optimizer": state}
     gained = {"left_out": np.zeros((), np.int32), "loss_scale": LossScale.first()}
     return parts | job.data.layout.placed(gained)
 

@@ -1,14 +1,14 @@
 """The lower bound f* at which a model is truncated, and its online estimate."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from polyax._base import checks, numerics, trees
-from polyax._base.aliases import ScalarOrSchedule, Tree
-from polyax._formats import TruncatedStepState
+from polyax._base import checks, numerics, states, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Tree
 
 _BELOW = (
     "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stops at its bound, so this "
@@ -18,14 +18,44 @@ _BELOW = (
 _CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
 
-class Truncation(NamedTuple):
-    """The step count, the last step's τ and ζ, f*, and whether a loss has been below that."""
+class StepSizes(NamedTuple):
+    """τ, and the Polyak step size ζ that the learning rate caps to give it."""
 
+    taken: jax.Array
+    adaptive: jax.Array
+
+
+class TruncatedStepState(NamedTuple):
+    """The state of a Polyak step.
+
+    Attributes:
+        version: That of the format.
+        steps: How many have been taken.
+        step_size: The last τ.
+        adaptive_step_size: The last ζ.
+        lower_bound: f*, or its estimate for the next step.
+        below_bound: Whether a loss has been below the bound that is in force.
+    """
+
+    version: jax.Array
     steps: jax.Array
     step_size: jax.Array
     adaptive_step_size: jax.Array
     lower_bound: jax.Array
-    below_bound: Any
+    below_bound: jax.Array
+
+    def after(self, sizes: StepSizes, lower_bound: jax.Array, below_bound: jax.Array) -> Self:
+        """The state after one more step."""
+        return self._replace(
+            steps=optax.safe_increment(self.steps),
+            step_size=sizes.taken,
+            adaptive_step_size=sizes.adaptive,
+            lower_bound=lower_bound,
+            below_bound=below_bound,
+        )
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        return {name: x for name, x in self._asdict().items() if name != "version"}
 
 
 class LowerBound:
@@ -42,12 +72,19 @@ class LowerBound:
 
     def init(self, params: Tree) -> TruncatedStepState:
         trees.check_real(params)
-        count, dtype = jnp.zeros((), jnp.int32), trees.working_dtype(params)
-        self._share(count)
-        first = jnp.array(self._schedule(count), dtype)
-        return TruncatedStepState(count, jnp.zeros((), dtype), jnp.zeros((), dtype), first)
+        dtype = trees.working_dtype(params)
+        steps = jnp.zeros((), jnp.int32)
+        self._share(steps)  # which checks its first value
+        return TruncatedStepState(
+            version=states.version(),
+            steps=steps,
+            step_size=jnp.zeros((), dtype),
+            adaptive_step_size=jnp.zeros((), dtype),
+            lower_bound=jnp.array(self._schedule(steps), dtype),
+            below_bound=jnp.array(False),
+        )
 
-    def floor(self, state: Truncation, override: Any) -> jax.Array:
+    def floor(self, state: TruncatedStepState, override: Scalar | None) -> jax.Array:
         """The user's bound for this step."""
         if override is None:
             return trees.cast_like(self._schedule(state.steps), state.lower_bound)
@@ -55,7 +92,7 @@ class LowerBound:
         return trees.cast_like(override, state.lower_bound)
 
     def is_below(
-        self, state: Truncation, loss: jax.Array, floor: jax.Array, override: Any
+        self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Scalar | None
     ) -> jax.Array:
         """Whether a loss has proved the bound wrong. Outside `jit`, the first one warns.
 
@@ -72,7 +109,7 @@ class LowerBound:
 
     def gap(
         self,
-        state: Truncation,
+        state: TruncatedStepState,
         floor: jax.Array,
         value: jax.Array,
         resting_value: jax.Array,

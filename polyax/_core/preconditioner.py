@@ -1,12 +1,16 @@
 """The protocol for a preconditioner that is not diagonal."""
 
 import abc
+import dataclasses
 import numbers
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from polyax._base import trees
+from polyax._base.aliases import Scalar
 
 _NOT_AN_ARRAY = (
     "This leaf's preconditioner is not diagonal, so it is no array. A later stage may multiply it "
@@ -18,7 +22,8 @@ class Preconditioner(abc.ABC):
     """One leaf's D⁻¹, which a stage puts in `Subproblem.inverse_metric` in place of an array.
 
     Only `apply` is needed. It must be symmetric and positive, and get a step of about the size of
-    Adam's from a gradient, if `progress_step` is to bound that step well.
+    Adam's from a gradient, if `progress_step` is to bound that step well. One that stands for a
+    stack of leaves, in `Subproblem.preconditioned`, also needs `take`.
 
     Attributes:
         linear: Set it to False if `apply` is not linear, as Muon's is not. It is then called once,
@@ -42,8 +47,8 @@ class Preconditioner(abc.ABC):
         [-1.25  1.25]
     """
 
-    linear = True
-    holds_momentum = False
+    linear: bool = True
+    holds_momentum: bool = False
     new_basis: bool | jax.Array = True
 
     @abc.abstractmethod
@@ -65,20 +70,25 @@ class Preconditioner(abc.ABC):
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         """The diagonal D⁻¹ for a leaf under a regularizer. By default, one number for all."""
         image = self.to_basis(trees.widen(gradient))
-        along, square = (image * self.apply(image)).sum(), (image**2).sum()
-        return jax.numpy.where(along > 0, along, 1) / jax.numpy.where(along > 0, square, 1)
+        along = jnp.sum(image * self.apply(image))
+        square = jnp.sum(image**2)
+        return jnp.where(along > 0, along, 1) / jnp.where(along > 0, square, 1)
 
-    def __mul__(self, factor: Any) -> "Preconditioner":
+    def take(self, places: int | np.ndarray) -> "Preconditioner":
+        """That of some leaves of its stack, or of one, as in `stack[places]`."""
+        raise NotImplementedError("A `Preconditioner` of a stack of leaves must have `take`.")
+
+    def __mul__(self, factor: Scalar) -> "Preconditioner":
         if not isinstance(factor, numbers.Real) and getattr(factor, "shape", None) != ():
             raise TypeError(_NOT_AN_ARRAY)
         return View(self, factor=factor)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Preconditioner":
+    def __truediv__(self, divisor: Scalar) -> "Preconditioner":
         return self * (1 / divisor)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(_NOT_AN_ARRAY)
 
     __array__ = __add__ = __radd__ = __sub__ = __rsub__ = __rtruediv__ = __pow__ = _refuse
@@ -87,13 +97,18 @@ class Preconditioner(abc.ABC):
         return f"<{_NOT_AN_ARRAY}>"
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class View(Preconditioner):
-    """A multiple of a preconditioner, or that of one leaf in a stack, which has `take(places)`."""
+    """A multiple of a preconditioner, or that of the leaf at `place` in a stack of `count`."""
 
-    def __init__(self, whole: Any, place: int | None = None, factor: Any = 1.0) -> None:
-        self.whole, self.place, self.factor = whole, place, factor
-        self.linear, self.holds_momentum = whole.linear, whole.holds_momentum
-        self.new_basis = whole.new_basis
+    whole: Preconditioner
+    place: int | None = None
+    count: int = 1
+    factor: Scalar = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("linear", "holds_momentum", "new_basis"):
+            object.__setattr__(self, name, getattr(self.whole, name))
 
     def _own(self) -> Preconditioner:
         return self.whole if self.place is None else self.whole.take(self.place)

@@ -1,0 +1,281 @@
+"""The closing stage that needs neither a learning rate nor a lower bound."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from polyax._auto import cap, measurements, rule
+from polyax._auto.constants import CONSTANTS
+from polyax._auto.history import History
+from polyax._auto.measurements import Bearings, Measurements
+from polyax._auto.rule import Situation
+from polyax._base import checks, control_flow, numerics, reductions, states, trees
+from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._base.averages import mix
+from polyax._core import Path, Step, StepRule, step_with
+
+
+class ProgressStepState(NamedTuple):
+    """The state of `progress_step`.
+
+    Attributes:
+        version: That of the format.
+        steps: How many have been taken.
+        steps_left: How many are left, or None without a horizon.
+        rate: r, before `scale` and the decay.
+        step_size: The last step's, after both.
+        gap: The estimate from which r came.
+        history: The losses since the last restart.
+        bearings: The last that were measured.
+        restarts: How often the history has been dropped.
+        at_floor: See `rule.Decision`.
+        at_growth_limit: See `rule.Decision`.
+        rounded_away: The share of the last step that half precision has lost.
+        answer: The average of the iterates, or None with a horizon.
+    """
+
+    version: jax.Array
+    steps: jax.Array
+    steps_left: jax.Array | None
+    rate: jax.Array
+    step_size: jax.Array
+    gap: jax.Array
+    history: History
+    bearings: Bearings
+    restarts: jax.Array
+    at_floor: jax.Array
+    at_growth_limit: jax.Array
+    rounded_away: jax.Array
+    answer: Tree | None
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        reported = {
+            "steps": self.steps,
+            "step_size": self.step_size,
+            "adaptive_step_size": self.rate,
+            "gap": self.gap,
+            "restarts": self.restarts,
+            "at_floor": self.at_floor,
+            "at_growth_limit": self.at_growth_limit,
+            "capped": self.bearings.capped,
+            "rounded_away": self.rounded_away,
+        }
+        return reported if self.steps_left is None else reported | {"steps_left": self.steps_left}
+
+    def eval_params(self, params: Tree) -> Tree:
+        return params if self.answer is None else self.answer
+
+
+def progress_step(
+    num_steps: int | jax.Array | None = None,
+    *,
+    scale: ScalarOrSchedule = 1.0,
+    max_rate: Scalar | None = None,
+) -> Transformation:
+    """The closing stage that takes a Polyak step, with a gap estimated from the run's progress.
+
+        x⁺ = prox(x − s (1 − t/T) r D⁻¹(0.85 d + 0.15 g))
+
+    The rate r follows the gap over the squared norm of the gradient, within bounds that the manual
+    lists. An offset or a scale of the loss changes nothing. The rule is Polyax's own and empirical.
+    Its floor needs `momentum` or `average_model`, and its ceiling a preconditioner.
+
+    Without `num_steps` there is no decay, and the answer is an average of the iterates: take it
+    from `eval_params`. That adds a copy of the parameters to the state, which is otherwise a few
+    scalars.
+
+    After `num_steps` the updates are zero, `steps_left` in `diagnostics` is negative, and outside
+    `jit` there is a warning. To extend a run, go on from its state with a larger `num_steps`.
+
+    `update` needs `params` and `value`, the loss without any penalty.
+
+    Args:
+        num_steps: T, the length of the run, or None if that is not known.
+        scale: s, a factor on the rate, or a schedule for it.
+        max_rate: The rate s r never exceeds this. After Adam's, SOAP's or Muon's preconditioner, it
+            is in the units of Adam's learning rate.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx = optax.chain(polyax.precondition_by_adam(), polyax.progress_step(200))
+        >>> x = jnp.array([300.0, -400.0])
+        >>> state = tx.init(x)
+        >>> for _ in range(200):
+        ...     updates, state = tx.update(2 * x, state, x, value=x @ x - 7)
+        ...     x += updates
+        >>> print(x @ x < 1e-2)
+        True
+    """
+    if isinstance(num_steps, float):
+        raise ValueError(
+            f"`num_steps` must be an integer, but got {num_steps}. There is no learning rate."
+        )
+    if num_steps is not None:
+        num_steps = checks.count_in("num_steps", num_steps)
+    schedule = checks.schedule_in("scale", scale, checks.NONNEGATIVE)
+    if max_rate is not None:
+        max_rate = checks.scalar_in("max_rate", max_rate, checks.POSITIVE)
+
+    def init(params: Tree) -> ProgressStepState:
+        dtype = trees.working_dtype(params)
+        steps = jnp.zeros((), jnp.int32)
+        schedule(steps)  # which checks its first value
+        return ProgressStepState(
+            version=states.version(),
+            steps=steps,
+            steps_left=None if num_steps is None else jnp.array(num_steps, jnp.int32),
+            rate=jnp.full((), CONSTANTS.first_rate, dtype),
+            step_size=jnp.zeros((), dtype),
+            gap=jnp.zeros((), dtype),
+            history=History.blank(dtype),
+            bearings=Bearings(jnp.zeros((), dtype), jnp.zeros((), dtype), jnp.array(False)),
+            restarts=jnp.zeros((), jnp.int32),
+            at_floor=jnp.array(False),
+            at_growth_limit=jnp.array(False),
+            rounded_away=jnp.zeros((), dtype),
+            answer=trees.copy(params) if num_steps is None else None,
+        )
+
+    def update(path: Path, state: ProgressStepState) -> tuple[Step, ProgressStepState]:
+        checks.required("params", path.params, "The progress step")
+        checks.required("value", path.subproblem.loss, "The progress step")
+        if (num_steps is None) != (state.steps_left is None):
+            raise ValueError("A run cannot switch between having a `num_steps` and having none.")
+        steps_left = None if num_steps is None else num_steps - state.steps
+        counts = _counts(path, steps_left, num_steps)
+        factor = trees.cast_like(schedule(state.steps), state.rate)
+
+        # Measure.
+        path = measurements.with_a_limited_preconditioner(path, CONSTANTS)
+        measured = measurements.measure(path, state.rate, CONSTANTS)
+        bearings = _bearings(path, state, measured, factor, num_steps)
+
+        # Remember.
+        restarts = state.history.is_outdated(CONSTANTS) & counts
+        earlier = trees.select(restarts, History.blank(path.dtype), state.history)
+        # The first loss is left out, since nothing could show that its batch was corrupt.
+        earlier = earlier._replace(age=jnp.where(state.steps < 2, 0, earlier.age))
+        history = earlier.after(measured.loss, measured.norm, CONSTANTS)
+
+        # Decide.
+        situation = Situation(
+            last_rate=jnp.where(restarts, CONSTANTS.first_rate, state.rate),
+            has_moved=state.step_size > 0,
+            history=history,
+            is_silent=earlier.is_silent(measured.loss, CONSTANTS),
+            measured=measured,
+            bearings=bearings,
+            num_steps=num_steps,
+            steps_left=steps_left,
+            scale=factor,
+            max_rate=max_rate,
+        )
+        decision = rule.decide(situation, CONSTANTS)
+
+        # Step.
+        undecayed = reductions.once(jnp.where(counts, factor * decision.rate, 0))
+        step_size = undecayed * _decay(steps_left, num_steps, undecayed)
+        sound = jnp.isfinite(measured.loss + measured.norm) & _is_whole(state)
+        step_size = reductions.once(numerics.nan_unless(sound, step_size))
+        factors = cap.factors(path, measured, undecayed, num_steps, CONSTANTS, decision.leaf_shares)
+        step = path.step(step_size, factors=factors)
+
+        return step, ProgressStepState(
+            version=state.version,
+            steps=optax.safe_increment(state.steps),
+            steps_left=None if steps_left is None else steps_left - 1,
+            rate=jnp.where(counts, decision.rate, state.rate),
+            step_size=step_size,
+            gap=jnp.where(counts, decision.gap, state.gap),
+            history=trees.select(counts, history, state.history),
+            bearings=bearings,
+            restarts=jnp.where(restarts, state.restarts + 1, state.restarts),
+            at_floor=decision.at_floor & counts,
+            at_growth_limit=decision.at_growth_limit & counts,
+            rounded_away=_rounded_away(path, step),
+            answer=None if state.answer is None else _averaged(state, path, step),
+        )
+
+    return step_with(
+        StepRule(
+            init, update, CONSTANTS.nesterov, handles_outliers=True, state_class=ProgressStepState
+        )
+    )
+
+
+def _counts(
+    path: Path, steps_left: jax.Array | None, num_steps: int | jax.Array | None
+) -> bool | jax.Array:
+    """Whether this batch makes a step. It does not after the run's end, or as an outlier."""
+    under_way: bool | jax.Array = True if steps_left is None else steps_left > 0
+    if not checks.is_traced(under_way) and not under_way:
+        warnings.warn(
+            f"This optimizer has taken its {num_steps} steps, and its updates are now zero. To "
+            "train on, keep the state and pass a larger `num_steps`. For a run of unknown length, "
+            "leave `num_steps` out.",
+            stacklevel=4,
+        )
+    outlier = path.subproblem.outlier
+    return under_way if outlier is None else under_way & ~outlier
+
+
+def _decay(
+    steps_left: jax.Array | None, num_steps: int | jax.Array | None, like: jax.Array
+) -> Scalar:
+    if steps_left is None:
+        return 1.0
+    return trees.cast_like(jnp.maximum(steps_left, 0), like) / trees.cast_like(num_steps, like)
+
+
+def _is_whole(state: ProgressStepState) -> jax.Array:
+    """Every step leaves a unit. Steps without one come from a checkpoint of an earlier format, of
+    which Orbax's `partial_restore` has taken only the fields whose names it knew.
+    """
+    whole = (state.steps == 0) | (state.bearings.unit != 0)
+    if not checks.is_traced(whole) and not whole:
+        raise ValueError(f"Only a part of this state was restored. {states.UPGRADE}")
+    return whole
+
+
+def _bearings(
+    path: Path,
+    state: ProgressStepState,
+    measured: Measurements,
+    factor: jax.Array,
+    num_steps: int | jax.Array | None,
+) -> Bearings:
+    def take() -> Bearings:
+        factors = cap.factors(path, measured, factor * state.rate, num_steps, CONSTANTS)
+        return measurements.take_bearings(path, measured, factors, CONSTANTS)
+
+    return control_flow.when(state.steps % CONSTANTS.measuring_period == 0, take, state.bearings)
+
+
+def _rounded_away(path: Path, step: Step) -> jax.Array:
+    """The share of all the moves that half-precision parameters are too coarse to take."""
+    params = jax.tree.leaves(path.params)
+    dtypes = [jnp.result_type(params[places[0]]) for places in path.groups.places]
+    if all(dtype.itemsize >= 4 for dtype in dtypes):
+        return jnp.zeros((), path.dtype)
+    lost = []
+    for dtype, leaf, move in zip(dtypes, path.leaves, step.moves, strict=True):
+        stuck = numerics.rounded(leaf.param + move, dtype) == leaf.param
+        lost.append(jnp.sum(jnp.where(stuck, jnp.abs(move), 0)) if dtype.itemsize < 4 else None)
+    whole = path.total(jnp.sum(jnp.abs(move)) for move in step.moves)
+    return numerics.divide(path.total(lost), whole)
+
+
+def _averaged(state: ProgressStepState, path: Path, step: Step) -> Tree:
+    """The average of the iterates, which keeps the zeros that a regularizer makes."""
+    window = CONSTANTS.answer_window
+    share = window / (state.steps.astype(path.dtype) + window)
+    sparse = {i for own in path.regularized if own.leafwise for i in own.numbers}
+    averages = []
+    for i, old in enumerate(path.groups.stack(state.answer)):
+        point = path.leaves[i].param + step.moves[i]
+        average = jnp.where(point == old, old, mix(old, point, share))
+        averages.append(jnp.where(point == 0, 0, average) if i in sparse else average)
+    return path.groups.unstack(averages, state.answer)

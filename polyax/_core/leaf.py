@@ -1,0 +1,150 @@
+"""One leaf's share of a subproblem."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from polyax._base import checks, numerics, reductions, trees
+from polyax._base.aliases import Scalar
+from polyax._core.preconditioner import Preconditioner
+
+
+class Pair(NamedTuple):
+    """The gradient g and the slope d, in one basis."""
+
+    gradient: jax.Array
+    slope: jax.Array
+
+
+class Products(NamedTuple):
+    """The inner products that a Polyak step needs from a leaf."""
+
+    gradient_param: jax.Array  # ⟨g, x⟩
+    slope_param: jax.Array  # ⟨d, x⟩
+    slope_slope: jax.Array  # ⟨d, D⁻¹d⟩, times `Path.loss_unit`
+
+
+class Shrinkage(NamedTuple):
+    """What weight decay does at a learning rate α, where s = 1 / (1 + α m λ)."""
+
+    decay: jax.Array | None  # 1 − s, or None without decay
+    gain: Scalar  # s m
+
+
+class Leaf(NamedTuple):
+    """The arrays of one leaf in working precision, or those of a stack of leaves.
+
+    Attributes:
+        members: The number of leaves. If there are several, the first axis counts them.
+        param: x.
+        gradient: g, this batch's.
+        slope: d, the model's.
+        inverse_metric: D⁻¹ as an array, or a `Preconditioner`, or None for the identity.
+        scale: m, the multiplier of the learning rate.
+        weight_decay: λ.
+        nesterov: The gradient's share in the `aim` of a step.
+        turned: With a `Preconditioner`, g and d in its basis, where `inverse_metric` acts.
+        direction: With a `Preconditioner`, D⁻¹ times the aim, which is too dear to compute twice.
+    """
+
+    members: int
+    param: jax.Array
+    gradient: jax.Array
+    slope: jax.Array
+    inverse_metric: Any
+    scale: Scalar
+    weight_decay: Scalar
+    nesterov: float = 0.0
+    turned: Pair | None = None
+    direction: jax.Array | None = None
+
+    @property
+    def frozen(self) -> bool:
+        """Whether it is known, while tracing, not to move."""
+        return checks.is_known_zero(self.scale)
+
+    def aim(self, gradient: jax.Array, slope: jax.Array) -> jax.Array:
+        """What a step goes against, before the preconditioner."""
+        if not self.nesterov:
+            return slope
+        return (1 - self.nesterov) * slope + self.nesterov * gradient
+
+    def in_basis(self) -> Pair:
+        """g and d as `precondition` takes them."""
+        return self.turned or Pair(self.gradient, self.slope)
+
+    def precondition(self, array: jax.Array) -> jax.Array:
+        """D⁻¹ times an array that is `in_basis`."""
+        if isinstance(self.inverse_metric, Preconditioner):
+            return self.inverse_metric.apply(array)
+        return array if self.inverse_metric is None else array * self.inverse_metric
+
+    def step(self, length: Scalar) -> jax.Array:
+        """`length` times D⁻¹ times the aim."""
+        if self.direction is None:
+            return self.precondition(length * self.aim(self.gradient, self.slope))
+        return length * self.direction
+
+    def sums(self, *terms: jax.Array) -> tuple[jax.Array, ...]:
+        """For each term, a vector with the sum over each member, from one pass over memory."""
+        if self.members > 1:
+            return jax.vmap(reductions.sums)(*terms)
+        return tuple(total[None] for total in reductions.sums(*terms))
+
+    def spread(self, vector: jax.Array) -> jax.Array:
+        """One number for each member, shaped to multiply its entries."""
+        shape = (-1, *[1] * (self.param.ndim - 1)) if self.members > 1 else ()
+        return trees.cast_like(vector, self.param).reshape(shape)
+
+    def products(self, loss_unit: jax.Array) -> Products:
+        """Those of all the members together."""
+        slope = self.in_basis().slope
+        slope_slope = slope * self.precondition(slope * trees.cast_like(loss_unit, slope))
+        terms = self.gradient * self.param, self.slope * self.param, slope_slope
+        return Products(*reductions.sums(*terms))
+
+    def shrinkage(self, rate: Scalar) -> Shrinkage:
+        """The effect of weight decay at this learning rate."""
+        if self.frozen or checks.is_known_zero(self.weight_decay):
+            return Shrinkage(None, self.scale)
+        decay = self.scale * self.weight_decay
+        strength = finite_rate(rate, self.param, harmless=decay == 0) * decay
+        return Shrinkage(strength / (1 + strength), self.scale / (1 + strength))
+
+    def shortened(self, factors: jax.Array | None) -> Self:
+        """The leaf whose step is multiplied by these factors, entry by entry."""
+        if factors is None:
+            return self
+        if self.direction is None:
+            return self._replace(inverse_metric=self.precondition(factors))
+        return self._replace(direction=factors * self.direction)
+
+    def plain(self) -> Self:
+        """Arrays and numbers alone, which is enough for `step`."""
+        return self if self.direction is None else self._replace(inverse_metric=None, turned=None)
+
+    def under(self, preconditioner: Preconditioner) -> Self:
+        """The leaf with this D⁻¹."""
+        turned = Pair(preconditioner.to_basis(self.gradient), preconditioner.to_basis(self.slope))
+        aim = self.aim(*turned)
+        image = preconditioner.apply(aim)
+        if image.shape != aim.shape:
+            raise ValueError(f"A `Preconditioner` turns the shape {aim.shape} into {image.shape}.")
+        inverse: jax.Array | Preconditioner = preconditioner
+        if not preconditioner.linear:
+            inverse = self.spread(numerics.divide(*self.sums(aim * image, aim**2)))
+        direction = trees.cast_like(preconditioner.from_basis(image), self.param)
+        return self._replace(inverse_metric=inverse, turned=turned, direction=direction)
+
+
+def finite_rate(rate: Scalar, like: jax.Array, harmless: bool | jax.Array = False) -> jax.Array:
+    """α for a term that cannot take an infinite one, except where that is `harmless`."""
+    if not checks.is_traced(rate) and rate == math.inf:
+        raise ValueError(
+            "An infinite `learning_rate` cannot be combined with weight decay or a "
+            "regularizer, whose pull it multiplies. Use a large finite one."
+        )
+    rate = trees.cast_like(rate, like)
+    return numerics.nan_unless(~jnp.isinf(rate) | harmless, jnp.where(jnp.isinf(rate), 0.0, rate))

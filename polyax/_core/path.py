@@ -1,0 +1,318 @@
+"""The curve on which the solution of a subproblem lies."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax._base import checks, reductions, trees
+from polyax._base.aliases import Scalar, Tree
+from polyax._core.groups import Groups, array_key, setting_key
+from polyax._core.leaf import Leaf, Products, finite_rate
+from polyax._core.preconditioner import Preconditioner
+from polyax._core.subproblem import Inverse, KnownProducts, Subproblem
+from polyax.regularizers import Regularizer
+from polyax.regularizers._base import Leafwise, check_unsplit
+
+T = TypeVar("T")
+
+
+class Step(NamedTuple):
+    """A point on a `Path`.
+
+    Attributes:
+        moves: x⁺ − x for each of the path's `leaves`, in working precision.
+    """
+
+    moves: list[jax.Array]
+
+
+class Regularized(NamedTuple):
+    """A regularizer, and the numbers of the `leaves` that it moves. None of them is a stack."""
+
+    regularizer: Regularizer
+    numbers: list[int]
+
+    @property
+    def leafwise(self) -> bool:
+        """Whether it is a sum of one term for each leaf."""
+        return isinstance(self.regularizer, Leafwise)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """The steps among which a `StepRule` chooses. For a step size τ and a learning rate α ≥ τ,
+
+        x⁺ = prox(s (x − τ m D⁻¹d)),    s = 1 / (1 + α m λ).
+
+    m is the leaf's multiplier, and the proximal operator takes the step s m α D⁻¹.
+
+    Attributes:
+        subproblem: What the stages have made, with the `loss` and the model's `value`.
+        params: x, or None if `update` got none.
+        keywords: The other keywords of `update`.
+        groups: The leaves of the parameters that are treated as one.
+        leaves: A `Leaf` for each of those groups.
+    """
+
+    subproblem: Subproblem
+    params: Tree
+    keywords: Mapping[str, Any]
+    groups: Groups
+    leaves: tuple[Leaf, ...]
+
+    @classmethod
+    def of(
+        cls,
+        subproblem: Subproblem,
+        params: Tree,
+        nesterov: float = 0.0,
+        keywords: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """The path from `params`, in the groups that the stages have made."""
+        like = subproblem.gradient if params is None else params
+        groups, leaves = _split(subproblem, like, nesterov)
+        return cls(subproblem, params, keywords or {}, groups, tuple(leaves))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some attributes changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def _like(self) -> Tree:
+        return self.subproblem.gradient if self.params is None else self.params
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        """That of a sum over all the leaves."""
+        return trees.working_dtype(self._like)
+
+    @property
+    def loss(self) -> jax.Array:
+        """The loss of this batch. Without one, this is an error that says how to pass it."""
+        loss = checks.required("value", self.subproblem.loss, "This step-size rule")
+        return jnp.asarray(loss, self.dtype)
+
+    @property
+    def steepness(self) -> jax.Array:
+        """⟨d, m D⁻¹d⟩, by which the loss falls for each unit of τ, allowing for any clipping."""
+
+        def of_leaf(leaf: Leaf) -> jax.Array | None:
+            slope = leaf.in_basis().slope
+            return None if leaf.frozen else leaf.scale * jnp.sum(slope * leaf.precondition(slope))
+
+        total = self.total(map(of_leaf, self.leaves))
+        return total if self.subproblem.gap_scale is None else total / self.subproblem.gap_scale
+
+    @property
+    def penalty(self) -> jax.Array:
+        """φ(x), without weight decay. A constraint counts as 0, also at a start outside it."""
+        terms: list[jax.Array | None] = [None] * len(self.leaves)
+        for regularized in self.regularized:
+            # The terms of leaves that are split among devices are summed over those.
+            parts = [[i] for i in regularized.numbers]
+            for numbers in parts if regularized.leafwise else [regularized.numbers]:
+                params = self._as_tree({i: self.leaves[i].param for i in numbers})
+                term = regularized.regularizer.value(params)
+                terms[numbers[0]] = jnp.where(term == jnp.inf, 0, term)
+        return self.total(terms)
+
+    @functools.cached_property
+    def regularized(self) -> tuple[Regularized, ...]:
+        """Each regularizer that has leaves to move."""
+        with_leaves = []
+        for regularizer, mask in self.subproblem.regularizers:
+            marks = jax.tree.leaves(mask)
+            marked = [i for i, places in enumerate(self.groups.places) if marks[places[0]]]
+            numbers = [i for i in marked if not self.leaves[i].frozen]
+            if numbers:
+                with_leaves.append(Regularized(regularizer, numbers))
+        return tuple(with_leaves)
+
+    def each(self, function: Callable[..., T], *columns: Sequence[Any]) -> list[T]:
+        """Calls a function on each `Leaf`, and on its entry in each of the `columns`.
+
+        Small leaves that are alike come as one stack, so the function must work entry by entry, or
+        sum with `Leaf.sums`.
+        """
+        return Groups.map(function, [leaf.plain() for leaf in self.leaves], *columns)
+
+    def total(self, scalars: Iterable[jax.Array | None]) -> jax.Array:
+        """Adds a scalar or None for each `Leaf`, with other devices' shares of a split one."""
+        return reductions.total(scalars, self.dtype, self.subproblem.loss)
+
+    def joined(self, vectors: Sequence[jax.Array]) -> jax.Array:
+        """The `Leaf.sums` of all the leaves end to end, with other devices' shares of each."""
+        params = [leaf.param for leaf in self.leaves]
+        return reductions.each(vectors, params, self.dtype, self.subproblem.loss)
+
+    def by_leaf(self, vector: jax.Array) -> list[jax.Array]:
+        """The inverse of `joined`."""
+        ends = np.cumsum([leaf.members for leaf in self.leaves]).tolist()
+        return [
+            vector[end - leaf.members : end] for leaf, end in zip(self.leaves, ends, strict=True)
+        ]
+
+    @functools.cached_property
+    def loss_unit(self) -> jax.Array:
+        """A power of two near 1 / |loss|.
+
+        ‖d‖² grows with the square of the loss's scale, and soon leaves the range of float32. Times
+        this unit it is about 1 / ζ, which is in range whenever the step size is.
+        """
+        loss = self.subproblem.value if self.subproblem.loss is None else self.subproblem.loss
+        size = jnp.abs(trees.widen(jax.lax.stop_gradient(loss)))
+        single = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80)).astype(jnp.float32)
+        # In float64, `frexp` would read the bits as a 64-bit integer, which TPUs refuse.
+        return (jnp.frexp(single)[0] / single).astype(size.dtype)
+
+    def products(self) -> list[Products]:
+        """⟨g, x⟩, ⟨d, x⟩ and ⟨d, D⁻¹d⟩ for each `Leaf`, from one pass over memory.
+
+        Those that a stage has left in `Subproblem.products` serve, unless d or D has changed since.
+        """
+        known = self.subproblem.products
+        by_places = {}
+        if known is not None and self.subproblem.loss is not None:
+            unchanged = list(map(id, known.arrays)) == list(map(id, self._factors()))
+            by_places = known.by_places if unchanged else {}
+        pairs = zip(self.groups.places, self.leaves, strict=True)
+        return [by_places.get(places) or leaf.products(self.loss_unit) for places, leaf in pairs]
+
+    def remembered(self, products: Sequence[Products]) -> KnownProducts:
+        """The `products` as `Subproblem.products` holds them for a later stage."""
+        return KnownProducts(self._factors(), dict(zip(self.groups.places, products, strict=True)))
+
+    def _factors(self) -> list[object]:
+        subproblem = self.subproblem
+        arrays = subproblem.slope, subproblem.inverse_metric, subproblem.loss, self.params
+        return jax.tree.leaves(arrays)
+
+    def step(
+        self,
+        size: Scalar,
+        rate: Scalar | None = None,
+        factors: Sequence[jax.Array | None] | None = None,
+    ) -> Step:
+        """The step of size τ, at the learning rate α, which is τ by default.
+
+        `factors` shorten it entry by entry, before any proximal operator. They are what a function
+        of one leaf gave through `each`.
+        """
+        if self.subproblem.weight_decay is not None or self.subproblem.regularizers:
+            checks.required("params", self.params, "A proximal step")
+        learning_rate = size if rate is None else rate
+        factors = factors or [None] * len(self.leaves)
+
+        def move(leaf: Leaf, own_factors: jax.Array | None) -> jax.Array:
+            decay, gain = leaf.shrinkage(learning_rate)
+            downhill = leaf.shortened(own_factors).step(-trees.cast_like(size, leaf.param) * gain)
+            return downhill if decay is None else downhill - decay * leaf.param
+
+        moves = self.each(move, factors)
+        for regularized in self.regularized:
+            leaves = {i: self.leaves[i].shortened(factors[i]) for i in regularized.numbers}
+            targets = {i: leaf.param + moves[i] for i, leaf in leaves.items()}
+            points = self._prox(regularized, leaves, targets, learning_rate)
+            for i, point in zip(regularized.numbers, points, strict=True):
+                # The last term keeps a projection from hiding an infinite gradient.
+                moves[i] = point - leaves[i].param + 0 * jax.lax.stop_gradient(targets[i])
+        return Step(list(map(_unless_frozen, self.leaves, moves)))
+
+    def updates(self, step: Step) -> Tree:
+        """The step as a tree with the structure and the dtypes of the parameters."""
+        params = jax.tree.leaves(self._like)
+        pairs = zip(step.moves, self.groups.places, strict=True)
+        moves = [trees.cast_like(move, params[places[0]]) for move, places in pairs]
+        return self.groups.unstack(moves, self._like)
+
+    def _as_tree(self, arrays: Mapping[int, jax.Array]) -> Tree:
+        """A tree like the parameters, with None for the leaves that have no array."""
+        by_place = {self.groups.places[i][0]: array for i, array in arrays.items()}
+        structure = trees.structure(self._like)
+        return structure.unflatten(map(by_place.get, range(structure.num_leaves)))
+
+    def _prox(
+        self,
+        regularized: Regularized,
+        leaves: dict[int, Leaf],
+        targets: dict[int, jax.Array],
+        rate: Scalar,
+    ) -> Sequence[jax.Array]:
+        regularizer = regularized.regularizer
+        axes = reductions.split_axes([leaf.param for leaf in self.leaves], self.subproblem.loss)
+        steps = {}
+        for i, leaf in leaves.items():
+            check_unsplit(regularizer, axes[i])
+            steps[i] = leaf.precondition(finite_rate(rate, leaf.param) * leaf.shrinkage(rate).gain)
+            # A regularizer of all the leaves together cannot leave one out at run time.
+            if not regularized.leafwise and checks.is_traced(leaf.scale):
+                targets = targets | {i: jnp.where(leaf.scale == 0, jnp.nan, targets[i])}
+        settings = {(setting_key(x.scale), setting_key(x.weight_decay)) for x in leaves.values()}
+        first = regularized.numbers[0]
+        if len(settings) == 1 and leaves[first].inverse_metric is None:  # one step for all entries
+            return jax.tree.leaves(regularizer.prox(self._as_tree(targets), steps[first]))
+        points = regularizer.scaled_prox(self._as_tree(targets), self._as_tree(steps))
+        return jax.tree.leaves(points)
+
+
+def _unless_frozen(leaf: Leaf, move: jax.Array) -> jax.Array:
+    if checks.is_traced(leaf.scale):
+        return jnp.where(leaf.scale == 0, -0.0, move)
+    return trees.no_update(leaf.param) if leaf.frozen else move
+
+
+def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
+    """The stages' groups, as far as their leaves agree in all their settings, and a `Leaf` each."""
+    trees.check_same_shapes(subproblem.gradient, like)
+    structure = trees.structure(like)
+
+    def column(tree: Tree | None, default: float | None = None) -> list[Any]:
+        return [default] * structure.num_leaves if tree is None else structure.flatten_up_to(tree)
+
+    params = column(like)
+    gradients = column(subproblem.gradient)
+    slopes = column(subproblem.slope)
+    scales = column(subproblem.scales, 1.0)
+    decays = column(subproblem.weight_decay, 0.0)
+    keys = [list(map(array_key, arrays)) for arrays in (params, gradients, slopes)]
+    keys += [list(map(setting_key, settings)) for settings in (scales, decays)]
+    for _, mask in subproblem.regularizers:  # a regularized leaf stays by itself
+        keys.append([i if marked else None for i, marked in enumerate(column(mask))])
+    stacked_so_far = subproblem.groups or Groups.apart(structure.num_leaves)
+    groups, inverses = subproblem.inverses(stacked_so_far.refined(*keys))
+    casts: dict[object, jax.Array] = {}  # so that leaves with one traced setting still share it
+
+    def leaf_of(places: tuple[int, ...], inverse: Inverse | None) -> Leaf:
+        param = trees.widen(groups.stacked([params[i] for i in places]))
+
+        def like_param(array: jax.Array) -> jax.Array:
+            # An array that needs no change stays the same object, by which a stage may know it.
+            if not isinstance(array, jax.Array) or array.dtype != param.dtype:
+                array = trees.cast_like(array, param)
+            return array if array.shape == param.shape else jnp.broadcast_to(array, param.shape)
+
+        def scalar(setting: Scalar) -> Scalar:
+            if not checks.is_traced(setting):
+                return float(setting)
+            return casts.setdefault((id(setting), param.dtype), trees.cast_like(setting, param))
+
+        leaf = Leaf(
+            members=len(places),
+            param=param,
+            gradient=like_param(groups.stacked([gradients[i] for i in places])),
+            slope=like_param(groups.stacked([slopes[i] for i in places])),
+            inverse_metric=None,
+            scale=scalar(scales[places[0]]),
+            weight_decay=scalar(decays[places[0]]),
+            nesterov=nesterov,
+        )
+        if isinstance(inverse, Preconditioner):
+            return leaf.under(inverse)
+        return leaf if inverse is None else leaf._replace(inverse_metric=like_param(inverse))
+
+    return groups, list(map(leaf_of, groups.places, inverses))

@@ -1,0 +1,160 @@
+"""SOAP's bases, in one stack for each size, so that a refresh is one batched factorization."""
+
+import collections
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax._base import control_flow, meshes, numerics, trees
+from polyax._base.aliases import Scalar, Tree
+from polyax._base.averages import mix
+from polyax._base.control_flow import Chore
+from polyax._base.orthonormal import orthonormalized
+from polyax._stages.matrices import transposed
+from polyax._stages.soap.placement import Place
+from polyax._stages.soap.rotation import ROWS, picked, strips
+
+_FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
+_MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
+# Times the trace, this holds the vectors still that no gradient has had a component along.
+_RIDGE = 1e-6
+
+
+class Stack(NamedTuple):
+    """For each side or block of one length, the average of GGᵀ or GᵀG, and its eigenbasis."""
+
+    grams: jax.Array
+    bases: jax.Array
+
+
+Stacks: TypeAlias = dict[str, Stack]  # by the length of a block
+
+
+def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
+    return (steps <= _FIRST_REFRESHES) | (steps % period == 0)
+
+
+def is_large(places: Sequence[Place]) -> bool:
+    return sum(place.entries for place in places if place.has_blocks) > _MANY_ENTRIES
+
+
+def following(
+    stacks: Stacks,
+    gradients: Sequence[jax.Array],
+    steps: jax.Array,
+    share: jax.Array,
+    *,
+    places: Sequence[Place],
+    period: int,
+    decay: Scalar | None,
+    sparing: bool,
+) -> Stacks:
+    """The bases from the averages so far, and the averages with a `share` of this batch.
+
+    A `decay` of their own raises that share. If `sparing`, they take two batches in a period, each
+    with the weight of those that they skip.
+    """
+    if decay is not None:  # the share is 0 for a batch that is skipped
+        share = jnp.where(share > 0, jnp.maximum(share, trees.cast_like(1 - decay, share)), share)
+
+    def averages(share: jax.Array) -> dict[str, jax.Array]:
+        batch = _batch_grams(places, gradients, share.dtype)
+        return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
+
+    if sparing and period // 2 > 1:
+        every = period // 2
+        raised = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
+        old_grams = {size: stack.grams for size, stack in stacks.items()}
+        bases, grams = control_flow.when_either(
+            Chore(is_due(steps, period), lambda: _refreshed(stacks), bases_of(stacks)),
+            Chore(is_due(steps + 1, every), lambda: averages(raised), old_grams),
+        )
+    else:
+        bases = _refreshed_if(is_due(steps, period), stacks)
+        grams = averages(share)
+    return {size: Stack(grams[size], bases[size]) for size in stacks}
+
+
+def _batch_grams(
+    places: Sequence[Place], gradients: Sequence[jax.Array], dtype: np.dtype
+) -> dict[str, jax.Array]:
+    """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
+
+    def gram(rows: jax.Array) -> jax.Array:
+        return meshes.split(jnp.einsum("lia,lja->lij", rows, rows).astype(dtype), ROWS)
+
+    def of_sides(place: Place, matrices: jax.Array) -> list[jax.Array]:
+        sides = zip(place.sizes, (matrices, transposed(matrices)), strict=True)
+        cuts = [strips(rows, ROWS, size) for size, rows in sides if size]
+        return [meshes.split(meshes.in_turns(gram, cut), ROWS) for cut in cuts]
+
+    grams = collections.defaultdict[str, list[jax.Array]](list)
+    numbers = collections.defaultdict[str, list[int]](list)
+    for place, gradient in zip(places, gradients, strict=True):
+        if place.is_rotated:
+            matrices = gradient.reshape(-1, *place.shape[1:])
+            own = meshes.by_layer(functools.partial(of_sides, place), matrices, alike=False)
+            for blocks, of_side in zip(filter(None, place.sides), own, strict=True):
+                grams[str(blocks.size)].append(of_side)
+                numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
+    return {size: picked(jnp.concatenate(grams[size]), np.argsort(numbers[size])) for size in grams}
+
+
+def check(stacks: object, heights: dict[int, int]) -> None:
+    """A slice that is out of range would be clamped, and hand a leaf the basis of another."""
+    stored = {k: len(s.bases) for k, s in stacks.items()} if isinstance(stacks, dict) else {}
+    wanted = {str(size): count for size, count in heights.items()}
+    if stored != wanted:
+        raise ValueError(
+            f"The state has bases for the sides {stored}, by their length, but this optimizer "
+            f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks "
+            "that it was made with."
+        )
+
+
+def identities(heights: dict[int, int], params: Tree) -> Stacks:
+    """The first stacks, from the number of matrices of each size."""
+
+    def build(size: int, count: int) -> Stack:
+        bases = jnp.tile(jnp.eye(size, dtype=trees.working_dtype(params)), (count, 1, 1))
+        return Stack(jnp.zeros_like(bases), bases)
+
+    return {
+        str(size): meshes.shared_like(params, (count, size), functools.partial(build, size, count))
+        for size, count in heights.items()
+    }
+
+
+def _refreshed(stacks: Stacks) -> dict[str, jax.Array]:
+    """The bases after one step of the power method."""
+    return meshes.by_matrix(_power_steps, stacks)
+
+
+def _refreshed_if(due: jax.Array, stacks: Stacks) -> dict[str, jax.Array]:
+    """The bases, which are refreshed if that is `due`."""
+    if not meshes.is_small(stacks):
+        return control_flow.when(due, lambda: _refreshed(stacks), bases_of(stacks))
+
+    def on_each_device(own: Stacks, due: jax.Array) -> dict[str, jax.Array]:
+        return control_flow.when(due, lambda: _power_steps(own), bases_of(own))
+
+    return meshes.by_matrix(on_each_device, stacks, due)
+
+
+def bases_of(stacks: Stacks) -> dict[str, jax.Array]:
+    return {size: stack.bases for size, stack in stacks.items()}
+
+
+def _power_steps(stacks: Stacks) -> dict[str, jax.Array]:
+    return {size: _power_step(stack) for size, stack in stacks.items()}
+
+
+def _power_step(stack: Stack) -> jax.Array:
+    traces = jnp.trace(stack.grams, axis1=1, axis2=2)[:, None, None]
+    # Rounded operands would bury the small eigenvalues, whose directions gain the most.
+    images = jnp.matmul(numerics.divide(stack.grams, traces), stack.bases, precision="highest")
+    return orthonormalized(images + _RIDGE * stack.bases)

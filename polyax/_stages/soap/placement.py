@@ -1,0 +1,106 @@
+"""Which sides of which leaves are rotated, in which blocks."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polyax._base import trees
+from polyax._base.aliases import Mask, Tree
+from polyax._stages.matrices import MatrixShape, matrix_shape
+
+
+class Limits(NamedTuple):
+    """The longest block, and the longest shorter and longer side that are rotated at all."""
+
+    block: float
+    short_side: float
+    long_side: float
+
+
+class Blocks(NamedTuple):
+    """The blocks of one side: their length, and their numbers in the stack of that length.
+
+    For several leaves, `numbers` has a row for each.
+    """
+
+    size: int
+    numbers: np.ndarray
+
+
+class Place(NamedTuple):
+    """That of a leaf, or of several of one shape.
+
+    Attributes:
+        shape: The leaf as matrices.
+        sides: The blocks of the rows and of the columns. None for a side that is not rotated.
+        wanted: Whether it is a matrix that the mask allows.
+    """
+
+    shape: MatrixShape
+    sides: tuple[Blocks | None, ...]
+    wanted: bool
+
+    @property
+    def sizes(self) -> tuple[int | None, ...]:
+        return tuple(side and side.size for side in self.sides)
+
+    @property
+    def is_rotated(self) -> bool:
+        return any(self.sides)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether some side is longer than its bases."""
+        pairs = zip(self.sizes, self.shape[1:], strict=True)
+        return any(size is not None and size < length for size, length in pairs)
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self.shape)
+
+
+class Placement(NamedTuple):
+    """Each leaf's place, and for each length of block the height of its stack."""
+
+    places: list[Place]
+    heights: dict[int, int]
+
+
+def of(params: Tree, mask: Mask, stacked: Mask, limits: Limits) -> Placement:
+    allowed = jax.tree.leaves(trees.static_mask("mask", mask, params))
+    layered = jax.tree.leaves(trees.static_mask("stacked", stacked, params))
+    heights = collections.Counter[int]()
+
+    def blocks(length: int, layers: int) -> Blocks:
+        size = int(min(length, limits.block))
+        numbers = heights[size] + np.arange(layers * -(-length // size))
+        heights[size] += len(numbers)
+        return Blocks(size, numbers)
+
+    def place(leaf: jax.Array, is_allowed: bool, is_layered: bool) -> Place:
+        shape = matrix_shape(jnp.shape(leaf), is_layered)
+        wanted = is_allowed and shape.is_matrix
+        longest = limits.short_side, limits.long_side
+        if shape.rows > shape.columns:
+            longest = limits.long_side, limits.short_side
+        sides = [
+            blocks(length, shape.layers) if wanted and length <= limit else None
+            for length, limit in zip(shape[1:], longest, strict=True)
+        ]
+        return Place(shape, tuple(sides), wanted)
+
+    return Placement(list(map(place, jax.tree.leaves(params), allowed, layered)), heights)
+
+
+def together(places: Sequence[Place]) -> Place:
+    """The place of a stack of leaves."""
+
+    def joined(*own: Blocks) -> Blocks | None:
+        return own[0] and Blocks(own[0].size, np.stack([blocks.numbers for blocks in own]))
+
+    return places[0]._replace(sides=tuple(map(joined, *(place.sides for place in places))))
