@@ -10,6 +10,7 @@ from jax.experimental.shard_alike import shard_alike
 
 from polyax._base import checks
 from polyax._base.aliases import Tree
+from polyax._base.fence import fence
 
 _SMALL = 2**20  # entries
 
@@ -72,10 +73,7 @@ def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree
 
 
 def _fenced(array: Any) -> Any:
-    """The same numbers, behind a barrier. `shard_alike` then outweighs the layouts beyond it."""
-    if checks.is_traced(array) and array.ndim:
-        return jax.lax.optimization_barrier(array)
-    return array
+    return fence(array) if checks.is_traced(array) and array.ndim else array
 
 
 def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool) -> Any:

@@ -158,7 +158,7 @@ class Subproblem(metaclass=_Explained):
     def preconditioned(self, groups: Groups, inverses: Sequence[Inverse]) -> Self:
         """A copy with one D⁻¹ for each of the groups, as an array or a `Preconditioner`."""
         if self.inverse_metric is not None:
-            raise ValueError("This chain has one preconditioner after another. Keep one of them.")
+            raise ValueError("This stage follows another preconditioner. Keep one of them.")
 
         def members(inverse: Inverse, count: int) -> Sequence[Inverse]:
             if isinstance(inverse, Preconditioner) and count > 1:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import faulthandler
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -39,7 +40,13 @@ def noticed(has_folder: bool) -> Iterator[Notice]:
         yield notice
         return
 
+    process = os.getpid()
+
     def on_signal(*_: object) -> None:
+        if os.getpid() != process:  # a loader's worker, which has inherited the handler
+            signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+            return
         if notice.received:
             raise terminated()
         notice.received = True

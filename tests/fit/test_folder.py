@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import signal
 import warnings
 
@@ -53,6 +54,18 @@ def with_ridge(strength):
     return lambda x, batch, key: squared(x, batch) + strength * x @ x
 
 
+def mixed(first, second):
+    return lambda x, batch, key: first * squared(x, batch) + second * jnp.abs(x).sum()
+
+
+def on_column(column):
+    return lambda x, batch, key: squared(x, (batch[0], batch[0][:, column]))
+
+
+def decaying(mask):
+    return lambda num_steps, **_: optax.adamw(0.1, mask=mask)
+
+
 def mended(count):
     targets = Y.copy()
     targets[101 : 101 + count] += 0.5
@@ -69,6 +82,9 @@ L1 = polyax.regularizers.l1
         ("optimizer", penalized(L1(0.01)), penalized(polyax.regularizers.l2(0.01)), "optimizer"),
         ("optimizer", clipped(1e6), clipped(2e6), r"optimizer \(it had 1e\+06, and has 2e\+06"),
         ("loss_fn", with_ridge(1e-9), with_ridge(2e-9), r"loss_fn \(it had 1e-09"),
+        ("loss_fn", mixed(0.9, 0.1), mixed(0.1, 0.9), "loss_fn"),
+        ("loss_fn", on_column(0), on_column(2), "loss_fn"),
+        ("optimizer", decaying(True), decaying(False), "optimizer"),
         ("metric", squared, lambda x, batch: 1.001 * squared(x, batch), "metric"),
         ("data", (X, Y), mended(1), "data"),
         ("data", PAIRS * 3, [*PAIRS * 2, *PAIRS[:7], PAIRS[0]], "data"),
@@ -98,6 +114,15 @@ def test_a_fingerprint_sees_one_entry_and_no_rounding(seed, size, power):
     original = fingerprints.of([array])
     assert original.matches(fingerprints.of([rounded]), 2e-6)
     assert not original.matches(fingerprints.of([changed]), 2e-6)
+
+
+def test_a_fingerprint_sees_a_few_large_numbers_mended_among_many():
+    rng = np.random.default_rng(0)
+    features = rng.standard_normal((200_000, 20), np.float32)
+    prices = np.float32(3e5 + 1e4 * rng.standard_normal(200_000))
+    original = fingerprints.of([features, prices])
+    prices[5000:5015] += 500
+    assert not original.matches(fingerprints.of([features, prices]), 2e-6)
 
 
 def test_only_the_rows_that_a_run_reads_are_hashed_in_a_memory_map(tmp_path, monkeypatch):
@@ -136,7 +161,7 @@ def test_another_jax_may_trace_other_operations_but_not_another_loss(tmp_path):
     def with_other_operations(x, batch, key):
         return jnp.mean(jnp.square(batch[0] @ x - batch[1]))
 
-    with pytest.raises(ValueError, match=r"another call.*by the initial score"):
+    with pytest.raises(ValueError, match="differs in: loss_fn"):
         call(loss_fn=lambda x, batch, key: jnp.sqrt(squared(x, batch)))
     assert first_step_of(call, loss_fn=with_other_operations) == 21
 
@@ -195,6 +220,49 @@ def test_sigterm_saves_stops_and_reaches_the_users_handler(tmp_path):
     resumed = fit(data=batches(None), log=records.append, **options)
     assert records[0]["step"] == 54
     assert resumed.runs == fit(data=batches(None), validation=(X, Y)).runs
+
+
+@pytest.mark.parametrize("where", ["loader", "log"])
+def test_sigterm_saves_though_it_has_killed_the_loaders_workers(where, tmp_path):
+    """PyTorch raises that from the loader, or from a signal handler wherever the thread is."""
+
+    def die():
+        signal.raise_signal(signal.SIGTERM)
+        raise RuntimeError("DataLoader worker exited unexpectedly")
+
+    def batches(dies_at=None):
+        for step in range(400):
+            if step == dies_at:
+                die()
+            yield PAIRS[step % 8]
+
+    def log(record):
+        if where == "log" and record["step"] == 53:
+            die()
+
+    options = {"validation": (X, Y), "checkpoint_dir": tmp_path, "log_every": 1}
+    with pytest.warns(UserWarning, match="SIGTERM"), pytest.raises(SystemExit):
+        fit(data=batches(53 if where == "loader" else None), log=log, **options)
+    records = []
+    resumed = fit(data=batches(), log=records.append, **options)
+    assert 53 < records[0]["step"] < 80
+    assert resumed.runs == fit(data=batches(), validation=(X, Y)).runs
+
+
+def test_a_process_that_a_loader_forks_still_dies_of_sigterm(tmp_path):
+    statuses = []
+
+    def batches():
+        child = os.fork()
+        if not child:
+            signal.raise_signal(signal.SIGTERM)
+            os._exit(0)
+        statuses.append(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+        yield from PAIRS
+
+    with warnings.catch_warnings(action="ignore"):  # of a fork beside JAX's threads
+        fit(data=batches(), num_steps=2, checkpoint_dir=tmp_path)
+    assert statuses == [-signal.SIGTERM]
 
 
 def test_a_write_that_fails_is_raised_with_the_best_parameters(tmp_path):

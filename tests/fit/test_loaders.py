@@ -75,6 +75,11 @@ def test_lists_of_numbers_are_arrays():
     assert_close(result.initial_score, np.mean(Y[:17] ** 2), 1e-5)
     assert_close(result.params, fit(data=PAIRS, validation=(X[:17], Y[:17])).params, 1e-5)
     assert_same_bits(fit(loss, data=lists(X, Y)).params, fit().params)
+    weighted = [[1.0, *pair] for pair in PAIRS]  # a list, but not of numbers alone
+    result = fit(lambda x, batch, key: batch[0] * squared(x, batch[1:]), data=weighted)
+    assert_same_bits(result.params, fit(data=PAIRS).params)
+    score = fit(data=PAIRS, validation=(X.tolist(), Y.tolist()), num_steps=1).initial_score
+    assert_close(score, np.mean(Y**2), 1e-5)
     with pytest.raises(ValueError, match=r"`data\['x'\]`.*rows differ in length"):
         fit(loss, data=[{"x": [[1, 2], [3]], "y": [0, 1]}])
 
@@ -99,7 +104,8 @@ def test_an_empty_batch_is_passed_over(wrap, parts):
         return fit(data=wrap(batches), validation=wrap(batches), **options).runs
 
     empty = X[:0], Y[:0]
-    assert run([empty, *PAIRS[:3], empty, *PAIRS[3:]]) == run(PAIRS)
+    no_frame = pd.DataFrame(columns=list("abcd")), pd.Series([])
+    assert run([empty, *PAIRS[:3], no_frame, {}, *PAIRS[3:]]) == run(PAIRS)
     with pytest.raises(ValueError, match="`data` is empty"):
         fit(data=wrap([empty]))
 
@@ -216,7 +222,8 @@ class Live:
         self.state["place"] = self.loaded["place"] if same_epoch else 0
         while self.state["place"] < 12:
             self.state["place"] += 1
-            yield PAIRS[(self.state["place"] ** 2 + self.state["epoch"]) % 7]
+            # The last array is the same in every batch, and so cannot show the place.
+            yield *PAIRS[(self.state["place"] ** 2 + self.state["epoch"]) % 7], np.arange(25)
 
     def state_dict(self):
         return self.state

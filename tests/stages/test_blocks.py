@@ -90,7 +90,8 @@ def test_a_llama_is_rotated_in_blocks_and_warned_about_without():
     assert {k: stack.bases.shape for k, stack in state[2].stacks.items()} == {
         "256": (sides // 256, 256, 256)
     }
-    assert sum(x.size for x in jax.tree.leaves(state)) < 2.5 * sum(x.size for x in params)
+    state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    assert state_bytes < (2.5 + 0.25) * 4 * sum(x.size for x in params)  # a byte an entry is `used`
     tx = polyax.auto(10)
     with pytest.warns(UserWarning, match="97% .* `block_size`") as caught:
         jax.eval_shape(lambda params: (tx.init(params), tx.init(params)), params)

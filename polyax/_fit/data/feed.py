@@ -111,9 +111,10 @@ def kind_of(batch: Tree) -> Hashable:
 
 
 def is_empty(batch: Tree) -> bool:
-    """Whether it has arrays, and none of them an entry. Such a batch is passed over."""
-    sizes = [leaf.size for leaf in jax.tree.leaves(batch) if leaf.ndim]
-    return bool(sizes) and not any(sizes)
+    """Whether none of its arrays has an entry. Such a batch is passed over."""
+    leaves = jax.tree.leaves(batch)
+    sizes = [leaf.size for leaf in leaves if leaf.ndim]
+    return not any(sizes) if sizes else batch is not None and not leaves
 
 
 def pieces(lengths: Iterable[int], most: int) -> Iterator[int]:

@@ -24,6 +24,8 @@ class Frames:
 
     def matrix(self, frame: Any, place: str, path: str, held_out: bool) -> np.ndarray:
         """The numbers of a frame. Boolean and nullable columns take the dtype of the others."""
+        if not len(frame):  # whose columns have no dtypes to speak of
+            return np.zeros((0, len(frame.columns)))
         order = self._order(list(frame.columns), place, path, held_out)
         if order != list(frame.columns):
             frame = frame[order]
@@ -61,6 +63,8 @@ def numbers(column: Any) -> np.ndarray:
     array = np.asarray(column)
     if array.dtype != object:
         return array
+    if not array.size:
+        return array.astype(float)
     typed = column.astype(object).convert_dtypes()
     if typed.dtype.kind not in "biuf":
         return array

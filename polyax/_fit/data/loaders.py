@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 from polyax._base.aliases import Tree
-from polyax._fit.arrays import digest, is_spread, on_host
+from polyax._fit.arrays import digest
 from polyax._fit.data.feed import Feed, Position, Source, is_empty
 from polyax._fit.data.reading import Reader
 from polyax._fit.warn import warn
@@ -56,11 +56,16 @@ def _length(data: Any) -> float | None:
         return math.inf if repeats or isinstance(data, itertools.cycle) else None
 
 
-def _landmarks(batch: Tree) -> list[str]:
-    """A digest of each array whose rows differ. A mask of ones would be the same anywhere."""
-    arrays = [on_host(leaf) for leaf in jax.tree.leaves(batch) if not is_spread(leaf)]
-    varied = [array for array in arrays if array.ndim and (array != array[:1]).any()]
-    return [digest(array) for array in varied] or [digest(arrays)]
+def _digests(batch: Tree) -> list[str]:
+    """That of the whole batch, and then that of each array."""
+    return [digest(part, whole=False) for part in (batch, *jax.tree.leaves(batch))]
+
+
+def _landmarks(batch: Tree, previous: Tree) -> list[str]:
+    """Without the arrays that the batch before had too, since a table marks no place."""
+    whole, *arrays = _digests(batch)
+    earlier = _digests(previous)
+    return [whole, *(own for own in arrays if own not in earlier)]
 
 
 def _is_at(feed: Feed | None, position: Position) -> bool:
@@ -68,7 +73,7 @@ def _is_at(feed: Feed | None, position: Position) -> bool:
     expected = set(position.landmarks())
     if not expected:
         return True
-    return feed is not None and bool(expected & set(feed.position.landmarks()))
+    return feed is not None and bool(expected & set(_digests(feed.arrays)))
 
 
 class Loader(Source):
@@ -92,6 +97,7 @@ class Loader(Source):
         self._reader = reader
         self._resumable = resumable
         self._has_loaded_a_state = False
+        self._previous: Tree = None
         self._first_state = None
         with contextlib.suppress(Exception):  # some loaders have no state before their first pass
             self._first_state = self._state(None)
@@ -143,7 +149,8 @@ class Loader(Source):
                 return
             batch = self._reader(self._name, given, copy=True)
             if not is_empty(batch):
-                landmarks = functools.partial(_landmarks, batch)
+                landmarks = functools.partial(_landmarks, batch, self._previous)
+                self._previous = batch
                 yield Feed(batch, position=Position(offset, epoch, state, landmarks))
                 offset += 1
 

@@ -111,10 +111,10 @@ def is_one_leaf(node: object) -> bool:
     """A list of numbers, however deeply nested, is one array. JAX warns of an iterator."""
     if not isinstance(node, list):
         return isinstance(node, Iterator)
-    first: object = node
-    while isinstance(first, list) and first:
-        first = first[0]
-    return isinstance(first, list | numbers.Number | np.bool_)
+    # One row tells what all hold, since rows of unlike kinds are refused in any case.
+    if node and all(isinstance(item, list) for item in node):
+        return is_one_leaf(node[0])
+    return all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, node)))
 
 
 def _from_lists(place: str, rows: list[object]) -> np.ndarray:

@@ -151,9 +151,9 @@ def _are_examples(data: Any) -> bool:
         return True
     if not isinstance(data, tuple | list) or not data:
         return False
-    if not all(hasattr(item, "shape") for item in data):
-        return False
-    return isinstance(data, tuple) or len({len(item.shape) for item in data}) > 1
+    if isinstance(data, tuple):
+        return all(hasattr(x, "shape") or (isinstance(x, list) and is_one_leaf(x)) for x in data)
+    return all(hasattr(item, "shape") for item in data) and len({len(x.shape) for x in data}) > 1
 
 
 def _may_be_inputs_and_targets(data: Any) -> bool:

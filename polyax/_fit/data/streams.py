@@ -91,16 +91,28 @@ class Data:
         own = min(self.source.declared_length() or num_steps, num_steps)
         return max(self._hosts.gather(own))
 
-    def windows(self, start: Position, lengths: Sequence[int], most: int) -> Iterator[list[Feed]]:
+    def windows(
+        self,
+        start: Position,
+        lengths: Sequence[int],
+        most: int,
+        is_stopping: Callable[[], bool] = bool,
+    ) -> Iterator[list[Feed]]:
         """The feeds of `Source.feeds`: one at a time, or a few if there are several processes.
 
-        No window spans two `lengths`. They end early as soon as one process has no batch.
+        No window spans two `lengths`. They end early as soon as one process has no batch. While the
+        process `is_stopping`, an error counts as that, since SIGTERM kills a loader's workers too.
         """
         own = self.source.feeds(start, lengths, most)
         for steps_left in lengths:
             while steps_left:
-                with self._hosts.interruptible():
-                    wanted = self._read_window(own, steps_left)
+                try:
+                    with self._hosts.interruptible():
+                        wanted = self._read_window(own, steps_left)
+                except Exception:
+                    if not is_stopping():
+                        raise
+                    wanted = [None]
                 window = self._joined(wanted)
                 self._count_kinds(window)
                 if window:

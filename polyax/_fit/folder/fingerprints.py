@@ -1,12 +1,14 @@
 """A few numbers that tell arrays apart, but not the same arrays from other kernels.
 
-Shapes and integers are hashed. Floating-point entries are summed with random weights, so that one
-changed entry moves the sums by its own size, and rounding by a small share of the norm.
+Shapes and integers are hashed. Floating-point entries are dealt into piles, and each pile is summed
+with random weights. One changed entry moves those sums by its own size, and rounding all of them by
+a small share of the pile's norm.
 """
 
 import functools
 import hashlib
 import math
+import operator
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -17,19 +19,25 @@ import numpy as np
 from polyax._base.aliases import Tree
 from polyax._fit.arrays import Array, is_spread, on_host
 
-_CHUNK = 2**16  # entries
+_CHUNK = 2**13  # entries
+_PILES = 256
 _SUMS = 4
 
 
 class Fingerprint(NamedTuple):
+    """The hash, and for each pile its norm and its sums."""
+
     digest: str
-    norm: float
-    sums: list[float]
+    norms: list[float]
+    sums: list[list[float]]
 
     def matches(self, other: "Fingerprint", rounding: float) -> bool:
         """Whether the entries are the same, up to this relative error."""
-        distance = math.dist(self.sums, other.sums) / math.sqrt(_SUMS)
-        return self.digest == other.digest and distance <= rounding * self.norm
+        if self.digest != other.digest or len(self.sums) != len(other.sums):
+            return False
+        distances = map(math.dist, self.sums, other.sums)
+        allowed = (rounding * norm * math.sqrt(_SUMS) for norm in self.norms)
+        return all(map(operator.le, distances, allowed))
 
 
 @functools.cache
@@ -57,18 +65,22 @@ def own_parts(array: Array) -> list[Array]:
 def of(pieces: Iterable[Tree]) -> Fingerprint:
     """That of all the leaves of some trees. For arrays that are spread, every process must call."""
     hasher = hashlib.sha256()
-    squares = 0.0
-    sums = np.zeros(_SUMS)
+    squares = np.zeros(_PILES)
+    sums = np.zeros((_PILES, _SUMS))
     generator = np.random.RandomState(1)
+    dealt = 0
     for array in (on_host(leaf) for piece in pieces for leaf in jax.tree.leaves(piece)):
         hasher.update(str(array.shape).encode())
         for chunk in _chunks(array):
             if not jnp.issubdtype(chunk.dtype, jnp.inexact):
                 hasher.update(chunk.astype(np.int64).tobytes())
                 continue
-            # Under arcsinh, a column of large numbers does not hide the others.
-            entries = np.arcsinh(chunk.real.astype(np.float32)).astype(np.float64)
-            entries = np.nan_to_num(entries, copy=False, nan=3.0, posinf=99.0, neginf=-99.0)
-            squares += float(entries @ entries)
-            sums += generator.standard_normal(_SUMS) * (entries @ _weights()[: len(entries)])
-    return Fingerprint(hasher.hexdigest()[:16], math.sqrt(squares), sums.tolist())
+            entries = np.nan_to_num(chunk.real.astype(np.float64), nan=3, posinf=1e99, neginf=-1e99)
+            # Under arcsinh, a column of large numbers does not hide the others. A relative error
+            # then moves an entry by at most that error times min{|x|, 1}.
+            weighted = np.arcsinh(entries) @ _weights()[: len(entries)]
+            sums[dealt % _PILES] += generator.uniform(0.5, 1.5, _SUMS) * weighted
+            squares[dealt % _PILES] += np.sum(np.minimum(np.abs(entries), 1) ** 2)
+            dealt += 1
+    norms = np.sqrt(squares[:dealt])
+    return Fingerprint(hasher.hexdigest()[:16], norms.tolist(), sums[:dealt].tolist())

@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
+import importlib.metadata
 import pathlib
-import sys
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
@@ -23,11 +23,12 @@ from polyax._fit.folder.traces import Trace
 from polyax._fit.model.model import Weights
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure
+from polyax._fit.search.scoring import disturbed, finite
 from polyax._fit.search.step import Settings
 
 # The relative errors that other kernels may bring: a start may take matrix products to make.
 _ROUNDING = {"params": 1e-3, "model_state": 1e-3, "data": 2e-6, "validation": 2e-6}
-_LIBRARIES = "jax", "optax", "flax", "equinox", "haiku", "keras"
+_LIBRARIES = "optax", "flax", "equinox", "dm-haiku", "keras"
 
 
 class Identity(NamedTuple):
@@ -43,6 +44,7 @@ class Identity(NamedTuple):
         micro_batches: Their number, which changes the keys of a score.
         first_batch: This shows nothing else of a loader.
         initial_score: And this, nothing else of a `validation` function.
+        nearby_loss: That of the first batch near the start, for when traces cannot be compared.
     """
 
     settings: Records
@@ -54,13 +56,14 @@ class Identity(NamedTuple):
     micro_batches: int
     first_batch: Fingerprint
     initial_score: float
+    nearby_loss: float
 
     @classmethod
     def from_json(cls, stored: Records) -> Self:
         arrays = {name: [Fingerprint(*x) for x in own] for name, own in stored["arrays"].items()}
         functions = {
-            name: Trace(operations, numbers, counts, Fingerprint(*constants))
-            for name, (operations, numbers, counts, constants) in stored["functions"].items()
+            name: Trace(graph, numbers, Fingerprint(*constants))
+            for name, (graph, numbers, constants) in stored["functions"].items()
         }
         typed: Records = {
             "arrays": arrays,
@@ -117,6 +120,7 @@ def of(call: Call, job: Job, initial_score: float, stored: Identity | None) -> I
             "num_steps": num_steps,
             "key": call.keys().seed,
             "batch_size": call.batch_size,
+            "frozen": model.frozen,
             "optimizer": call.optimizer is None,
             "the arguments of the optimizer": plain_keywords(call),
             "metric": call.metric is None,
@@ -130,6 +134,7 @@ def of(call: Call, job: Job, initial_score: float, stored: Identity | None) -> I
         micro_batches=call.micro_batches,
         first_batch=of_batch(job.data.first),
         initial_score=initial_score,
+        nearby_loss=finite(job.judge.training_loss(disturbed(model.start), [job.data.first])),
     )
 
 
@@ -150,16 +155,14 @@ def compare(ours: Identity, theirs: Identity) -> Comparison:
             differences.append(name)
 
     undecided = []
-    for name in ours.functions.keys() & theirs.functions.keys():
+    for name in sorted(ours.functions.keys() & theirs.functions.keys()):
         own_trace = ours.functions[name]
         stored_trace = theirs.functions[name]
-        if own_trace.operations != stored_trace.operations and not same_environment:
+        if own_trace.graph != stored_trace.graph and not same_environment:
             undecided.append(name)
-        elif not own_trace.has_the_constants_of(stored_trace):
+        elif not own_trace.matches(stored_trace):
             differences.append(_with_the_numbers(name, own_trace, stored_trace))
-        elif own_trace.operations != stored_trace.operations:
-            differences.append(name)
-    return Comparison(list(dict.fromkeys(differences)), sorted(undecided), other_shares)
+    return Comparison(list(dict.fromkeys(differences)), undecided, other_shares)
 
 
 def _match(name: str, ours: Fingerprint, theirs: Fingerprint) -> bool:
@@ -228,7 +231,7 @@ def _of_optimizer(job: Job) -> Trace:
 
     trained = job.model.start.trained
     loss = jax.ShapeDtypeStruct((), trees.working_dtype(trained))
-    made_by = f"{_own_source()} {sys.modules['optax'].__version__}"
+    made_by = f"{_own_source()} {_version('optax')}"
     return traces.of(step, job.first, trained, trained, loss, made_by=made_by)
 
 
@@ -241,11 +244,18 @@ def _own_source() -> str:
     return hasher.hexdigest()[:16]
 
 
+def _version(library: str) -> str | None:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
 def _environment(job: Job) -> Records:
     layout = job.data.layout
     mesh = None if layout.mesh is None else dict(layout.mesh.shape)
-    versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
-    return versions | {
+    return {name: _version(name) for name in _LIBRARIES} | {
+        "jax": jax.__version__,
         "polyax": _own_source(),
         "devices": f"{jax.device_count()} {layout.device.device_kind}, {mesh}",
         "float": jnp.result_type(float).name,

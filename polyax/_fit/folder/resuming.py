@@ -1,4 +1,14 @@
-"""Whether a `checkpoint_dir` is that of this call, and going on from it."""
+"""Whether a `checkpoint_dir` is that of this call, and going on from it.
+
+A folder is refused, unless the user forces it, at the first of these that fails:
+
+1. The settings, the arrays and the traces in its `identity` are this call's.
+2. If a function has no trace that can be compared, the initial score is the stored one.
+3. In that case too, so is the score of the best weights.
+
+A function has no such trace if it is the `validation`, or if other software or devices have traced
+it in another way.
+"""
 
 import math
 from typing import NamedTuple
@@ -61,6 +71,11 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     if progress is not None and int(progress.carry.step) >= job.schedule.num_steps:
         reason = f"holds a run that has already taken {int(progress.carry.step)} steps"
         raise folder.refusal(reason, can_be_forced=False)
+    if differences:
+        warn(
+            f"`checkpoint_dir` is from another call, which differs in: {', '.join(differences)}. "
+            "As forced, `fit` keeps its runs, and only the steps that are left follow this call."
+        )
     for message in verdict.warnings:
         warn(message)
     if not job.data.source.steady and not _starts_as_before(job, verdict, progress is None):
@@ -92,15 +107,25 @@ def _verdict(own: Identity, stored: Identity, job: Job) -> Verdict:
     if comparison.other_shares or (not steady and not same_processes):
         warnings.append(OTHER_PROCESSES.format(stored.processes))
     for name in comparison.undecided:
-        lost = stored.functions[name].lost_in(own.functions[name])
-        if lost:
+        changed = sorted(
+            stored.functions[name].counted().keys() ^ own.functions[name].counted().keys()
+        )
+        if changed:
             warnings.append(
-                f"`checkpoint_dir` is from other software or devices, where `{name}` used the "
-                f"numbers {', '.join(lost[:5])}. Here it does not. If that is a change of yours, "
-                "name a new folder: this one holds a model that was trained before it."
+                f"`checkpoint_dir` is from other software or devices, where `{name}` had other "
+                f"constants: {', '.join(changed[:5])} differ. If that is a change of yours, name a "
+                "new folder: this one holds a model that was trained before it."
             )
+    differences = comparison.differences
+    same_batch = scored_alike and identity.is_first_batch(job.data.first, stored)
+    if (
+        "loss_fn" in comparison.undecided
+        and same_batch
+        and not _is_near(own.nearby_loss, stored.nearby_loss)
+    ):
+        differences = [*differences, "loss_fn"]
     return Verdict(
-        differences=comparison.differences,
+        differences=differences,
         scored_alike=scored_alike,
         rests_on_scores=rests_on_scores,
         initial_score=stored.initial_score if rests_on_scores and scored_alike else None,
@@ -115,6 +140,10 @@ def _starts_as_before(job: Job, verdict: Verdict, between_runs: bool) -> bool:
     return all(map(verdict.is_first_batch, feeds))
 
 
+def _is_near(ours: float, theirs: float, allowed: float = 0.0) -> bool:
+    return ours == theirs or math.isclose(ours, theirs, rel_tol=_NEAR, abs_tol=allowed)
+
+
 def _is_random(job: Job, weights: Weights, score: float) -> bool:
     return any(job.judge(weights) != score for _ in range(3))
 
@@ -122,9 +151,7 @@ def _is_random(job: Job, weights: Weights, score: float) -> bool:
 def _has_changed(
     job: Job, weights: Weights, recorded: float, score: float, allowed: float = 0.0
 ) -> bool:
-    if recorded == score or math.isclose(recorded, score, rel_tol=_NEAR, abs_tol=allowed):
-        return False
-    return not _is_random(job, weights, score)
+    return not _is_near(recorded, score, allowed) and not _is_random(job, weights, score)
 
 
 def _check_the_winner(folder: Folder, job: Job, standing: Standing, may_refuse: bool) -> None:

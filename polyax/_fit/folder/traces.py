@@ -1,17 +1,18 @@
-"""A function, as the operations and the constants of its trace.
+"""A function, as the graph of operations in its trace and the constants in that graph.
 
 These are the same whatever kernels a device picks, and they hold every number that the function
 uses: an argument of a `partial`, a limit inside a lambda, or an array that it closes over.
 """
 
 import collections
+import dataclasses
+import enum
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 
 from polyax._base.aliases import Tree
@@ -26,100 +27,111 @@ _NAMED = 4  # numbers in a message
 
 
 class Trace(NamedTuple):
-    """Only what the function's result depends on counts.
+    """Only what the function's result depends on counts, so an entry that is just logged does not.
 
     Attributes:
-        operations: A digest of how often each operation occurs.
-        numbers: The scalar constants, in rising order.
-        counts: How often each of them occurs.
+        graph: A digest of the operations, their settings and their wiring.
+        numbers: The scalar constants, in the order of the graph.
         arrays: The other constants.
     """
 
-    operations: str
+    graph: str
     numbers: list[float]
-    counts: list[int]
     arrays: Fingerprint
 
-    def has_the_constants_of(self, other: "Trace") -> bool:
-        ours = np.repeat(self.numbers, self.counts)
-        theirs = np.repeat(other.numbers, other.counts)
-        if len(ours) != len(theirs):
-            return False
-        same_numbers = np.allclose(ours, theirs, rtol=_ROUNDING, atol=0, equal_nan=True)
-        return same_numbers and self.arrays.matches(other.arrays, _ROUNDING)
+    def matches(self, other: "Trace") -> bool:
+        return (
+            self.graph == other.graph
+            and np.allclose(self.numbers, other.numbers, rtol=_ROUNDING, atol=0, equal_nan=True)
+            and self.arrays.matches(other.arrays, _ROUNDING)
+        )
 
     def numbers_beyond(self, other: "Trace") -> list[str]:
         """A few that occur more often here. Those that `other` lacks altogether come first."""
-        theirs = other._by_name()
-        surplus = self._by_name() - theirs
-        return sorted(surplus, key=lambda name: theirs[name])[:_NAMED]
+        theirs = other.counted()
+        return sorted(self.counted() - theirs, key=lambda number: theirs[number])[:_NAMED]
 
-    def lost_in(self, other: "Trace") -> list[str]:
-        """The numbers that `other` lacks altogether."""
-        return sorted(self._by_name().keys() - other._by_name().keys())
-
-    def _by_name(self) -> collections.Counter[str]:
-        names = collections.Counter[str]()
-        for number, count in zip(self.numbers, self.counts, strict=True):
-            names[f"{number:.5g}"] += count
-        return names
+    def counted(self) -> collections.Counter[str]:
+        return collections.Counter(f"{number:.5g}" for number in self.numbers)
 
 
-class _Collector:
-    def __init__(self) -> None:
-        self.operations = collections.Counter[str]()
-        self.numbers: list[float] = []
-        self.arrays: list[Array] = []
+@dataclasses.dataclass(eq=False)
+class _Node:
+    label: str
+    inputs: Sequence["_Node"] = ()
+    constant: Array | None = None
 
-    def add_constant(self, value: Any) -> None:
-        if not isinstance(value, jax.Array):
-            value = np.asarray(value)
-        if value.ndim or is_key(value):
-            self.arrays.append(value)
-        elif jnp.issubdtype(value.dtype, jnp.number):
-            self.numbers.append(float(np.real(value)))
 
-    def add_jaxpr(self, closed: Jaxpr, used_outputs: Sequence[bool] | None = None) -> None:
-        """Goes back from the outputs, so that an entry which is only logged is left out."""
-        jaxpr = jaxprs.opened(closed)
-        used: set[int] = set()
+def _constant(value: Any) -> _Node:
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if array.dtype == object:  # such as a reference
+        return _Node("opaque")
+    return _Node(f"constant {array.shape}", constant=array)
 
-        def use(variable: Any) -> None:
-            if isinstance(variable, jax.extend.core.Literal):
-                self.add_constant(variable.val)
-            used.add(id(variable))
 
-        for number, variable in enumerate(jaxpr.outvars):
-            if used_outputs is None or used_outputs[number]:
-                use(variable)
-        for equation in reversed(jaxpr.eqns):
-            wanted = [id(variable) in used for variable in equation.outvars]
-            if not any(wanted):
-                continue
-            for variable in equation.invars:
-                use(variable)
-            called = jaxprs.called(equation)
-            if called is not None:
-                self.add_jaxpr(called, wanted)
-                continue
-            plain = {name: x for name, x in equation.params.items() if type(x) in (int, float)}
-            self.operations[f"{equation.primitive.name} {sorted(plain.items())}"] += 1
-            for body in jaxprs.bodies(equation):
-                self.add_jaxpr(body)
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False):
-            if id(variable) in used:
-                self.add_constant(value)
+def _plain(setting: object) -> object:
+    """An operation's setting, as far as that prints alike in every process."""
+    if isinstance(setting, tuple | list):
+        return [_plain(part) for part in setting]
+    return setting if isinstance(setting, int | float | str | np.dtype | enum.Enum) else None
+
+
+def _outputs(closed: Jaxpr, inputs: Sequence[_Node] | None = None) -> list[_Node]:
+    """The graph of a jaxpr, with plain calls inlined."""
+    jaxpr = jaxprs.opened(closed)
+    if inputs is None:
+        inputs = [_Node(f"input {number}") for number in range(len(jaxpr.invars))]
+    nodes = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
+    constants = map(_constant, getattr(closed, "consts", ()))
+    nodes.update(zip(map(id, jaxpr.constvars), constants, strict=False))
+
+    def node_of(variable: Any) -> _Node:
+        if isinstance(variable, jax.extend.core.Literal):
+            return _constant(variable.val)
+        return nodes.get(id(variable)) or _Node("opaque")
+
+    for equation in jaxpr.eqns:
+        operands = list(map(node_of, equation.invars))
+        called = jaxprs.called(equation)
+        if called is not None:
+            results = _outputs(called, operands)
+        else:
+            settings = {name: _plain(equation.params[name]) for name in sorted(equation.params)}
+            inner = [node for body in jaxprs.bodies(equation) for node in _outputs(body)]
+            operation = _Node(f"{equation.primitive.name} {settings}", [*operands, *inner])
+            results = [_Node(f"result {i}", [operation]) for i in range(len(equation.outvars))]
+        nodes.update(zip(map(id, equation.outvars), results, strict=True))
+    return list(map(node_of, jaxpr.outvars))
+
+
+def _visits(outputs: Sequence[_Node]) -> Iterator[_Node | int]:
+    """Depth first, in an order that the wiring alone decides. A node met again is its number."""
+    numbers: dict[_Node, int] = {}
+    waiting = list(outputs)
+    while waiting:
+        node = waiting.pop()
+        if node in numbers:
+            yield numbers[node]
+        else:
+            numbers[node] = len(numbers)
+            waiting += node.inputs
+            yield node
 
 
 def of(function: Callable[..., Tree], *arguments: Tree, made_by: str = "") -> Trace:
-    """`made_by` names code whose own constants are in the trace, and counts as an operation."""
-    collector = _Collector()
-    collector.add_jaxpr(jax.make_jaxpr(function)(*arguments))
-    operations = f"{made_by} {sorted(collector.operations.items())}"
-    numbers, counts = np.unique(collector.numbers, return_counts=True)
-    return Trace(
-        operations=hashlib.sha256(operations.encode()).hexdigest()[:16],
-        numbers=numbers.tolist(),
-        counts=counts.tolist(),
-        arrays=fingerprints.of([collector.arrays]),
-    )
+    """`made_by` names code whose own constants are in the trace, and is part of the graph."""
+    hasher = hashlib.sha256(made_by.encode())
+    numbers = []
+    arrays = []
+    for visit in _visits(_outputs(jax.make_jaxpr(function)(*arguments))):
+        if isinstance(visit, int):
+            hasher.update(f"again {visit};".encode())
+            continue
+        hasher.update(f"{visit.label} of {len(visit.inputs)};".encode())
+        if visit.constant is None:
+            continue
+        if visit.constant.ndim or is_key(visit.constant):
+            arrays.append(visit.constant)
+        else:
+            numbers.append(float(np.real(np.asarray(visit.constant))))
+    return Trace(hasher.hexdigest()[:16], numbers, fingerprints.of([arrays]))

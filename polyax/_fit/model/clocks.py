@@ -48,7 +48,8 @@ def _union(sources: Iterable[Sources]) -> Sources:
 def _follow(jaxpr: Jaxpr, given: Sequence[Sources], meetings: set[Sources]) -> list[Sources]:
     """What each output depends on. A loop's or a branch's are taken to depend on all its inputs.
 
-    `meetings` gets the entries of the state that meet before the model, or in a quotient.
+    `meetings` gets the sets of entries that are combined with no batch or parameter among them, or
+    that are divided by such a set. That is how a running mean's sum meets its count.
     """
     known = dict(zip(map(id, jaxpr.invars), given, strict=True))
     for equation in jaxpr.eqns:
@@ -94,6 +95,8 @@ def find(jaxpr: Jaxpr, trained: int, state: Sequence[jax.Array], fixed: int) -> 
     scalars = {i for i in floats if state[i].size == 1}
     clocks = self_contained(by_step | counters | scalars, frozenset({_BATCH}))
 
+    # A counter that meets an entry which follows the batches, or that enters its next value, is
+    # that statistic's count. Wound on without it, it would spoil the mean.
     sums = floats - by_step
     mixed = [sources - {_PARAMS, _BATCH} for sources in (*meetings, *next_state)]
     in_a_statistic = _union(entries for entries in mixed if len(entries) > 1 and entries & sums)

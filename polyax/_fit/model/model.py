@@ -89,6 +89,7 @@ class Model:
     Attributes:
         start: The initial weights, once they have been placed on the devices.
         fixed: The arrays of the parameters that do not train.
+        frozen: The numbers of the leaves that the user has frozen.
         has_modes: Whether the loss takes `train`.
         clocks: Those of the state, once a survey has found them.
         idle: The numbers of the leaves that train, but that no batch has reached yet.
@@ -106,7 +107,8 @@ class Model:
         self._loss_fn = loss_fn
         self._state = _Slots(model_state, lambda _, leaf: _is_array(leaf))
         marks = trees.static_mask("frozen", False if frozen is None else frozen, self._params)
-        self._freeze({i for i, mark in enumerate(jax.tree.leaves(marks)) if mark})
+        self.frozen = [i for i, mark in enumerate(jax.tree.leaves(marks)) if mark]
+        self._freeze(set(self.frozen))
         self.clocks = Clocks()
         self.idle: set[int] = set()
 

@@ -57,14 +57,22 @@ class Training:
         self._reported = 0  # the steps that the bar shows
         self._diverged_at: int | None = None
         self._has_unsaved_score = False
+        self._has_stopped = False
+        self._next_position = Position()
 
     def to_the_end(self, position: Position) -> None:
+        self._next_position = position
         hosts = self._job.hosts
         hosts.finish_steps = self._pipeline.carry
         try:
             with self._bar:
                 self._train(position)
             self._pipeline.carry()
+        except (Exception, SystemExit):
+            # A dying worker of PyTorch raises wherever this thread is, as a second signal does.
+            if self._notice.received and not self._has_stopped and hosts.count == 1:
+                self._save_if_due(self._next_position)
+            raise
         finally:
             hosts.finish_steps = lambda: None
             if hosts.count > 1:  # the others have submitted the same steps, and wait for this one
@@ -76,7 +84,10 @@ class Training:
         pipeline = self._pipeline
         stops = sorted(x for x in schedule.validations | schedule.records if x > pipeline.step)
         lengths = np.diff([pipeline.step, *stops]).tolist()
-        for window in self._job.data.windows(position, lengths, schedule.stride):
+        windows = self._job.data.windows(
+            position, lengths, schedule.stride, lambda: self._notice.received
+        )
+        for window in windows:
             self._read_reports(everything=self._job.hosts.count > 1)
             self._save_if_due(window[0].position)
             if self._must_stop():
@@ -84,10 +95,13 @@ class Training:
             for feed in window:
                 self._job.judge.sample.note(pipeline.step, feed)
                 pipeline.submit(feed)
+                offset, epoch, *_ = feed.position
+                self._next_position = Position(offset + feed.count, epoch)
             if pipeline.step in schedule.validations:
                 self._validate(out_of_data=False)
                 if self._standing.run.end != UNDER_WAY:
                     return
+        self._save_if_due(self._next_position)
         self._validate(out_of_data=True)
 
     def _read_reports(self, everything: bool) -> None:
@@ -122,7 +136,9 @@ class Training:
         due = self._has_unsaved_score or stopping or any(late for late, _ in votes)
         if self._store is not None and due and self._pipeline.step > self._first_step:
             carry = self._pipeline.carry()
-            if int(carry.sound) == self._pipeline.step:
+            step = self._pipeline.step
+            unscored = step in self._job.schedule.validations and step > self._standing.run.steps
+            if int(carry.sound) == step and not unscored and self._standing.run.end == UNDER_WAY:
                 self._store.save(self._standing.moment(Progress(carry, position)))
             self._has_unsaved_score = False
             self._read_reports(everything=True)
@@ -131,6 +147,7 @@ class Training:
             self._stop_for_the_signal()
 
     def _stop_for_the_signal(self) -> None:
+        self._has_stopped = True
         advice = "Pass a `checkpoint_dir` to be able to go on."
         if self._store is not None:
             self._store.wait()
