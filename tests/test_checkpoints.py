@@ -41,6 +41,13 @@ def resume(name, carry, counts):
     return carry
 
 
+def upgraded(name, carry):
+    """`upgrade` refuses a state with an array that is left over, missing or of another shape."""
+    params, state = carry.values() if isinstance(carry, dict) else carry
+    params = jax.tree.map(jnp.asarray, params)
+    return params, polyax.upgrade(state, OPTIMIZERS[name].build(), params)
+
+
 def history(name):
     early = resume(name, fresh(name), range(3))
     return {"early": early, "late": resume(name, early, range(3, 6))}
@@ -51,11 +58,7 @@ def history(name):
 def test_a_released_state_loads_whole_and_means_the_same(name, tmp_path):
     now, stored = history(name), (STATES / f"{name}.msgpack").read_bytes()
 
-    def layout(tree):
-        return jax.tree.map(lambda x: (x.shape, x.dtype), tree)
-
-    assert layout(serialization.msgpack_restore(stored)) == layout(serialization.to_state_dict(now))
-    then = serialization.from_bytes(now, stored)
+    then = {when: upgraded(name, x) for when, x in serialization.msgpack_restore(stored).items()}
     if not name.startswith("auto"):  # whose rule may improve; see the test of its states below
         assert_close(resume(name, then["early"], range(3, 6))[0], then["late"][0], 1e-3)
 
@@ -75,7 +78,7 @@ def unpickled(name):
 
 @pytest.mark.parametrize("name", unpickled("states"))
 def test_a_state_that_the_first_release_pickled_goes_on(name):
-    carry = jax.tree.map(jnp.asarray, unpickled("states")[name])
+    carry = upgraded(name, unpickled("states")[name])
     assert jax.tree.structure(carry) == jax.tree.structure(fresh(name))
     assert_close(resume(name, carry, range(3, 6))[0], history(name)["late"][0], 1e-3)
 
@@ -85,7 +88,7 @@ def test_a_state_of_auto_from_format_2_trains_on(options):
     """It was saved after 40 steps on a loss with an offset, which must not be misread."""
     tx = polyax.auto(options[0], preconditioner=options[1])
     params, state = jax.tree.map(jnp.asarray, unpickled("auto")[options])
-    assert jax.tree.structure(state) == jax.tree.structure(tx.init(params))
+    state = polyax.upgrade(state, tx, params)
     batches = regression(steps=300, rows=16, columns=6)[1]
 
     def step(carry, batch):
@@ -105,8 +108,8 @@ def test_a_state_in_blocks_from_format_3_goes_on(name):
     """A 4 × 5 matrix in blocks of 2 after 38 steps, and where five more took it, past a refresh."""
     tx = polyax.auto(300, block_size=2) if name == "auto" else polyax.soap(0.01, block_size=2)
     (pickled, packed, later), x = unpickled("blocks")[name], jnp.zeros((4, 5))
-    assert jax.tree.structure(pickled) == jax.tree.structure((x, tx.init(x)))
-    assert_same_bits(serialization.from_bytes((x, tx.init(x)), packed), pickled)
+    pickled = pickled[0], polyax.upgrade(pickled[1], tx, x)
+    assert_same_bits(polyax.upgrade(serialization.msgpack_restore(packed)["1"], tx, x), pickled[1])
 
     def step(carry, batch):
         value, gradient = jax.value_and_grad(squared_error)(carry[0], batch)
