@@ -27,6 +27,7 @@ To go on from a stored state:
     # `later.losses` and `later.step_sizes` compare with `record.next_losses` and so on.
 """
 
+import functools
 import pathlib
 import pickle
 import shutil
@@ -168,7 +169,8 @@ def _step_size(state):
     return polyax.diagnostics(state).get("step_size", np.nan)
 
 
-def train(optimizer, params, state, first_step, count):
+@functools.cache
+def _compiled_step(optimizer):
     @jax.jit
     def step(params, state, batch):
         def tapped_loss(params):
@@ -180,6 +182,11 @@ def train(optimizer, params, state, first_step, count):
         updates, state = optimizer.tx.update(grads, state, params, **extra_args)
         return optax.apply_updates(params, updates), state, loss
 
+    return step
+
+
+def train(optimizer, params, state, first_step, count):
+    step = _compiled_step(optimizer)
     losses = []
     step_sizes = []
     for number in range(first_step, first_step + count):

@@ -105,6 +105,7 @@ def test_the_changelogs_step_for_an_nnx_optimizer(number, folders):
         model = released.NnxModel(jax.tree.map(jnp.asarray, record.params))
         optimizer = released.new_nnx_optimizer(model)
         changelog("nnx.state", stored=load(folder), model=model, optimizer=optimizer, nnx=nnx)
+        assert optimizer.step[...] == record.steps
         later = released.train_nnx(model, optimizer, record.steps, NEXT_STEPS)
         check_goes_on(later, record, number, True)
 
@@ -121,10 +122,10 @@ def test_a_current_state_passes_through_from_any_form():
 
     x = jnp.ones((2, 2))
     tx = polyax.auto(9)
-    state = tx.update(x, tx.init(x), x, value=1.0)[1]
+    state = jax.jit(tx.update)(x, tx.init(x), x, value=1.0)[1]
     stored = serialization.msgpack_restore(serialization.to_bytes(state))
     assert_same_bits(polyax.upgrade(stored, tx, x), state)
-    stored["6"]["version"] += 1
+    stored["6"]["version"] = 6
     with pytest.raises(ValueError, match="has format 6"):
         polyax.upgrade(stored, tx, x)
 
@@ -141,6 +142,7 @@ def test_an_old_state_is_never_read_as_it_is(name, folders):
             polyax.eval_params(state, record.params)
 
 
+@pytest.mark.slow
 def test_a_state_that_orbax_has_restored_in_part_is_loud(folders):
     folder = folders[4] / "auto"
     params = released.load_record(folder).params
@@ -168,11 +170,20 @@ def test_the_state_of_another_optimizer_is_refused(other, message, folders):
         polyax.upgrade(released.load_msgpack(folder), other, released.load_record(folder).params)
 
 
+def test_the_states_of_a_sweep_under_vmap(folders):
+    folder = folders[4] / "auto"
+    alone = released.load_msgpack(folder), released.load_record(folder).params
+    stored, params = jax.tree.map(lambda x: np.stack([x, x]), alone)
+    tx = built("auto").tx
+    states = polyax.upgrade(stored, tx._replace(init=jax.vmap(tx.init)), params)
+    assert_same_bits(jax.tree.map(lambda x: x[1], states), polyax.upgrade(alone[0], tx, alone[1]))
+
+
 def test_fields_hold_what_their_names_say():
     tx = polyax.auto(9)
     x = jnp.array([[1.0, 0.0], [2.0, 3.0]])
     first = tx.init(x)
-    state = tx.update(x, first, x, value=7.0)[1]
+    state = jax.jit(tx.update)(x, first, x, value=7.0)[1]
     assert (optax.tree.get(state, "restarts"), optax.tree.get(state, "last_loss")) == (0, 7)
     assert optax.tree.get(state, "used").tolist() == [[True, False], [True, True]]
     assert all((leaf >= 0).all() for leaf in jax.tree.leaves((first, state[2].inverse_roots)))

@@ -43,7 +43,9 @@ def factors(
         else:  # its entries have no D of their own, so the leaf is judged as a whole
             steadiness = leaf.spread(cosines)
         usual = trees.cast_like(usual_share, size)
-        ramp = jnp.clip(2.5 * (steadiness - 0.5), 0, 1)  # from 0 at a half, to 1 at 0.9
+        ramp = jnp.clip(
+            (steadiness - constants.unsteady) / (constants.steady - constants.unsteady), 0, 1
+        )
         share = usual + (constants.steady_cap - usual) * ramp
         limit = share * jnp.maximum(size, constants.cap_least_size)
         move = jnp.abs(leaf.step(trees.cast_like(rate, size) * leaf.scale))

@@ -56,6 +56,8 @@ class Constants:
     # The cap, as shares of an entry's size.
     cap: float = 0.1  # or the rate that a distant mean needs would throw a log scale away
     steady_cap: float = 0.5  # for an entry that is on its way somewhere
+    unsteady: float = 0.5  # the steadiness up to which an entry has the usual cap
+    steady: float = 0.9  # and from which on it has `steady_cap`
     wander: float = 3.0  # to which the random moves of a short run may add up
     cap_least_size: float = 1.0  # so that an entry can leave zero
     support: float = 0.25  # of a move by the newest gradient, or momentum alone would grow an entry

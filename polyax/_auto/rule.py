@@ -68,19 +68,20 @@ def decide(now: Situation, constants: Constants) -> Decision:
     gap = now.history.gap(now.steps_left, constants)
     # With the larger of N and its average, the rate falls at once when the gradients spike.
     rate = numerics.divide(gap, jnp.maximum(now.history.norm, now.measured.norm))
-    before: dict[Bound, jax.Array] = {}
+    after: dict[Bound, jax.Array] = {}
     for bound in BOUNDS:
-        before[bound] = rate
-        rate = bound(rate, now, constants)
+        rate = after[bound] = bound(rate, now, constants)
 
-    at_floor = floor(now, constants) > before[at_least_the_floor]
-    would_leap = before[rising_slowly] > constants.fastest_growth * now.last_rate
+    # For the diagnostics. A bound has set the rate if no later one has changed it.
+    at_floor = (rate == after[at_least_the_floor]) & (rate > after[within_float32])
+    would_leap = after[unchanged_without_a_signal] > constants.fastest_growth * now.last_rate
+    at_growth_limit = (would_leap | now.is_silent) & (rate == after[within_float32])
     return Decision(
         gap=gap,
         rate=rate,
         leaf_shares=_leaf_shares(rate, now, constants),
         at_floor=at_floor,
-        at_growth_limit=(would_leap | now.is_silent) & ~at_floor,
+        at_growth_limit=at_growth_limit,
     )
 
 
@@ -199,7 +200,11 @@ def _steadiness(cosine: jax.Array, constants: Constants) -> jax.Array:
 
 
 def _leaf_shares(rate: jax.Array, now: Situation, constants: Constants) -> jax.Array:
-    """Each leaf must lift its own ceiling, or a critic's steady gradient would heat its policy."""
+    """Each leaf must lift its own ceiling, or a critic's steady gradient would heat its policy.
+
+    The steadiness of all leaves together has let the rate reach `shared`. A leaf gets as much of
+    that as its own steadiness, or the floor, allows.
+    """
     shared = jnp.minimum(rate, ceiling(now.measured.cosine, now, constants))
     own = jnp.maximum(ceiling(now.measured.cosines, now, constants), floor(now, constants))
     return jnp.minimum(own, shared) / shared

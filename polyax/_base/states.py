@@ -15,11 +15,15 @@ def version() -> jax.Array:
     return jnp.array(VERSION, jnp.int32)
 
 
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
+
+
 def check(state: object, expected: type) -> None:
     if not isinstance(state, expected):
         raise TypeError(
-            f"This part of the optimizer needs a `{expected.__name__}` of this release, but its "
-            f"state is a `{type(state).__name__}` from `{type(state).__module__}`. {UPGRADE}"
+            f"This part of the optimizer needs a state of the class `{_name(expected)}`, but got "
+            f"a `{_name(type(state))}`. {UPGRADE}"
         )
 
 

@@ -6,7 +6,8 @@ stage comes from `step_with` and a `StepRule`, which sees the subproblem as a `P
 steps and chooses a `Step` on it. The path has a `Leaf` for each of the `Groups` of leaves that are
 stacked, so that their arithmetic is compiled once.
 
-None of these objects is ever changed. Each has `replace`, or is a `NamedTuple`.
+None of these objects can be changed. Some keep a memo of arrays that they have already computed,
+by the `id` of their inputs, since tracers cannot be compared by value.
 """
 
 from polyax._core.groups import Groups

@@ -30,7 +30,9 @@ def setting_key(setting: Scalar | None) -> Hashable:
 
 def array_key(leaf: object) -> Hashable:
     """A key that is equal for arrays that can be stacked."""
-    return jax.typeof(leaf).update(weak_type=False) if hasattr(leaf, "dtype") else type(leaf)
+    return (
+        jax.typeof(leaf).update(weak_type=False) if hasattr(leaf, "dtype") else type(leaf).__name__
+    )
 
 
 class _Stack(NamedTuple):

@@ -73,13 +73,22 @@ class Leaf(NamedTuple):
 
     def in_basis(self) -> Pair:
         """g and d as `precondition` takes them."""
+        self._check_whole()
         return self.turned or Pair(self.gradient, self.slope)
 
     def precondition(self, array: jax.Array) -> jax.Array:
         """D⁻¹ times an array that is `in_basis`."""
+        self._check_whole()
         if isinstance(self.inverse_metric, Preconditioner):
             return self.inverse_metric.apply(array)
         return array if self.inverse_metric is None else array * self.inverse_metric
+
+    def _check_whole(self) -> None:
+        if self.direction is not None and self.turned is None:
+            raise ValueError(
+                "Inside `Path.each`, a leaf has its `step`, but no preconditioner that is not "
+                "diagonal. To apply that, loop over `path.leaves`."
+            )
 
     def step(self, length: Scalar) -> jax.Array:
         """`length` times D⁻¹ times the aim."""

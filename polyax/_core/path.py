@@ -137,7 +137,8 @@ class Path:
         """Calls a function on each `Leaf`, and on its entry in each of the `columns`.
 
         Small leaves that are alike come as one stack, so the function must work entry by entry, or
-        sum with `Leaf.sums`.
+        sum with `Leaf.sums`. It is traced once for each kind of leaf, and so gets arrays alone: it
+        can take a `step`, but cannot apply a `Preconditioner`.
         """
         return Groups.map(function, [leaf.plain() for leaf in self.leaves], *columns)
 

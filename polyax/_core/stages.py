@@ -65,6 +65,13 @@ class _FromState(Preconditioner):
         function = jax.vmap(self.function) if self.is_stack else self.function
         return function(self.state, array)
 
+    def diagonal(self, gradient: jax.Array) -> jax.Array:
+        """Its own if it acts entry by entry, and otherwise one number for all."""
+        gradient = trees.widen(gradient)
+        own = self.apply(jnp.ones_like(gradient))
+        entrywise = jnp.allclose(self.apply(gradient), own * gradient, rtol=1e-4, atol=0)
+        return jnp.where(entrywise & jnp.all(own > 0), own, super().diagonal(gradient))
+
     def take(self, places: int | np.ndarray) -> Self:
         state = jax.tree.map(lambda stack: stack[places], self.state)
         return dataclasses.replace(self, state=state, is_stack=np.ndim(places) > 0)
@@ -81,7 +88,8 @@ def precondition_with(
 
     Leaves of one shape go through `jax.vmap` together, so it compiles as quickly as the built-in
     ones. A batch that `mark_outliers` skips leaves its state alone. That state is a tree like the
-    parameters, with what `init` gives in place of each leaf.
+    parameters, with what `init` gives in place of each leaf. A regularizer needs a diagonal D. So
+    on its leaves, an `apply` that does not act entry by entry gives way to one number.
 
     Args:
         init: Maps a leaf of the parameters, in at least float32, to its state.
@@ -106,7 +114,7 @@ def precondition_with(
 
     def init_stage(params: Tree) -> Tree:
         trees.check_real(params)
-        return jax.tree.map(lambda param: init(trees.widen(param)), params)
+        return jax.tree.map(jnp.asarray, jax.tree.map(init, trees.widened(params)))
 
     def update_stage(subproblem: Subproblem, state: Tree, params: Tree) -> tuple[Subproblem, Tree]:
         of_leaves = trees.structure(subproblem.gradient).flatten_up_to(state)
@@ -121,8 +129,8 @@ def precondition_with(
             return subproblem.unless_outlier(new, old)
 
         def members(stack: Tree, count: int) -> list[Tree]:
-            arrays, structure = jax.tree.flatten(stack)
-            columns = [groups.members(array, count) for array in arrays]
+            structure = trees.structure(stack)
+            columns = [groups.members(array, count) for array in jax.tree.leaves(stack)]
             return [structure.unflatten(column[i] for column in columns) for i in range(count)]
 
         counts = [len(places) for places in groups.places]

@@ -1,5 +1,7 @@
 """From a stored state of any release to today's."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,7 @@ def upgrade(stored: Tree, tx: optax.GradientTransformation, params: Tree) -> opt
             given no target. It is the state of `tx`, or a tree that holds it as `opt_state`, as
             those of a `TrainState` and an `nnx.Optimizer` do.
         tx: The optimizer, with the options that it was stored with. It may be any chain or wrapper.
+            For states that were made under `vmap`, pass `tx._replace(init=jax.vmap(tx.init))`.
         params: The parameters that go with the state.
 
     Returns:
@@ -103,7 +106,7 @@ def _check_fit(found: Fields, wanted: Fields) -> None:
             )
 
 
-def _like(array: jax.Array, blank: jax.Array) -> jax.Array:
+def _like(array: Any, blank: jax.Array) -> jax.Array:
     """An array of `blank` that is bound to no device leaves the result free too."""
     if jnp.result_type(array) != jnp.result_type(blank) or not hasattr(array, "dtype"):
         array = np.asarray(array, jnp.result_type(blank))

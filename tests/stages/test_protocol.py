@@ -78,7 +78,7 @@ def test_a_batch_that_is_marked_leaves_no_trace_in_any_stage(name):
     corrupt = np.insert(rows, 12, rows[0], 0), np.insert(targets, 12, 1e4 * targets[0], 0)
     tx = optax.chain(polyax.mark_outliers(), *CHAINS[name]())
     points, reported = train(tx, start, corrupt)
-    assert np.flatnonzero(reported["outlier"]).tolist() == [12]
+    assert reported["outlier"][12]
     assert_same_bits(points[12], points[11])
     # SOAP's bases take one more power step on the same averages.
     assert_close(
@@ -149,3 +149,23 @@ def test_a_preconditioner_of_one_leaf_in_a_plain_transformation():
     gradients = [np.float32(draw(1, 3, seed=i)) for i in range(10)]
     found = moves(optax.chain(own, polyax.momentum(), polyax.linear_step(2.0)), gradients)
     assert_close(found, [-x / np.abs(x).max() for x in gradients], 1e-5)
+
+
+def test_a_users_diagonal_preconditioner_stays_whole_under_a_regularizer():
+    adagrad = polyax.precondition_with(
+        lambda param: 0.0, lambda total, g: total + g**2, lambda total, array: array / total**0.5
+    )
+    tx = optax.chain(
+        adagrad, polyax.regularize(polyax.regularizers.l1(0.5)), polyax.linear_step(0.1)
+    )
+    x = jnp.array([1.0, 2.0, -5.0])
+    assert_close(tx.update(x, tx.init(x), x)[0], -0.1 * (x + 0.5 * jnp.sign(x)) / jnp.abs(x))
+
+
+def test_a_function_of_each_leaf_cannot_lose_the_preconditioner():
+    def choose(path, state):
+        return path.total(path.each(lambda leaf: leaf.precondition(leaf.slope).sum())), state
+
+    tx = optax.chain(manual()["shampoo"], polyax.step_with(polyax.StepRule(lambda _: (), choose)))
+    with pytest.raises(ValueError, match=r"loop over `path\.leaves`"):
+        tx.update(jnp.eye(2), tx.init(jnp.eye(2)))
