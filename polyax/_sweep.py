@@ -24,6 +24,15 @@ class Sweep:
         seeds: The seeds.
         results: What `train` returned, as NumPy arrays with two more leading axes: the learning
             rate and the seed.
+
+    Example:
+        >>> import polyax
+        >>> outcome = polyax.sweep(lambda learning_rate, key: (learning_rate - 1) ** 2, [1.0, 3.0])
+        >>> isinstance(outcome, polyax.Sweep)
+        True
+        >>> print(outcome.results)
+        [[0.]
+         [4.]]
     """
 
     learning_rates: np.ndarray

@@ -36,6 +36,30 @@ def bs_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int) -> T
         strong_convexity: μ, likewise, with 0 < μ ≤ L.
         num_batches: n, the number of fixed batches.
 
+    Example:
+        The terms (x − 1)²/2 and (x − 5)²/2, whose sum is least at 3:
+
+        >>> import jax, jax.numpy as jnp, numpy as np, polyax
+        >>> tx = polyax.bs_saga(smoothness=2.0, strong_convexity=0.5, num_batches=2)
+        >>> centres = jnp.array([1.0, 5.0])
+        >>> @jax.jit
+        ... def step(x, state, index):
+        ...     updates, state = tx.update(
+        ...         x - centres[index],
+        ...         state,
+        ...         x,
+        ...         index=index,
+        ...         grad_fn=lambda y: y - centres[index],
+        ...         full_grad_fn=lambda y: y - centres.mean(),
+        ...     )
+        ...     return x + updates, state
+        >>> x = jnp.zeros(1)
+        >>> state = tx.init(x)
+        >>> for index in np.random.default_rng(0).integers(2, size=100):
+        ...     x, state = step(x, state, index)
+        >>> print(x.round(2))
+        [3.]
+
     Reference:
         Zhou, 2022, Algorithm 15 and Theorem A.3.1.
     """
@@ -81,6 +105,29 @@ def bs_point_saga(smoothness: Scalar, strong_convexity: Scalar, num_batches: int
     Draw the batches uniformly and independently. `update` needs `params`, `index` and `prox_fn`,
     and does not read the gradients passed in. The state is `num_batches + 1` copies of the
     parameters, and is refused if it cannot fit in memory. The arguments are those of `bs_saga`.
+
+    Example:
+        The terms (x − 1)²/2 and (x − 5)²/2, whose sum is least at 3:
+
+        >>> import jax, jax.numpy as jnp, numpy as np, polyax
+        >>> tx = polyax.bs_point_saga(smoothness=2.0, strong_convexity=0.5, num_batches=2)
+        >>> centres = jnp.array([1.0, 5.0])
+        >>> @jax.jit
+        ... def step(x, state, index):
+        ...     updates, state = tx.update(
+        ...         x - centres[index],
+        ...         state,
+        ...         x,
+        ...         index=index,
+        ...         prox_fn=lambda y, size: (y + size * centres[index]) / (1 + size),
+        ...     )
+        ...     return x + updates, state
+        >>> x = jnp.zeros(1)
+        >>> state = tx.init(x)
+        >>> for index in np.random.default_rng(0).integers(2, size=100):
+        ...     x, state = step(x, state, index)
+        >>> print(x.round(2))
+        [3.]
 
     Reference:
         Zhou, 2022, Algorithm 3 and Theorem 3.

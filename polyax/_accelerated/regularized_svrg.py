@@ -66,6 +66,29 @@ def r_acc_svrg_g(
         factor: β, above 1.
         seed: An integer or a JAX key.
 
+    Example:
+        The terms (x − 1)²/2 and (x − 5)²/2, whose sum is least at 3:
+
+        >>> import jax, jax.numpy as jnp, numpy as np, polyax
+        >>> tx = polyax.r_acc_svrg_g(smoothness=2.0, num_batches=2, tolerance=1e-3)
+        >>> centres = jnp.array([1.0, 5.0])
+        >>> @jax.jit
+        ... def step(x, state, index):
+        ...     updates, state = tx.update(
+        ...         x - centres[index],
+        ...         state,
+        ...         x,
+        ...         grad_fn=lambda y: y - centres[index],
+        ...         full_grad_fn=lambda y: y - centres.mean(),
+        ...     )
+        ...     return x + updates, state
+        >>> x = jnp.zeros(1)
+        >>> state = tx.init(x)
+        >>> for index in np.random.default_rng(0).integers(2, size=2000):
+        ...     x, state = step(x, state, index)
+        >>> print(polyax.eval_params(state, x).round(2))
+        [3.]
+
     Reference:
         Zhou, 2022, Algorithm 7 and Proposition 8.1.
     """

@@ -56,6 +56,19 @@ def ogm_g(smoothness: Scalar, num_steps: int) -> Transformation:
         smoothness: L, a Lipschitz constant of the gradient.
         num_steps: N, which every step depends on.
 
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.ogm_g(smoothness=4.0, num_steps=20)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(20):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(x.round(0))
+        [3. 3.]
+
     Reference:
         Zhou, 2022, Algorithm 4 and Theorem 4.
     """
@@ -84,6 +97,19 @@ def m_ogm_g(smoothness: Scalar, num_steps: int, *, nag_steps: int = 0) -> Transf
         num_steps: N, which every step depends on.
         nag_steps: How many of the steps go first to Nesterov's method for convex functions. With
             half of them, `‖∇f‖² = O(L² ‖x₀ − x*‖² / N⁴)`.
+
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.m_ogm_g(smoothness=4.0, num_steps=20)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(20):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(x.round(0))
+        [3. 3.]
 
     Reference:
         Zhou, 2022, Algorithm 5, Theorem 5 and Corollary 5.1.

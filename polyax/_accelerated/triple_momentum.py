@@ -81,6 +81,19 @@ def tm(smoothness: Scalar, strong_convexity: Scalar) -> Transformation:
 
     The arguments and the state are those of `g_tm`, and each update is one iteration.
 
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.tm(smoothness=4.0, strong_convexity=1.0)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(15):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(polyax.eval_params(state, x).round(2))
+        [3. 3.]
+
     Reference:
         Zhou, 2022, Appendix A.2.1.
     """
@@ -92,6 +105,19 @@ def nag(smoothness: Scalar, strong_convexity: Scalar) -> Transformation:
 
     `params` follows gradient descent with the step 1/L and the Nesterov momentum
     `(√κ − 1) / (√κ + 1)`. The arguments, the state and `eval_params` are those of `g_tm`.
+
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.nag(smoothness=4.0, strong_convexity=1.0)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(20):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(polyax.eval_params(state, x).round(2))
+        [3. 3.]
 
     Reference:
         Zhou, 2022, Appendix A.2.1.

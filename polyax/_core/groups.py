@@ -53,6 +53,16 @@ class Groups:
 
     Attributes:
         places: The numbers of each group's leaves. A group of one has no axis for its members.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tree = {"a": jnp.zeros(2), "b": jnp.ones(3), "c": jnp.ones(2)}
+        >>> groups = polyax.Groups(places=((0, 2), (1,)))
+        >>> stacks = groups.stack(tree)
+        >>> print([stack.shape for stack in stacks])
+        [(2, 2), (3,)]
+        >>> print(groups.unstack([stack + 1 for stack in stacks], tree)["c"])
+        [2. 2.]
     """
 
     places: tuple[tuple[int, ...], ...]

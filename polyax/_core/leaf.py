@@ -47,6 +47,21 @@ class Leaf(NamedTuple):
         nesterov: The gradient's share in the `aim` of a step.
         turned: With a `Preconditioner`, g and d in its basis, where `inverse_metric` acts.
         direction: With a `Preconditioner`, D⁻¹ times the aim, which is too dear to compute twice.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> x = jnp.array([1.0, 2.0])
+        >>> leaf = polyax.Leaf(
+        ...     members=1,
+        ...     param=x,
+        ...     gradient=2 * x,
+        ...     slope=2 * x,
+        ...     inverse_metric=jnp.array([1.0, 0.25]),
+        ...     scale=1.0,
+        ...     weight_decay=0.0,
+        ... )
+        >>> print(leaf.step(-0.5))
+        [-1.  -0.5]
     """
 
     members: int

@@ -26,6 +26,17 @@ class Step(NamedTuple):
 
     Attributes:
         moves: x⁺ − x for each of the path's `leaves`, in working precision.
+
+    Example:
+        A rule that moves no entry by more than 1:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> def clipped(path, state):
+        ...     return polyax.Step([move.clip(-1, 1) for move in path.step(0.5).moves]), state
+        >>> tx = polyax.step_with(polyax.StepRule(lambda _: (), clipped))
+        >>> x = jnp.array([1.0, 8.0])
+        >>> print(tx.update(x, tx.init(x), x)[0])
+        [-0.5 -1. ]
     """
 
     moves: list[jax.Array]
@@ -57,6 +68,15 @@ class Path:
         keywords: The other keywords of `update`.
         groups: The leaves of the parameters that are treated as one.
         leaves: A `Leaf` for each of those groups.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> x = jnp.array([1.0, 2.0])
+        >>> path = polyax.Path.of(polyax.Subproblem.of(2 * x, value=x @ x), x)
+        >>> print(path.loss, path.steepness)
+        5.0 20.0
+        >>> print(path.updates(path.step(0.25)))
+        [-0.5 -1. ]
     """
 
     subproblem: Subproblem

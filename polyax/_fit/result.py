@@ -61,6 +61,17 @@ class Fit:
             `average_scores`, against the steps in `at`.
         initial_score: The score of the parameters that `fit` was given.
         optimizer: The optimizer that was used, in words.
+
+    Example:
+        >>> import jax.numpy as jnp, numpy as np, polyax
+        >>> def loss_fn(centre, batch, key):
+        ...     return jnp.mean((batch - centre) ** 2)
+        >>> data = np.full((100, 1), 3.0)
+        >>> result = polyax.fit(loss_fn, jnp.zeros(1), data, epochs=50, batch_size=10, runs=1)
+        >>> isinstance(result, polyax.Fit)
+        True
+        >>> print(result.initial_score, result.params.round(1))
+        9.0 [3.]
     """
 
     params: Tree

@@ -112,6 +112,19 @@ def am1_sgd(
             iterates are averages, so their zeros are not exact. Start where a constraint holds.
         mask: True for the leaves that are regularized; see `proximal_weight_decay`.
 
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.am1_sgd(0.125, momentum=0.5, period=2)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(60):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(polyax.eval_params(state, x).round(2))
+        [3. 3.]
+
     Reference:
         Zhou, 2022, Algorithms 10 and 11, Theorem 13 and Appendix D.1.6.
     """
@@ -179,6 +192,19 @@ def am2_sgd(
 
     The arguments are those of `am1_sgd`, and a `seed`: an integer or a JAX key. The "average" is
     that of the table; the "last" iterate is noisy.
+
+    Example:
+        A quadratic whose minimum is at 3:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.am2_sgd(0.125, momentum=0.5, period=2)
+        >>> x = jnp.zeros(2)
+        >>> state = tx.init(x)
+        >>> for _ in range(60):
+        ...     updates, state = tx.update(jnp.array([4.0, 1.0]) * (x - 3), state, x)
+        ...     x += updates
+        >>> print(polyax.eval_params(state, x).round(2))
+        [3. 3.]
 
     Reference:
         Zhou, 2022, Algorithms 12 and 13, Theorem 14 and Appendix D.1.6.

@@ -61,6 +61,14 @@ def sp(
         lower_bound: fᵢ* where `update` gets none, or a schedule for it.
         momentum: β in [0, 1), the share of the last update that is added.
 
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.sp()
+        >>> x = jnp.array([1.0, 2.0])
+        >>> updates, _ = tx.update(2 * x, tx.init(x), x, value=x @ x)
+        >>> print(updates.round(4))
+        [-0.5 -1. ]
+
     Reference:
         Gower, Defazio and Rabbat, *Stochastic Polyak Stepsize with a Moving Target*, (4) and
         Appendix I.3.
@@ -161,6 +169,14 @@ def taps(
         learning_rate: γ, commonly at most 1, or a schedule for it.
         momentum: β in [0, 1), the share of the last update that is added.
 
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.taps(num_examples=3)
+        >>> x = jnp.array([1.0])
+        >>> updates, _ = tx.update(x, tx.init(x), x, value=x @ x / 2, index=0)
+        >>> print(updates.round(4))
+        [-0.25]
+
     Reference:
         Gower, Defazio and Rabbat, Algorithm 1 and Appendices I.3 and J.
     """
@@ -203,6 +219,13 @@ def motaps_rates(strength: float) -> dict[str, float]:
     Args:
         strength: λ of the penalty `λ/2 ‖x‖²` in the loss. The rule was fitted to logistic
             regression.
+
+    Example:
+        >>> import polyax
+        >>> for name, rate in polyax.motaps_rates(1.0).items():
+        ...     print(f"{name} {rate:.3f}")
+        learning_rate 0.595
+        target_rate 0.405
 
     Reference:
         Gower, Defazio and Rabbat, (168).

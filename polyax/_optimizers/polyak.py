@@ -195,6 +195,16 @@ def momo_adabelief(
     The step, the arguments and the state are those of `momo_adam`, with D from
     `precondition_by_adabelief`.
 
+    Example:
+        The loss limits the step, however large the learning rate:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.momo_adabelief(1000.0)
+        >>> x = jnp.array([1.0, 2.0])
+        >>> updates, _ = tx.update(2 * x, tx.init(x), x, value=x @ x)
+        >>> print(updates.round(4))
+        [-0.8333 -0.8333]
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, §5.4.
     """

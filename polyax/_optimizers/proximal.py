@@ -43,6 +43,16 @@ def prox_adagrad(
     The arguments are those of `prox_sgd` and `precondition_by_adagrad`. The state is one copy of
     the parameters and a few scalars.
 
+    Example:
+        The second entry lands on zero:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.prox_adagrad(1.0, polyax.regularizers.l1(1.0))
+        >>> x = jnp.array([4.0, 1.5])
+        >>> updates, _ = tx.update(x, tx.init(x), x)
+        >>> print((x + updates).round(4))
+        [2.75 0.  ]
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 4.
     """

@@ -49,6 +49,16 @@ def soap(
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves are not rotated.
 
+    Example:
+        On a vector, the first step is Adam's:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.soap(0.5)
+        >>> x = jnp.array([1.0, -100.0])
+        >>> updates, _ = tx.update(x, tx.init(x), x)
+        >>> print(updates.round(4))
+        [-0.5  0.5]
+
     Reference:
         Vyas et al., *SOAP: Improving and Stabilizing Shampoo using Adam*, ICLR, 2025, Algorithm 3.
     """
@@ -84,6 +94,16 @@ def momo_soap(
 
     The step is that of `momo_adam`, with D from `precondition_by_soap`. While τ = α this is `soap`.
     The arguments are those of the two, and `update` needs `params` and `value`.
+
+    Example:
+        The loss limits the step, however large the learning rate:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.momo_soap(1000.0)
+        >>> x = jnp.array([1.0, 2.0])
+        >>> updates, _ = tx.update(2 * x, tx.init(x), x, value=x @ x)
+        >>> print(updates.round(4))
+        [-0.8333 -0.8333]
     """
     return optax.chain(
         precondition_by_soap(

@@ -65,6 +65,23 @@ def saga(
         regularizer: φ, a penalty or a constraint.
         mask: True for the leaves that are regularized; see `proximal_weight_decay`.
 
+    Example:
+        The terms (x − 1)²/2 and (x − 5)²/2, whose sum is least at 3:
+
+        >>> import jax, jax.numpy as jnp, numpy as np, polyax
+        >>> tx = polyax.saga(0.25, num_batches=2)
+        >>> centres = jnp.array([1.0, 5.0])
+        >>> @jax.jit
+        ... def step(x, state, index):
+        ...     updates, state = tx.update(x - centres[index], state, x, index=index)
+        ...     return x + updates, state
+        >>> x = jnp.zeros(1)
+        >>> state = tx.init(x)
+        >>> for index in np.random.default_rng(0).integers(2, size=100):
+        ...     x, state = step(x, state, index)
+        >>> print(x.round(2))
+        [3.]
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 3.
     """

@@ -129,6 +129,14 @@ class Problem:
     """A weighted mean of losses plus a regularizer, from `linear_problem` or `finite_sum`.
 
     Pass it to `solve`. The class is not for subclassing.
+
+    Example:
+        >>> import polyax
+        >>> problem = polyax.linear_problem([[1.0], [2.0]], [3.0, 6.0], polyax.losses.squared())
+        >>> isinstance(problem, polyax.Problem)
+        True
+        >>> print(polyax.solve(problem).params.round(4))
+        [3.]
     """
 
     def __init__(self, objective: Objective, summary: str) -> None:

@@ -11,7 +11,17 @@ from polyax._problems import inputs
 
 
 class ConvergenceWarning(UserWarning):
-    """`solve` stopped before it had converged."""
+    """`solve` stopped before it had converged.
+
+    Example:
+        >>> import warnings, polyax
+        >>> problem = polyax.linear_problem([[1.0], [2.0]], [3.0, 6.0], polyax.losses.squared())
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", polyax.ConvergenceWarning)
+        ...     solution = polyax.solve(problem, "saga", learning_rate=1e-6, max_epochs=1)
+        >>> print(solution.converged, caught[-1].category.__name__)
+        False ConvergenceWarning
+    """
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +48,15 @@ class Solution:
             a `finite_sum`.
         strength: The factor on the regularizer in a `solve_path`, else None.
         feature_names: The names of the columns, if the features were a frame.
+
+    Example:
+        >>> import polyax
+        >>> problem = polyax.linear_problem([[1.0], [2.0]], [3.0, 6.0], polyax.losses.squared())
+        >>> solution = polyax.solve(problem)
+        >>> isinstance(solution, polyax.Solution)
+        True
+        >>> print(solution.params.round(4), solution.converged)
+        [3.] True
     """
 
     params: Tree

@@ -120,6 +120,20 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
     m is the average of the gradients before debiasing. The state, `b2` and `eps` are those of
     `precondition_by_adam`.
 
+    Example:
+        The first gradient is 0.9 of itself away from the average:
+
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx = optax.chain(
+        ...     polyax.average_model(0.9, debias=True),
+        ...     polyax.precondition_by_adabelief(),
+        ...     polyax.linear_step(0.9),
+        ... )
+        >>> x = jnp.array([1.0, -100.0])
+        >>> updates, _ = tx.update(2 * x, tx.init(x), x, value=x @ x)
+        >>> print(updates.round(3))
+        [-1.  1.]
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, §5.4.
     """
@@ -156,6 +170,16 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
 
     Args:
         eps: The smallest entry of D; positive.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx = optax.chain(polyax.precondition_by_adagrad(), polyax.linear_step(1.0))
+        >>> state = tx.init(jnp.zeros(1))
+        >>> for gradient in (3.0, 4.0):
+        ...     updates, state = tx.update(jnp.array([gradient]), state)
+        ...     print(f"{updates[0]:.3f}")
+        -1.000
+        -0.800
 
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 4.

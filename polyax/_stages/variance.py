@@ -70,6 +70,16 @@ def svrg_gradient(period: int) -> Transformation:
     Args:
         period: The steps between two full gradients; commonly the number of batches.
 
+    Example:
+        At the snapshot, the estimate is the full gradient:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.svrg_gradient(period=10)
+        >>> x = jnp.ones(1)
+        >>> functions = {"grad_fn": lambda x: x - 7, "full_grad_fn": lambda x: x - 3}
+        >>> print(tx.update(x - 7, tx.init(x), x, **functions)[0])
+        [-2.]
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 2.
     """
@@ -109,6 +119,15 @@ def saga_gradient(num_batches: int) -> Transformation:
 
     Args:
         num_batches: How many batches there are.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> tx = polyax.saga_gradient(num_batches=2)
+        >>> state = tx.init(jnp.zeros(1))
+        >>> for index, gradient in [(0, 2.0), (1, 6.0), (0, 2.0)]:
+        ...     estimate, state = tx.update(jnp.array([gradient]), state, index=index)
+        >>> print(estimate)  # the mean of both batches
+        [4.]
 
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Algorithm 3.

@@ -25,6 +25,14 @@ class Loss(JitArgument, abc.ABC):
     The methods work entry by entry, except in `cross_entropy`, whose outputs have one more axis
     than its targets. Get a loss from the functions of `polyax.losses`; the class is not for
     subclassing.
+
+    Example:
+        >>> import polyax
+        >>> loss = polyax.losses.squared()
+        >>> isinstance(loss, polyax.losses.Loss)
+        True
+        >>> print(loss.value([4.0], [1.0]), loss.derivative([4.0], [1.0]))
+        [9.] [6.]
     """
 
     _binary: ClassVar[bool] = False

@@ -135,15 +135,33 @@ def logistic() -> Loss:
 
 
 def hinge() -> Loss:
-    """`max(0, 1 − yz)` for labels y = ±1, the loss of a support vector machine. It has a kink."""
+    """`max(0, 1 − yz)` for labels y = ±1, the loss of a support vector machine. It has a kink.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.hinge().value([2.0, 0.5, -1.0], [1, 1, 1]))
+        [0.  0.5 2. ]
+    """
     return Hinge()
 
 
 def squared_hinge() -> Loss:
-    """`max(0, 1 − yz)²` for labels y = ±1. A label of 0 or False counts as −1."""
+    """`max(0, 1 − yz)²` for labels y = ±1. A label of 0 or False counts as −1.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.squared_hinge().value([2.0, 0.5, -1.0], [1, 1, 1]))
+        [0.   0.25 4.  ]
+    """
     return SquaredHinge()
 
 
 def cross_entropy(num_classes: int) -> Loss:
-    """`log Σₖ exp(zₖ) − z_y` for `num_classes` scores on the last axis and a label y from 0 up."""
+    """`log Σₖ exp(zₖ) − z_y` for `num_classes` scores on the last axis and a label y from 0 up.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.cross_entropy(2).value([[0.0, 0.0], [0.0, 5.0]], [0, 1]).round(4))
+        [0.6931 0.0067]
+    """
     return CrossEntropy(num_classes)

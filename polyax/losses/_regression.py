@@ -154,12 +154,24 @@ def squared() -> Loss:
 
 
 def huber(mu: Any) -> Loss:
-    """`(z − y)² / (2μ)` for residuals up to μ, and `|z − y| − μ/2` beyond."""
+    """`(z − y)² / (2μ)` for residuals up to μ, and `|z − y| − μ/2` beyond.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.huber(1.0).value([0.5, 10.0], [0.0, 0.0]))
+        [0.125 9.5  ]
+    """
     return Huber(mu)
 
 
 def pseudo_huber(mu: Any) -> Loss:
-    """`√(μ² + (z − y)²) − μ`."""
+    """`√(μ² + (z − y)²) − μ`.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.pseudo_huber(3.0).value([0.0, 4.0], [0.0, 0.0]))
+        [0. 2.]
+    """
     return PseudoHuber(mu)
 
 
@@ -167,6 +179,11 @@ def quantile(q: Any) -> Loss:
     """`q (y − z)` below the target and `(1 − q)(z − y)` above it, which fits the q-th quantile.
 
     It has a kink. `quantile(0.5)` is half the absolute error.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.quantile(0.75).value([-1.0, 1.0], [0.0, 0.0]))
+        [0.75 0.25]
     """
     return Quantile(q)
 
@@ -175,10 +192,21 @@ def poisson() -> Loss:
     """`exp(z) − yz`, for counts y with the mean exp(z), plus `y log y − y`.
 
     That is half the deviance, whose least value is 0. Its curvature has no bound.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.poisson().value([0.0, 0.0], [1.0, 0.0]).round(4))
+        [0. 1.]
     """
     return Poisson()
 
 
 def student_t(nu: Any) -> Loss:
-    """`log(1 + (z − y)² / ν)`. It is only weakly convex, so a solver finds a stationary point."""
+    """`log(1 + (z − y)² / ν)`. It is only weakly convex, so a solver finds a stationary point.
+
+    Example:
+        >>> import polyax
+        >>> print(polyax.losses.student_t(1.0).value([1.0, 100.0], [0.0, 0.0]).round(4))
+        [0.6931 9.2104]
+    """
     return StudentT(nu)

@@ -127,7 +127,14 @@ class SparseGroupLasso(Leafwise):
 
 
 def l2(strength: Any) -> Regularizer:
-    """`strength ‖x‖`, the Euclidean norm of all the leaves together, not squared."""
+    """`strength ‖x‖`, the Euclidean norm of all the leaves together, not squared.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.l2(2.5)
+        >>> print(regularizer.prox(jnp.array([3.0, 4.0])).round(4))
+        [1.5 2. ]
+    """
     return L2(strength)
 
 
@@ -157,5 +164,12 @@ def group_lasso(
 def sparse_group_lasso(
     l1: Any, group: Any, groups: Sequence[Any] | None = None, *, axis: int = 0
 ) -> Regularizer:
-    """`l1 ‖x‖₁ + group Σ_G ‖x_G‖`, with the groups of `group_lasso`."""
+    """`l1 ‖x‖₁ + group Σ_G ‖x_G‖`, with the groups of `group_lasso`.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.sparse_group_lasso(1.0, 2.5, groups=[0, 0, 0, 1])
+        >>> print(regularizer.prox(jnp.array([4.0, 5.0, 0.5, 3.0])).round(4))
+        [1.5 2.  0.  0. ]
+    """
     return SparseGroupLasso(l1, group, groups, axis)

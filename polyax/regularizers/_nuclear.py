@@ -67,5 +67,12 @@ def nuclear_norm(strength: Any) -> Regularizer:
     """`strength` times the sum of each leaf's singular values, which lowers its rank.
 
     Every leaf must be a matrix. It has no proximal operator under a preconditioner.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.nuclear_norm(2.0)
+        >>> print(regularizer.prox(jnp.array([[3.0, 2.0], [2.0, 3.0]])).round(4))
+        [[1.5 1.5]
+         [1.5 1.5]]
     """
     return NuclearNorm(strength)

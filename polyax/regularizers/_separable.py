@@ -137,7 +137,14 @@ def squared_l2(strength: Any) -> Regularizer:
 
 
 def elastic_net(l1: Any, l2: Any) -> Regularizer:
-    """`l1 ‖x‖₁ + l2/2 ‖x‖²`, with strengths as in `l1` and `squared_l2`."""
+    """`l1 ‖x‖₁ + l2/2 ‖x‖²`, with strengths as in `l1` and `squared_l2`.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.elastic_net(l1=1.0, l2=1.0)
+        >>> print(regularizer.prox(jnp.array([5.0, 0.5])).round(4))
+        [2. 0.]
+    """
     return ElasticNet(l1, l2)
 
 

@@ -95,7 +95,14 @@ class Simplex(Joint):
 
 
 def l2_ball(radius: Any) -> Regularizer:
-    """The constraint `‖x‖ ≤ radius` on all the leaves together. The radius is positive."""
+    """The constraint `‖x‖ ≤ radius` on all the leaves together. The radius is positive.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.l2_ball(2.5)
+        >>> print(regularizer.prox(jnp.array([3.0, 4.0])).round(4))
+        [1.5 2. ]
+    """
     return L2Ball(radius)
 
 

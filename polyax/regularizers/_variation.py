@@ -141,5 +141,12 @@ def total_variation(strength: Any, *, axis: int = 0) -> Regularizer:
 
 
 def fused_lasso(l1: Any, tv: Any, *, axis: int = 0) -> Regularizer:
-    """`l1 ‖x‖₁` plus `total_variation(tv, axis=axis)`. Both strengths are scalars."""
+    """`l1 ‖x‖₁` plus `total_variation(tv, axis=axis)`. Both strengths are scalars.
+
+    Example:
+        >>> import jax.numpy as jnp, polyax
+        >>> regularizer = polyax.regularizers.fused_lasso(l1=1.0, tv=1.0)
+        >>> print(regularizer.prox(jnp.array([0.0, 1.0, 5.0, 4.0])).round(4))
+        [0. 0. 3. 3.]
+    """
     return FusedLasso(l1, tv, axis)
