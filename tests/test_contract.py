@@ -47,6 +47,7 @@ def test_the_catalogue_is_complete():
         "clip_model",
         "mark_outliers",
         "momentum",
+        "stage",
         "step_with",
         "across_shards",  # which needs devices; see `test_sharding`
         "svrg_gradient",
