@@ -1,7 +1,9 @@
 """What every public optimizer promises."""
 
+import dataclasses
 import functools
 import inspect
+import operator
 import re
 
 import catalogue
@@ -20,10 +22,88 @@ from polyax._base import versions
 
 each_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
+# For every other optimizer, `eval_params` gives the parameters.
+WITH_AN_ANSWER_OF_THEIR_OWN = {
+    "auto_anytime",
+    "g_tm",
+    "tm",
+    "nag",
+    "bs_svrg",
+    "acc_svrg_g",
+    "r_acc_svrg_g",
+    "am1_sgd",
+    "am2_sgd",
+    "ingd",
+}
+
+
+class Layer(eqx.Module):
+    """The leaves of `start()`, in their order, beside a field that is no array."""
+
+    b: jax.Array
+    w: jax.Array
+    label: str = eqx.field(static=True, default="layer")
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Equal to any other with the same text, whatever trees their arrays came in."""
+
+    text: str
+    lowered: jax.stages.Lowered = dataclasses.field(compare=False)
+
 
 @functools.cache
-def reference(name):
-    return jax.jit(lambda x: run(OPTIMIZERS[name].build(), x))(start())
+def compiled(program):
+    return program.lowered.compile()
+
+
+def direct_run(name, params):
+    """A function from the first hyperparameter to the parameters and the state after a run."""
+    entry = OPTIMIZERS[name]
+    leaves, structure = jax.tree.flatten(params)
+    result_structures = []
+
+    def train(number, leaves):
+        tx = entry.build(**{entry.first: number})
+        result = run(tx, structure.unflatten(leaves))
+        result_structures.append(jax.tree.structure(result))
+        return jax.tree.leaves(result)
+
+    lowered = jax.jit(train).lower(entry.numbers[entry.first], leaves)
+    executable = compiled(Program(lowered.as_text(), lowered))
+    return lambda number: result_structures[0].unflatten(executable(number, leaves))
+
+
+@functools.cache
+def direct_run_from_start(name):
+    return direct_run(name, start())
+
+
+def reference(name, factor=1.0):
+    """The parameters and the state after a run, with the first hyperparameter times `factor`."""
+    entry = OPTIMIZERS[name]
+    return direct_run_from_start(name)(factor * entry.numbers[entry.first])
+
+
+def observed(params, state):
+    """All that a user reads of a run."""
+    return params, polyax.eval_params(state, params), polyax.diagnostics(state)
+
+
+def plain_leaves(widest=1.0):
+    """The numbers of the awkward tree, with none of its gaps and containers."""
+    return [
+        jnp.ones((2, 2), jnp.bfloat16),
+        jnp.ones(2, jnp.float16),
+        jnp.array(1.5, jnp.float32),
+        jnp.full(2, widest, jnp.float64),
+    ]
+
+
+@functools.cache
+def plain_run_in_float64(name):
+    return jax.jit(lambda leaves: run(OPTIMIZERS[name].build(), leaves)[0])
 
 
 def layout(tree):
@@ -76,6 +156,19 @@ def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
     assert_close(carry, reference(name), 1e-5)
     assert layout(polyax.eval_params(carry[1], carry[0])) == layout(start())
     assert all(value.shape == () for value in polyax.diagnostics(carry[1]).values())
+    assert_close(observed(*carry), observed(*reference(name)), 1e-5)
+
+
+@pytest.mark.slow
+@each_optimizer
+def test_the_steps_are_counted_and_the_answer_is_where_it_should_be(name):
+    params, answer, diagnostics = observed(*reference(name))
+    if "steps" in diagnostics:
+        assert diagnostics["steps"] == (2 if name == "accumulate" else 5)
+    if name in WITH_AN_ANSWER_OF_THEIR_OWN:
+        assert np.abs(flat(answer) - flat(params)).max() > 1e-5
+    else:
+        assert_same_bits(answer, params)
 
 
 @each_optimizer
@@ -96,6 +189,10 @@ def test_injected_and_mapped_hyperparameters_in_a_chain(name):
     expected, expected_state = reference(name)
     assert_close(first, (expected, polyax.eval_params(expected_state, expected)), 1e-4)
     assert polyax.diagnostics(state).keys() == polyax.diagnostics(expected_state).keys()
+    members = observed(params, state)
+    for member, factor in enumerate([1.0, 1.125]):
+        mapped = jax.tree.map(operator.itemgetter(member), members)
+        assert_close(mapped, observed(*reference(name, factor)), 1e-4)
 
 
 @pytest.mark.parametrize("name", ["sps", "prox_sps", "momo", "momo_adam", "momo_adabelief"])
@@ -134,6 +231,25 @@ def test_awkward_trees_under_strict_promotion(name, double):
         after, _ = jax.jit(lambda x: run(tx, x))(params)
     assert all(np.isfinite(np.asarray(x, np.float32)).all() for x in jax.tree.leaves(after))
     assert after["scalar"] != 1.5
+    assert after["empty"].shape == (0, 3)
+    with versions.enable_x64():
+        brain, half, scalar, widest = plain_run_in_float64(name)(plain_leaves())
+        assert_close(after["brain"], brain, 2.0**-7)  # a unit in the last place
+        assert_close(after["half"], half, 2.0**-10)
+        assert_close(after["scalar"], scalar, 1e-4)
+        assert_close(after["widest"], widest, 1e-4)
+
+
+@each_optimizer
+@pytest.mark.usefixtures("x64")
+@pytest.mark.slow
+def test_a_float64_leaf_moves_by_what_float32_cannot_see(name):
+    def move_from(widest):
+        after = plain_run_in_float64(name)(plain_leaves(widest))
+        return np.asarray(after[-1]) - widest
+
+    change = np.abs(move_from(1.0 + 2.0**-30) - move_from(1.0))
+    assert 1e-14 < change.min() <= change.max() < 1e-7
 
 
 @each_optimizer
@@ -143,6 +259,11 @@ def test_an_equinox_module_is_a_tree_like_any_other(name):
     after, _ = jax.eval_shape(lambda x: run(OPTIMIZERS[name].build(), x), module)
     assert isinstance(after, eqx.nn.MLP)
     assert list(map(np.shape, jax.tree.leaves(after))) == [(3, 2), (3,), (2, 3), (2,)]
+    entry = OPTIMIZERS[name]
+    layer, state = direct_run(name, Layer(**start()))(entry.numbers[entry.first])
+    assert isinstance(layer, Layer)
+    assert isinstance(polyax.eval_params(state, layer), Layer)
+    assert_close(observed(layer, state), observed(*reference(name)))
 
 
 @pytest.mark.parametrize("as_function", [False, True])
@@ -169,10 +290,20 @@ def test_complex_leaves_are_refused(name):
 @pytest.mark.slow
 def test_lowers_for_accelerators_without_callbacks(name):
     tx = OPTIMIZERS[name].build()
-    lower = jax.export.export(jax.jit(functools.partial(advance, tx)), platforms=["tpu", "cuda"])
-    exported = lower((start(), tx.init(start())), jnp.int32(0))
+    lower = jax.export.export(
+        jax.jit(functools.partial(advance, tx)),
+        platforms=["tpu", "cuda"],
+        disabled_checks=[jax.export.DisabledSafetyCheck.platform()],
+    )
+    carry = start(), tx.init(start())
+    exported = lower(carry, jnp.int32(0))
     assert exported.platforms == ("tpu", "cuda")
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+    # Without the check of the platform, a CPU runs what was lowered for the first, the TPU.
+    step = jax.jit(exported.call).lower(carry, jnp.int32(0)).compile()
+    for count in range(5):
+        carry = step(carry, jnp.int32(count))
+    assert_close(observed(*carry), observed(*reference(name)), 1e-4)
 
 
 @pytest.mark.usefixtures("x64")
