@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import checks, reductions, trees
+from polyax._base import checks, meshes, reductions, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._core.groups import Groups, array_key, setting_key
 from polyax._core.leaf import Leaf, Products, finite_rate
@@ -287,6 +287,19 @@ def _unless_frozen(leaf: Leaf, move: jax.Array) -> jax.Array:
     return trees.no_update(leaf.param) if leaf.frozen else move
 
 
+def _stacked_late(leaf: Leaf, params: list[jax.Array]) -> Leaf:
+    """On a mesh of CPUs, XLA runs each operation as soon as it can, whatever that costs in memory.
+
+    So the stack of the parameters is made to wait for the direction, whose products need the most.
+    """
+    if leaf.members == 1 or leaf.direction is None or jax.default_backend() != "cpu":
+        return leaf
+    if meshes.of(leaf.param) is None or meshes.is_small(leaf.param):
+        return leaf
+    zero = 0 * jax.lax.stop_gradient(jnp.sum(leaf.direction))
+    return leaf._replace(param=jnp.stack([trees.widen(param) + zero for param in params]))
+
+
 def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
     """The stages' groups, as far as their leaves agree in all their settings, and a `Leaf` each."""
     trees.check_same_shapes(subproblem.gradient, like)
@@ -333,7 +346,7 @@ def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups,
             nesterov=nesterov,
         )
         if isinstance(inverse, Preconditioner):
-            return leaf.under(inverse)
+            return _stacked_late(leaf.under(inverse), [params[i] for i in places])
         return leaf if inverse is None else leaf._replace(inverse_metric=like_param(inverse))
 
     return groups, list(map(leaf_of, groups.places, inverses))

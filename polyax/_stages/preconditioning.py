@@ -117,7 +117,8 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
 
         v ← b2 v + (1 − b2) (g − m)² + eps,    D = eps + √(v / (1 − b2ᵏ))
 
-    m is the average of the gradients before debiasing. The state, `b2` and `eps` are those of
+    m is the average of the gradients before debiasing. Give `average_model` `debias=True`: without,
+    m starts at the first gradient, and the first D is tiny. The state, `b2` and `eps` are those of
     `precondition_by_adam`.
 
     Example:

@@ -162,10 +162,14 @@ def precondition_by_soap(
         share: jax.Array, old: jax.Array, turned: jax.Array, is_rotated: bool, is_stack: bool
     ) -> _Moments:
         inverse_root = next_root(old, turned, share)
+        if not is_rotated:
+            return _Moments(inverse_root, damped(inverse_root, eps))
+        # It is positive. Without `abs`, XLA would rewrite the quotients, and store their parts.
+        positive = jnp.abs(inverse_root)
         least = eps
-        if is_rotated and not checks.is_known_zero(relative_eps):
-            least = (jax.vmap(least_eigenvalue) if is_stack else least_eigenvalue)(inverse_root)
-        return _Moments(inverse_root, damped(inverse_root, least))
+        if not checks.is_known_zero(relative_eps):
+            least = (jax.vmap(least_eigenvalue) if is_stack else least_eigenvalue)(positive)
+        return _Moments(inverse_root, damped(positive, least))
 
     def update(
         subproblem: Subproblem, state: SoapState, params: Tree
@@ -205,9 +209,8 @@ def precondition_by_soap(
         own_moments = functools.partial(moments, share)
         of_groups = Groups.map(own_moments, old_roots, turned, are_rotated, are_stacks)
 
-        used = None
-        if state.used is not None:
-            used = Groups.map(_still_or_newly_used, groups.stack(state.used), gradients)
+        used = None if state.used is None else _with_the_newly_used(state.used, gradient)
+        used_stacks = [None] * len(places) if used is None else groups.stack(used)
 
         new_basis = bases.is_due(state.steps, period)
         inverses: list[jax.Array | Preconditioner] = [own.inverse for own in of_groups]
@@ -220,7 +223,7 @@ def precondition_by_soap(
                     earlier=earlier,
                     new_basis=new_basis,
                     holds_momentum=places[i].has_blocks,
-                    used=None if used is None else used[i],
+                    used=used_stacks[i],
                     known=[Image(gradients[i], turned[i])],
                 )
         following = SoapState(
@@ -228,7 +231,7 @@ def precondition_by_soap(
             steps=optax.safe_increment(state.steps),
             weight=jnp.where(state.steps == 0, 0, weight) if forget_first else weight,
             inverse_roots=groups.unstack([own.inverse_root for own in of_groups], gradient),
-            used=None if used is None else groups.unstack(used, gradient),
+            used=used,
             stacks=stacks,
         )
         return subproblem.preconditioned(groups, inverses), following
@@ -271,5 +274,7 @@ def _rotations(places: Sequence[Place], stacks: bases.Stacks) -> list[Rotation |
     return [Rotation.of(x, bases.bases_of(stacks)) if x.is_rotated else None for x in places]
 
 
-def _still_or_newly_used(used: jax.Array, gradient: jax.Array) -> jax.Array:
-    return used | (gradient != 0)
+def _with_the_newly_used(used: Tree, gradient: Tree) -> Tree:
+    """Leaf by leaf. From the stacks, XLA would keep that of the gradients until the step's end."""
+    columns = jax.tree.leaves(used), jax.tree.leaves(gradient)
+    return trees.structure(used).unflatten(Groups.map(lambda old, g: old | (g != 0), *columns))
