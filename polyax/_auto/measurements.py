@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from polyax._auto.constants import Constants
-from polyax._base import numerics, reductions, trees
+from polyax._base import numerics, reductions, states, trees
 from polyax._base.aliases import Scalar
 from polyax._core import Groups, Leaf, Path
 
@@ -166,7 +166,7 @@ def take_bearings(
     return Bearings(
         unit=size / jnp.maximum(move, least_move),
         outward=jnp.clip(2 * away_from_zero, 0, 1) ** constants.outward_power,
-        capped=jnp.any(cuts > 0),
+        capped=states.flag(jnp.any(cuts > 0)),
     )
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from polyax._auto.constants import CONSTANTS
-from polyax._base import trees
+from polyax._base import states, trees
 from polyax._base.aliases import Transformation, Tree
 from polyax._core import Subproblem, stage
 
@@ -30,7 +30,7 @@ class OutlierState(NamedTuple):
 
     def diagnostics(self) -> dict[str, jax.Array]:
         started, wary = jax.tree.leaves((self.started, self.wary))
-        return {"outlier": (started & ~wary).astype(jnp.int32)}
+        return {"outlier": ((started == 1) & (wary == 0)).astype(jnp.int32)}
 
 
 def mark_outliers() -> Transformation:
@@ -52,8 +52,8 @@ def mark_outliers() -> Transformation:
             loss=jnp.zeros((), dtype),
             change=jnp.zeros((), dtype),
             weight=jnp.zeros((), dtype),
-            started=jnp.array(False),
-            wary=jnp.array(False),
+            started=states.flag(False),
+            wary=states.flag(False),
         )
 
     def update(
@@ -63,9 +63,10 @@ def mark_outliers() -> Transformation:
             return subproblem, state
         loss = trees.cast_like(subproblem.loss, state.loss)
         rise = loss - state.loss
-        outlier = state.wary & (rise > CONSTANTS.outlier_rise * state.change)
+        started, wary = state.started == 1, state.wary == 1
+        outlier = wary & (rise > CONSTANTS.outlier_rise * state.change)
         # The first loss may be corrupt itself, so the fall from it says nothing.
-        seen = jnp.where(state.started & ~(state.wary & (state.weight == 1)), jnp.abs(rise), 0)
+        seen = jnp.where(started & ~(wary & (state.weight == 1)), jnp.abs(rise), 0)
         raised = jnp.maximum(
             CONSTANTS.outlier_rise * state.change, CONSTANTS.least_threshold * rise
         )
@@ -74,7 +75,7 @@ def mark_outliers() -> Transformation:
             change=jnp.where(outlier, raised, jnp.maximum(state.change, seen)),
             weight=jnp.where(outlier, state.weight, state.weight + 1),
             started=jnp.ones_like(state.started),
-            wary=~outlier,
+            wary=trees.cast_like(~outlier, state.wary),
         )
         return subproblem.replace(outlier=outlier), state
 

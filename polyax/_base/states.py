@@ -1,4 +1,4 @@
-"""The version of an optimizer's state, and the refusal of one that needs an upgrade."""
+"""The version and the flags of an optimizer's state, and the refusal of an outdated one."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,13 @@ UPGRADE = (
     "If an earlier release stored it, or it was restored without a target, call "
     "`state = polyax.upgrade(state, tx, params)` first."
 )
+# A state holds true and false as 1 and 0. `optax.contrib.sam` chooses between two states by
+# arithmetic, which would turn a bool into an int32, and so change the type of a loop's carry.
+FLAG = jnp.int8
+
+
+def flag(truth: bool | jax.Array) -> jax.Array:
+    return jnp.asarray(truth, FLAG)
 
 
 def version() -> jax.Array:

@@ -51,7 +51,7 @@ class TruncatedStepState(NamedTuple):
             step_size=sizes.taken,
             adaptive_step_size=sizes.adaptive,
             lower_bound=lower_bound,
-            below_bound=below_bound,
+            below_bound=states.flag(below_bound),
         )
 
     def diagnostics(self) -> dict[str, jax.Array]:
@@ -81,7 +81,7 @@ class LowerBound:
             step_size=jnp.zeros((), dtype),
             adaptive_step_size=jnp.zeros((), dtype),
             lower_bound=jnp.array(self._schedule(steps), dtype),
-            below_bound=jnp.array(False),
+            below_bound=states.flag(False),
         )
 
     def floor(self, state: TruncatedStepState, override: Scalar | None) -> jax.Array:
@@ -105,7 +105,7 @@ class LowerBound:
         if not self._warned and not checks.is_traced(below) and below:
             self._warned = True
             warnings.warn(_BELOW.format(float(loss), float(floor)), stacklevel=3)
-        return below | (state.below_bound & (floor >= state.lower_bound))
+        return below | ((state.below_bound == 1) & (floor >= state.lower_bound))
 
     def gap(
         self,

@@ -49,7 +49,7 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         dtype = trees.working_dtype(params)
         return MomentumState(
             version=states.version(),
-            started=jnp.array(False),
+            started=states.flag(False),
             weight=jnp.zeros((), dtype),
             slope=trees.zeros_like(params),
             gap_scale=jnp.ones((), dtype),

@@ -99,7 +99,7 @@ def precondition_by_adam(
         return stage(_init, update, PreconditionerState)
 
     def init_forgetful(params: Tree) -> ForgetfulAdamState:
-        return ForgetfulAdamState(states.version(), jnp.array(False), _init(params))
+        return ForgetfulAdamState(states.version(), states.flag(False), _init(params))
 
     def update_forgetful(
         subproblem: Subproblem, state: ForgetfulAdamState, params: Tree

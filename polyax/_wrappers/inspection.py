@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import trees
+from polyax._base import states, trees
 from polyax._base.aliases import Tree
 
 
@@ -28,7 +28,8 @@ def _states_with(method: str, tree: Tree) -> Iterator[tuple[str, Any]]:
 def _unbox(value: Tree) -> jax.Array:
     """The array itself, where Flax NNX has put it in a `Variable`. A flag becomes 0 or 1."""
     scalar = jax.tree.leaves(value)[0]
-    return jnp.asarray(scalar, jnp.int32) if jnp.result_type(scalar) == jnp.bool_ else scalar
+    is_flag = jnp.result_type(scalar) in (bool, states.FLAG)
+    return jnp.asarray(scalar, jnp.int32) if is_flag else scalar
 
 
 def _is_masked(node: Any) -> bool:

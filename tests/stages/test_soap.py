@@ -120,7 +120,7 @@ def test_vectors_and_scalars_get_adam_and_a_long_side_no_matrix():
     sizes = {str(x.dtype): 0 for x in jax.tree.leaves(state) if x.ndim}
     for array in (x for x in jax.tree.leaves(state) if x.ndim):
         sizes[str(array.dtype)] += array.size
-    assert sizes == {"float32": 2 * 50_000 * 64 + 2 * 64**2, "bool": 50_000 * 64}
+    assert sizes == {"float32": 2 * 50_000 * 64 + 2 * 64**2, "int8": 50_000 * 64}
 
 
 SOAP = polyax.soap(1.0, eps=0.0, period=1)

@@ -161,6 +161,20 @@ def descend(tx, params, steps, point=lambda params: params, **extra_args):
     return point(jax.lax.scan(step, (params, tx.init(params)), length=steps)[0][0])
 
 
+@pytest.mark.parametrize(
+    "tx",
+    [
+        polyax.auto(200, matrices=True),
+        polyax.auto(200, preconditioner="adam"),
+        polyax.soap(optax.linear_schedule(0.5, 0, 200)),
+    ],
+    ids=["auto", "adam", "soap"],
+)
+def test_a_state_keeps_its_types_under_the_arithmetic_of_sam(tx):
+    sam = optax.contrib.sam(polyax.with_loss(tx, bowl), optax.sgd(0.01))
+    assert bowl(descend(sam, jnp.outer(X, X), 400)) < 1e-2
+
+
 def test_with_loss_serves_the_wrappers_that_pass_no_value():
     inner = polyax.with_loss(polyax.momo(), bowl)
     assert_same_bits(descend(inner, X, 5), descend(polyax.momo(), X, 5, value=bowl))

@@ -135,7 +135,7 @@ class RotatedMetric(Preconditioner):
 
     Attributes:
         earlier: The basis of the step before, which differs only if there is a `new_basis`.
-        used: False for the entries that are to stay as they are, or None.
+        used: 0 for the entries that are to stay as they are, or None.
         known: A memo of the arrays whose coordinates need no second product.
     """
 

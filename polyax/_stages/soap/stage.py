@@ -145,7 +145,7 @@ def precondition_by_soap(
             steps=jnp.zeros((), jnp.int32),
             weight=jnp.zeros((), dtype),
             inverse_roots=trees.zeros_like(params),
-            used=trees.zeros_like(params, bool) if hold_unused else None,
+            used=trees.zeros_like(params, states.FLAG) if hold_unused else None,
             stacks=bases.identities(heights, params) or jnp.zeros((), dtype),
         )
 
@@ -277,4 +277,5 @@ def _rotations(places: Sequence[Place], stacks: bases.Stacks) -> list[Rotation |
 def _with_the_newly_used(used: Tree, gradient: Tree) -> Tree:
     """Leaf by leaf. From the stacks, XLA would keep that of the gradients until the step's end."""
     columns = jax.tree.leaves(used), jax.tree.leaves(gradient)
-    return trees.structure(used).unflatten(Groups.map(lambda old, g: old | (g != 0), *columns))
+    flags = Groups.map(lambda old, g: old | states.flag(g != 0), *columns)
+    return trees.structure(used).unflatten(flags)
