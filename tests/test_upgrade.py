@@ -5,6 +5,7 @@ import pickle
 import re
 
 import equinox as eqx
+import flax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,7 +102,10 @@ def test_the_changelogs_step_for_a_train_state_in_orbax(number, folders):
 def test_the_changelogs_step_for_an_nnx_optimizer(number, folders):
     folder = folders[number] / "nnx"
     record = released.load_record(folder)
-    for load in (released.load_pickle, released.load_msgpack, released.load_orbax):
+    loads = [released.load_msgpack, released.load_orbax]
+    if not flax.__version__.startswith("0.11."):  # which cannot unpickle a later Flax's variables
+        loads.append(released.load_pickle)
+    for load in loads:
         model = released.NnxModel(jax.tree.map(jnp.asarray, record.params))
         optimizer = released.new_nnx_optimizer(model)
         changelog("nnx.state", stored=load(folder), model=model, optimizer=optimizer, nnx=nnx)

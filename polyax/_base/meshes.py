@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.shard_alike import shard_alike
 
 from polyax._base import checks
 from polyax._base.aliases import Tree
@@ -65,7 +64,8 @@ def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree
 
     def as_before(new: jax.Array, old: Any) -> jax.Array:
         if checks.is_traced(new):
-            return shard_alike(_fenced(new), old)[0]
+            # The choice gives the result the sharding of `old`. Only after that does XLA drop it.
+            return jax.lax.select(True, _fenced(new), jnp.asarray(old, new.dtype))
         return jax.device_put(new, old.sharding) if getattr(old, "committed", False) else new
 
     result = function(*jax.tree.map(_fenced, (first, *rest)))
