@@ -64,8 +64,10 @@ def in_any_layout(function: Callable[..., Any], first: Tree, *rest: Any) -> Tree
 
     def as_before(new: jax.Array, old: Any) -> jax.Array:
         if checks.is_traced(new):
-            # The choice gives the result the sharding of `old`. Only after that does XLA drop it.
-            return jax.lax.select(True, _fenced(new), jnp.asarray(old, new.dtype))
+            # The choice gives the result the sharding of `old`, and then XLA drops it. The fence
+            # keeps it from being dropped before the shardings have spread.
+            always = fence(jnp.array(True))
+            return jax.lax.select(always, _fenced(new), jnp.asarray(old, new.dtype))
         return jax.device_put(new, old.sharding) if getattr(old, "committed", False) else new
 
     result = function(*jax.tree.map(_fenced, (first, *rest)))
