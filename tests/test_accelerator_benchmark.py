@@ -67,7 +67,8 @@ def test_the_fast_muon_has_the_direction_of_optax(dtype, tolerance, monkeypatch)
     def direction(tx):
         return jax.jit(tx.update)(gradient, tx.init(gradient), gradient)[0]
 
-    expected = direction(optax.contrib.muon(-1.0, consistent_rms=0.2))
+    # Optax scales by √max(1, columns / rows), and the benchmark by 0.2 √max(rows, columns).
+    expected = [0.2 * math.sqrt(len(x)) * x for x in direction(optax.contrib.muon(-1.0))]
     for ours, theirs in zip(direction(muon.scale_by_muon()), expected, strict=True):
         assert np.linalg.norm(ours - theirs) < tolerance * np.linalg.norm(theirs)
 
