@@ -76,9 +76,10 @@ class Call:
         return dataclasses.replace(self, **plain)
 
     def keys(self) -> "Keys":
-        bits, for_steps = random_keys.split(random_keys.start(self.key, "key"))
+        seed = random_keys.start(self.key, "key")
+        bits, for_steps = random_keys.split(seed)
         _, for_scores = random_keys.split(bits)
-        return Keys(random_keys.start(self.key, "key").tolist(), for_steps, for_scores)
+        return Keys(seed.tolist(), for_steps, for_scores)
 
     def check_same(self, hosts: Hosts) -> None:
         """Every process must make the same call, with its own share of the data."""
