@@ -45,6 +45,8 @@ TUNING = {
     "forecast": Workload(tables.forecast, 5000, 2, "absolute error"),
     "mixer": Workload(images.mixer, 1000, 16, "cross entropy"),
     "two tasks": Workload(images.two_tasks, 2000, 32, "weighted loss"),
+    "splatting": Workload(images.splatting, 1000, 256, "PSNR"),
+    "sparse ranking": Workload(text.sparse_ranking, 1600, 2048, "ranking loss"),
     "ResNet-18": _pretrained(fine_tuning.resnet18, 150, 32, 3e-3),
     "MiniLM": _pretrained(fine_tuning.minilm, 100, 16, 3e-4),
     "DistilGPT-2": _pretrained(fine_tuning.gpt, 50, 4, 3e-4),
@@ -61,6 +63,8 @@ HELD_OUT = {
     "quantiles": Workload(held_out.quantiles, 800, 32, "pinball loss"),
     "counts": Workload(held_out.counts, 2000, 32, "negative log-likelihood"),
     "dynamics": Workload(held_out.dynamics, 1000, 32, "squared error"),
+    "routed experts": Workload(held_out.routed_experts, 1000, 32, "cross entropy"),
+    "preferences": Workload(held_out.preferences, 800, 16, "DPO loss"),
     "DINOv2": _pretrained(fine_tuning.dino, 80, 16, 1e-4),
     "E5": _pretrained(fine_tuning.e5, 80, 12, 3e-4),
 }

@@ -156,3 +156,43 @@ def two_tasks(folder: Path) -> Setup:
         *split(56_000, pixels, labels, 10 * pixels.max(axis=1)),
         common.alternate_rows,
     )
+
+
+def splatting(folder: Path) -> Setup:
+    """Gaussian splats add up to a photograph, at 32 × 32, in a scene that is 0.01 units wide.
+
+    The means are in those units, and so about a hundredth the size of the colours and angles.
+    """
+    side, splats, extent = 32, 96, 0.01
+    photo = datasets.load_sample_image("flower.jpg")[20:404, 128:512]
+    colours = photo.reshape(side, 12, side, 12, 3).mean(axis=(1, 3)).reshape(-1, 3) / 255
+    positions = extent * (np.argwhere(np.ones((side, side))) + 0.5) / side
+
+    def init(key: jax.Array) -> dict[str, jax.Array]:
+        mean_key, angle_key, colour_key = jax.random.split(key, 3)
+        return {
+            "means": jax.random.uniform(mean_key, (splats, 2), maxval=extent),
+            "log_scales": jnp.full((splats, 2), np.log(extent / 20), jnp.float32),
+            "angles": jax.random.uniform(angle_key, (splats,), maxval=np.pi),
+            "colours": jax.random.uniform(colour_key, (splats, 3), maxval=0.5),
+            "opacities": jnp.zeros(splats),  # as logits
+        }
+
+    def render(params: Any, points: jax.Array) -> jax.Array:
+        cosines, sines = jnp.cos(params["angles"]), jnp.sin(params["angles"])
+        axes = jnp.array([[cosines, sines], [-sines, cosines]])  # axis, coordinate, splat
+        axes /= jnp.exp(params["log_scales"].T)[:, None]
+        centres = jnp.sum(axes * params["means"].T, axis=1)
+        squares = sum(
+            (points @ axis - centre) ** 2 for axis, centre in zip(axes, centres, strict=True)
+        )
+        footprints = jnp.exp(-jnp.minimum(squares / 2, 30))  # subnormal numbers are slow
+        return footprints @ (nn.sigmoid(params["opacities"])[:, None] * params["colours"])
+
+    def error(params: Any, pixels: Any, *_: Any) -> jax.Array:
+        return common.squared_error(render(params, pixels[0]), pixels[1])
+
+    def psnr(params: Any, pixels: Any) -> jax.Array:
+        return -10 * jnp.log10(error(params, pixels))
+
+    return Setup(init, error, psnr, (positions, colours), (positions, colours))

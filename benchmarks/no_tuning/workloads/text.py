@@ -66,3 +66,33 @@ def topics(folder: Path) -> Setup:
     rows = preprocessing.normalize(counts[:, common]).toarray().astype(np.float32)
     shuffle = np.random.default_rng(0).permutation(len(rows))
     return supervised(_Softmax(), *split(-3000, rows[shuffle], labels[shuffle].astype(int) - 1))
+
+
+class _Margin(nn.Module):
+    """How far a document's score of one word is above its score of another."""
+
+    documents: int
+    words: int
+
+    @nn.compact
+    def __call__(self, triples: jax.Array) -> jax.Array:
+        draw = nn.initializers.normal(0.01)
+        documents = nn.Embed(self.documents, 8, embedding_init=draw, name="documents")
+        words = nn.Embed(self.words, 8, embedding_init=draw, name="words")
+        candidates = words(triples[:, 1:])
+        return jnp.sum(documents(triples[:, 0]) * (candidates[:, 0] - candidates[:, 1]), axis=1)
+
+
+def sparse_ranking(folder: Path) -> Setup:
+    """Ranks a word of a document above a random word, among the 20,000 commonest.
+
+    The random word is drawn by its frequency, so that a word's frequency tells nothing. A step
+    touches a small share of the rows of the two tables.
+    """
+    counts, _ = data.libsvm("news20", folder)
+    common = np.argsort(-counts.getnnz(axis=0), kind="stable")[:20_000]
+    documents, words = counts[:, common].nonzero()
+    rng = np.random.default_rng(0)
+    triples = rng.permutation(np.c_[documents, words, rng.permutation(words)])
+    parts = split(-50_000, triples, np.ones(len(triples), np.float32))
+    return supervised(_Margin(counts.shape[0], common.size), *parts, binary_cross_entropy)
