@@ -24,6 +24,7 @@ from polyax._core import (
 from polyax._fit.fit import fit
 from polyax._fit.mean import Mean
 from polyax._fit.result import Fit
+from polyax._leaves.description import describe
 from polyax._optimizers.amortized import am1_sgd, am2_sgd
 from polyax._optimizers.auto import auto
 from polyax._optimizers.implicit import prox_linear, snspp
@@ -94,6 +95,7 @@ __all__ = [
     "bs_saga",
     "bs_svrg",
     "clip_model",
+    "describe",
     "diagnostics",
     "eval_params",
     "finite_sum",

@@ -29,7 +29,7 @@ _EVENTS = {
     "at_floor": "rate at its floor",
     "capped": "a move is capped",
     "outlier": "batch skipped",
-    "rounded_away": "updates lost to rounding",
+    "rounded_away": "updates under the precision",
 }
 
 
@@ -44,10 +44,11 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each run of a `polyax.fit`: its score as a line, and its training loss as a dotted one.
+    """Each run of a `polyax.fit`: its score as a line, its training loss dotted, its rate faint.
 
     The score is the better of those of the parameters and of their average. A star marks the
-    parameters that were kept, and a cross a run that diverged. The loss has the right-hand axis.
+    parameters that were kept, and a cross a run that diverged. The loss and the rate have the
+    right-hand axes.
 
     Args:
         result: What `polyax.fit` returned.
@@ -57,12 +58,15 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
         raise TypeError("`result` must be what `polyax.fit` returned.")
     ax = _axes(ax)
     right = ax.twinx()
+    outer = ax.twinx()
     for number, run in enumerate(result.runs, 1):
         decay = f", weight decay {run.weight_decay:.2g}" * (run.weight_decay > 0)
         label = f"{number}: scale {run.scale:.2g}{decay}" + f", {run.end}" * (run.end != "finished")
         scores, color = _np.minimum(run.scores, run.average_scores), f"C{number - 1}"
         ax.plot(run.at, scores, marker="o", markersize=3, color=color, label=label)
         right.plot(run.at, run.losses, ":", color=color, linewidth=1)
+        steps = _np.arange(1, len(run.step_sizes) + 1)
+        outer.plot(steps, run.step_sizes, color=color, linewidth=0.8, alpha=0.3)
         if run.end == "diverged":
             ax.plot(run.best_step, 0.97, "x", color=color, transform=ax.get_xaxis_transform())
         elif run.score == result.score:
@@ -74,6 +78,9 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="score")
     right.set(ylabel="training loss (dotted)")
     right.spines["top"].set_visible(False)
+    outer.set(ylabel="learning rate (faint)", ylim=(0, None))
+    outer.spines["top"].set_visible(False)
+    outer.spines["right"].set_position(("outward", 65))
     ax.legend(frameon=False)
     return ax
 

@@ -5,12 +5,13 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
+from support import QUICK_TO_COMPILE
 
 from polyax._base import versions
 
 # The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's,
 # in this process alone: XLA reads its flags once, when it starts.
-with mock.patch.dict(os.environ, XLA_FLAGS="--xla_backend_optimization_level=0"):
+with mock.patch.dict(os.environ, **QUICK_TO_COMPILE):
     jax.jit(abs)(0)
 
 matplotlib.use("agg")

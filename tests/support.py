@@ -17,7 +17,9 @@ import optax
 import polyax
 
 ROOT = pathlib.Path(__file__).parent.parent
-QUICK_TO_COMPILE = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}  # see `conftest`
+QUICK_TO_COMPILE = {  # see `conftest`
+    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+}
 
 
 def regression(steps=40, rows=4, columns=5, seed=0):

@@ -8,25 +8,39 @@ The cap works entry by entry, since one leaf may hold unlike things, and so need
 own. It shortens the rate before any proximal operator, so constraints and exact zeros hold.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from polyax._auto.constants import Constants
 from polyax._auto.measurements import Measurements
-from polyax._base import trees
+from polyax._auto.units import Units
+from polyax._base import numerics, trees
 from polyax._base.aliases import Scalar
 from polyax._core import Leaf, Path
+
+
+class _OfLeaf(NamedTuple):
+    """Vectors with one number for each member of a `Leaf`."""
+
+    cosines: jax.Array
+    units: jax.Array
+    steepness: jax.Array
+    rounding: jax.Array
+    shares: jax.Array
 
 
 def factors(
     path: Path,
     measured: Measurements,
+    units: Units,
+    shares: jax.Array,
     rate: jax.Array,
     num_steps: int | jax.Array | None,
     constants: Constants,
-    leaf_shares: Scalar = 1.0,
 ) -> list[jax.Array]:
-    """For each `Leaf`, the factors on its moves, which are at most its share in `leaf_shares`.
+    """For each `Leaf`, the factors on its moves, which are at most its entry in `shares`.
 
     `rate` is that before the decay, so that a capped move decays like any other.
     """
@@ -35,24 +49,49 @@ def factors(
         wandering = constants.wander * trees.cast_like(num_steps, rate) ** -0.5
         usual_share = jnp.clip(wandering, constants.cap, constants.steady_cap)
 
-    def of_leaf(leaf: Leaf, cosines: jax.Array, leaf_share: jax.Array) -> jax.Array:
+    def of_leaf(leaf: Leaf, own: _OfLeaf) -> jax.Array:
         size = jnp.abs(leaf.param)
         if leaf.direction is None:
             size = jnp.where(_is_supported(leaf, constants), size, 0)
             steadiness = _steadiness(leaf, constants)
         else:  # its entries have no D of their own, so the leaf is judged as a whole
-            steadiness = leaf.spread(cosines)
-        usual = trees.cast_like(usual_share, size)
+            steadiness = leaf.spread(own.cosines)
         ramp = jnp.clip(
             (steadiness - constants.unsteady) / (constants.steady - constants.unsteady), 0, 1
         )
+        usual = trees.cast_like(usual_share, size)
         share = usual + (constants.steady_cap - usual) * ramp
-        limit = share * jnp.maximum(size, constants.cap_least_size)
-        move = jnp.abs(leaf.step(trees.cast_like(rate, size) * leaf.scale))
-        return jnp.minimum(limit / jnp.maximum(move, limit), leaf.spread(leaf_share))
+        limit = share * jnp.maximum(size, constants.cap_least_size * leaf.spread(own.units))
 
-    shares = jnp.broadcast_to(trees.cast_like(leaf_shares, rate), measured.cosines.shape)
-    return path.each(of_leaf, path.by_leaf(measured.cosines), path.by_leaf(shares))
+        wanted = leaf.spread(own.shares) * jnp.maximum(_signal(leaf, own), ramp)
+        move = trees.cast_like(rate, size) * leaf.scale * _reach(leaf)
+        return wanted * (limit / jnp.maximum(wanted * move, limit))
+
+    vectors = measured.cosines, units.current, units.steepness, units.rounding(constants), shares
+    return path.each(of_leaf, list(map(_OfLeaf, *map(path.by_leaf, vectors))))
+
+
+def _reach(leaf: Leaf) -> jax.Array:
+    """How far a rate of 1 moves an entry, or would if it followed the newest gradient alone.
+
+    So a capped move still shrinks where momentum averages noise away. Otherwise a log scale would
+    wander by the whole cap at every step.
+    """
+    reach = jnp.abs(leaf.step(1.0))
+    if leaf.direction is not None:
+        return reach
+    return jnp.maximum(reach, jnp.abs(leaf.precondition(leaf.gradient)))
+
+
+def _signal(leaf: Leaf, own: _OfLeaf) -> jax.Array:
+    """1, or less for an entry whose gradients are so small that they may be rounding errors.
+
+    The exact gradient of the keys' bias is 0, and D⁻¹ would turn its errors into whole steps.
+    """
+    rounding = leaf.spread(own.rounding)
+    if leaf.direction is None:
+        return 1 / jnp.maximum(leaf.precondition(rounding), 1)
+    return 1 / jnp.maximum(numerics.divide(rounding, leaf.spread(own.steepness)), 1)
 
 
 def _is_supported(leaf: Leaf, constants: Constants) -> jax.Array:
@@ -65,8 +104,9 @@ def _steadiness(leaf: Leaf, constants: Constants) -> jax.Array:
     """For each entry, about 1 if its gradient is constant, and near 0 if that is noise.
 
     One number matches its average by chance too often, so that must also be as large as the
-    preconditioner expects.
+    preconditioner expects, and no larger.
     """
     aim = leaf.aim(leaf.gradient, leaf.slope)
     matches = 2 * leaf.gradient * aim > constants.match * (leaf.gradient**2 + aim**2)
-    return jnp.where(matches, leaf.step(1.0) ** 2, 0)
+    surges = leaf.precondition(leaf.gradient) ** 2 > constants.surge
+    return jnp.where(matches & ~surges, leaf.step(1.0) ** 2, 0)

@@ -13,11 +13,26 @@ class Constants:
     second_moment_decay: float = 0.995
     basis_decay: float = 0.95  # lower, so that SOAP's bases follow a turn of the gradients
     relative_eps: float = 0.05  # or rounding errors become steps where no gradient points
-    longest_whole_side: int = 200  # a longer side without blocks costs more than it gains
+    block_size: int = 128
+    narrow_side: int = 64  # beside a shorter side, blocks would take over four copies of a matrix
+    longest_side_if_narrow: int = 200  # up to which they are too small to matter
 
     # Batches that are skipped.
     outlier_rise: float = 10.0  # times the largest change so far, which no ordinary batch reaches
     least_threshold: float = 1e-4  # of a skipped rise, so that a task that recurs is soon trained
+    steepest_rise: float = 10.0  # times the longest gradient so far, to which a spike is clipped
+    same_norm: float = 0.01  # within which two gradients have been clipped alike, even in bfloat16
+    always_clipped: float = 0.8  # the share of such batches from which on no norm can be trusted
+    patience: int = 10  # batches in a row that are not finite, after which the updates are NaN
+
+    # The units of the leaves.
+    small_tolerance: float = 2.0  # or an embedding that starts small would hardly grow
+    flat_tolerance: float = 10.0  # or the deeper layers of any network would seem in other units
+    steep_tolerance: float = 10.0  # likewise for the last bias, which starts at zero
+    least_effect: float = 1e-3  # of the usual size times steepness, below which a leaf is no guide
+    gradient_resolution: float = 100.0  # rounding errors of the usual gradient, which are no signal
+    largest_boost: float = 30.0  # of a large leaf, such as a gain beside pretrained kernels
+    boost_drift: float = 1.0  # of its size. More, and a long run would wash out the gains.
 
     # The gap.
     boldness: float = 9.0  # from the regret to the gap, at the end of a run
@@ -49,7 +64,10 @@ class Constants:
     floor_rise: float = 1e-3  # a step. Growth by a factor overshoots, and ruins a pretrained model.
     floor_growth: float = 2.0  # times the rate, which limits that rise while the rate is tiny
     floor_fall: float = 0.15  # the logarithm of the factor by which it falls in a step
-    highest_floor: float = 0.03
+    highest_floor: float = 0.03  # without a horizon, or where the ordinary ceiling is lower
+    indifference: float = (
+        0.003  # a cosine no further below 0 agrees, or a saddle would hold the rate
+    )
     many_entries: float = 3e6  # more that all move by the rate change the model more, by their root
     constant_gradient: float = 0.5  # the steadiness from which on the floor is no guide
 
@@ -62,6 +80,7 @@ class Constants:
     cap_least_size: float = 1.0  # so that an entry can leave zero
     support: float = 0.25  # of a move by the newest gradient, or momentum alone would grow an entry
     match: float = 0.7  # the cosine at which one entry's gradient counts as steady
+    surge: float = 2.0  # a square over this many second moments is not steady: it climbs a wall
 
     # The rest.
     measuring_period: int = 16  # steps between two passes over the parameters for the unit

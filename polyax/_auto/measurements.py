@@ -1,12 +1,13 @@
-"""The passes over the arrays. All that the rule gets of them is in the two records here."""
+"""The passes over the arrays. All that the rule gets of them is in the records here."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from polyax._auto.constants import Constants
+from polyax._auto.units import Survey, Units
 from polyax._base import numerics, reductions, states, trees
 from polyax._base.aliases import Scalar
 from polyax._core import Groups, Leaf, Path
@@ -25,6 +26,28 @@ class LeafSums(NamedTuple):
     norms: jax.Array
     products: jax.Array
     counts: jax.Array
+
+
+class RareSums(NamedTuple):
+    """Like vectors from a second pass, over the parameters x and the direction u of a step −u.
+
+    Attributes:
+        magnitudes: Of |x|.
+        slopes: Of |g|.
+        with_a_gradient: The number of entries at which g is not 0.
+        capped: The number whose move the cap shortens.
+    """
+
+    xx: jax.Array
+    uu: jax.Array
+    xu: jax.Array
+    magnitudes: jax.Array
+    slopes: jax.Array
+    with_a_gradient: jax.Array
+    capped: jax.Array
+
+
+Sums = TypeVar("Sums", LeafSums, RareSums)
 
 
 class Measurements(NamedTuple):
@@ -50,7 +73,7 @@ class Measurements(NamedTuple):
 
 
 class Bearings(NamedTuple):
-    """What takes a second pass, and so is measured only now and then.
+    """What takes the second pass, and so is measured only now and then.
 
     Attributes:
         unit: The rate at which a step would be as large as the parameters.
@@ -63,13 +86,24 @@ class Bearings(NamedTuple):
     capped: jax.Array
 
 
-def measure(path: Path, last_rate: jax.Array, constants: Constants) -> Measurements:
+def leaf_sums(path: Path, last_rate: jax.Array, constants: Constants) -> LeafSums:
     subproblem = path.subproblem
     share = 1.0 if subproblem.newest_share is None else subproblem.newest_share
     sums = Groups.map(lambda leaf: _sums(leaf, share), path.leaves)
     if path.regularized:
         sums = _less_what_is_held_back(path, sums, share, last_rate, constants)
-    leaves = LeafSums(*(path.joined([own[k] for own in sums]) for k in range(3)))
+    return _joined(path, sums)
+
+
+def _joined(path: Path, of_leaves: list[Sums]) -> Sums:
+    """All the fields as one array, for which XLA compiles one kernel and not one for each."""
+    return type(of_leaves[0])(*path.joined([jnp.stack(own, axis=1) for own in of_leaves]).T)
+
+
+def measure(path: Path, sums: LeafSums, factors: jax.Array, constants: Constants) -> Measurements:
+    """For steps in which each leaf's rate has one of these `factors`."""
+    subproblem = path.subproblem
+    leaves = sums._replace(norms=factors * sums.norms, products=factors * sums.products)
 
     norm = reductions.last_sum(leaves.norms)
     usual_clipping = subproblem.gap_scale
@@ -135,27 +169,50 @@ def _less_what_is_held_back(
     return corrected
 
 
-def take_bearings(
-    path: Path, measured: Measurements, cap_factors: list[jax.Array], constants: Constants
-) -> Bearings:
-    """From the parameters x and the direction u, where a step goes along −u.
-
-    A leaf with no gradient is left out. The size of x comes from its mean magnitude, which unlike
-    the rms is not set by a few large entries, and equals the rms of normal ones.
-    """
-
-    def sums(leaf: Leaf, factors: jax.Array) -> tuple[jax.Array, ...]:
+def second_pass(path: Path, cap_factors: list[jax.Array], units: Units) -> RareSums:
+    def sums(leaf: Leaf, factors: jax.Array, unit: jax.Array) -> RareSums:
         x = leaf.param
         u = leaf.step(leaf.scale)
-        return leaf.sums(x**2, u**2, x * u, jnp.abs(x), 1 - factors)
+        terms = RareSums(
+            xx=x**2,
+            uu=u**2,
+            xu=x * u,
+            magnitudes=jnp.abs(x),
+            slopes=jnp.abs(leaf.gradient),
+            with_a_gradient=trees.cast_like(leaf.gradient != 0, x),
+            capped=trees.cast_like(factors < leaf.spread(unit), x),
+        )
+        return RareSums(*leaf.sums(*terms))
 
-    of_leaves = path.each(sums, cap_factors)
-    *vectors, cuts = (path.joined([own[k] for own in of_leaves]) for k in range(5))
-    active = measured.leaves.norms > 0
-    count = jnp.sum(jnp.where(active, measured.leaves.counts, 0))
-    xx, uu, xu, magnitude = (
-        numerics.divide(jnp.sum(jnp.where(active, vector, 0)), count) for vector in vectors
+    return _joined(path, path.each(sums, cap_factors, path.by_leaf(units.current)))
+
+
+def survey(sums: LeafSums, rare: RareSums) -> Survey:
+    return Survey(
+        sizes=numerics.divide(rare.magnitudes, sums.counts),
+        steepness=numerics.divide(rare.slopes, rare.with_a_gradient),
+        counts=jnp.where(sums.counts > 0, rare.with_a_gradient, 0),
     )
+
+
+def take_bearings(
+    measured: Measurements, rare: RareSums, units: Units, constants: Constants
+) -> Bearings:
+    """With each leaf in its own units, and without those that have no gradient.
+
+    The size of x comes from its mean magnitude, which unlike the rms is not set by a few large
+    entries, and equals the rms of normal ones.
+    """
+    unit = units.current
+    vectors = (
+        measured.leaves.counts,
+        rare.xx / unit**2,
+        rare.uu,
+        rare.xu / unit,
+        rare.magnitudes / unit,
+    )
+    totals = jnp.sum(jnp.where(measured.leaves.norms > 0, jnp.stack(vectors), 0), axis=1)
+    xx, uu, xu, magnitude = numerics.divide(totals[1:], totals[0])
 
     size = jnp.maximum(magnitude * (jnp.pi / 2) ** 0.5, constants.least_size)
     move = numerics.sqrt(uu)
@@ -166,7 +223,7 @@ def take_bearings(
     return Bearings(
         unit=size / jnp.maximum(move, least_move),
         outward=jnp.clip(2 * away_from_zero, 0, 1) ** constants.outward_power,
-        capped=states.flag(jnp.any(cuts > 0)),
+        capped=states.flag(jnp.any(rare.capped > 0)),
     )
 
 

@@ -28,6 +28,7 @@ class Situation(NamedTuple):
         is_silent: Whether they have all been the same.
         measured: This step's measurements.
         bearings: The latest ones.
+        leaf_factors: Those on each leaf's rate, for its units and its size.
         num_steps: T, or None without a horizon.
         steps_left: With this one, or None.
         scale: The user's factor on the rate.
@@ -40,6 +41,7 @@ class Situation(NamedTuple):
     is_silent: jax.Array
     measured: Measurements
     bearings: Bearings
+    leaf_factors: jax.Array
     num_steps: int | jax.Array | None
     steps_left: jax.Array | None
     scale: jax.Array
@@ -52,7 +54,7 @@ class Decision(NamedTuple):
     Attributes:
         gap: The estimate from which the rate starts.
         rate: That rate after all the bounds.
-        leaf_shares: The share of it that each leaf may take.
+        leaf_shares: The factor on it for each leaf.
         at_floor: Whether the floor has set it.
         at_growth_limit: Whether it would have more than tripled, or grows for want of a signal.
     """
@@ -129,9 +131,8 @@ def at_least_the_floor(rate: jax.Array, now: Situation, constants: Constants) ->
 def at_most_max_rate(rate: jax.Array, now: Situation, constants: Constants) -> jax.Array:
     if now.max_rate is None:
         return rate
-    return jnp.minimum(
-        rate, numerics.divide(trees.cast_like(now.max_rate, rate), now.scale, jnp.inf)
-    )
+    highest = numerics.divide(trees.cast_like(now.max_rate, rate), now.scale, jnp.inf)
+    return jnp.minimum(rate, highest)
 
 
 Bound: TypeAlias = Callable[[jax.Array, Situation, Constants], jax.Array]
@@ -156,13 +157,17 @@ def ceiling(cosine: jax.Array, now: Situation, constants: Constants) -> jax.Arra
     """
     if not now.measured.is_preconditioned:
         return jnp.full_like(cosine, jnp.inf)
-    unit = now.bearings.unit
-    lowest: Scalar = constants.ceiling
-    if now.num_steps is not None:
-        lowest = jnp.minimum(lowest, constants.drift * trees.cast_like(now.num_steps, unit) ** -0.5)
     while_leaving_zero = constants.ceiling * now.bearings.outward
     while_steady = constants.steady_ceiling * _steadiness(cosine, constants)
-    return (lowest + while_leaving_zero + while_steady) * unit
+    lifted = _ordinary_ceiling(now, constants) + while_leaving_zero + while_steady
+    return lifted * now.bearings.unit
+
+
+def _ordinary_ceiling(now: Situation, constants: Constants) -> Scalar:
+    if now.num_steps is None:
+        return constants.ceiling
+    drifting = constants.drift * trees.cast_like(now.num_steps, now.last_rate) ** -0.5
+    return jnp.minimum(drifting, constants.ceiling)
 
 
 def floor(now: Situation, constants: Constants) -> jax.Array:
@@ -174,18 +179,23 @@ def floor(now: Situation, constants: Constants) -> jax.Array:
     Short-Horizon Bias in Stochastic Meta-Optimization*, ICLR, 2018), so it serves as a floor.
 
     Each leaf votes with the sign of its product, and with the weight of its entries, since the sign
-    of a larger leaf owes less to chance.
+    of a larger leaf owes less to chance. A product near 0 is a vote to rise: at a saddle, steps
+    that are far too short leave no trace in the gradient.
     """
     leaves = now.measured.leaves
     voters = jnp.where(leaves.products == 0, 0, leaves.counts)
-    vote = numerics.divide(jnp.sum(voters * jnp.sign(leaves.products)), jnp.sum(voters))
+    signs = jnp.sign(now.measured.cosines + constants.indifference)
+    vote = numerics.divide(jnp.sum(voters * signs), jnp.sum(voters))
     crowding = constants.many_entries / jnp.maximum(jnp.sum(voters), constants.many_entries)
     unit = now.bearings.unit * jnp.sqrt(crowding)
 
     rise = jnp.minimum(constants.floor_rise * unit, constants.floor_growth * now.last_rate)
     raised = now.last_rate + vote * rise
     lowered = now.last_rate * jnp.exp(constants.floor_fall * vote)
-    level = jnp.minimum(jnp.where(vote > 0, raised, lowered), constants.highest_floor * unit)
+    highest: Scalar = constants.highest_floor
+    if now.num_steps is not None:
+        highest = jnp.maximum(highest, _ordinary_ceiling(now, constants))
+    level = jnp.minimum(jnp.where(vote > 0, raised, lowered), highest * unit)
     return jnp.where(_has_a_floor(now), level, 0)
 
 
@@ -207,4 +217,7 @@ def _leaf_shares(rate: jax.Array, now: Situation, constants: Constants) -> jax.A
     """
     shared = jnp.minimum(rate, ceiling(now.measured.cosine, now, constants))
     own = jnp.maximum(ceiling(now.measured.cosines, now, constants), floor(now, constants))
-    return jnp.minimum(own, shared) / shared
+    shares = now.leaf_factors * jnp.minimum(own, shared) / shared
+    return (
+        shares if now.max_rate is None else at_most_max_rate(shares * rate, now, constants) / rate
+    )

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from polyax._auto import cap, measurements, rule
+from polyax._auto import cap, measurements, rounding, rule
 from polyax._auto.constants import CONSTANTS
 from polyax._auto.history import History
-from polyax._auto.measurements import Bearings, Measurements
+from polyax._auto.measurements import Bearings, LeafSums
 from polyax._auto.rule import Situation
+from polyax._auto.units import Units
 from polyax._base import checks, control_flow, numerics, reductions, states, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._base.averages import mix
@@ -33,8 +35,9 @@ class ProgressStepState(NamedTuple):
         restarts: How often the history has been dropped.
         at_floor: See `rule.Decision`.
         at_growth_limit: See `rule.Decision`.
-        rounded_away: The share of the last step that half precision has lost.
+        rounded_away: The share of the last step that is too small for half precision.
         answer: The average of the iterates, or None with a horizon.
+        units: Those of the leaves, in the order of the tree.
     """
 
     version: jax.Array
@@ -50,6 +53,7 @@ class ProgressStepState(NamedTuple):
     at_growth_limit: jax.Array
     rounded_away: jax.Array
     answer: Tree | None
+    units: Units = states.ADDED
 
     def diagnostics(self) -> dict[str, jax.Array]:
         reported = {
@@ -85,7 +89,8 @@ def progress_step(
 
     Without `num_steps` there is no decay, and the answer is an average of the iterates: take it
     from `eval_params`. That adds a copy of the parameters to the state, which is otherwise a few
-    scalars.
+    numbers for each leaf. Moves of half-precision parameters are rounded at random, so that small
+    ones count.
 
     After `num_steps` the updates are zero, `steps_left` in `diagnostics` is negative, and outside
     `jit` there is a warning. To extend a run, go on from its state with a larger `num_steps`.
@@ -137,6 +142,7 @@ def progress_step(
             at_growth_limit=states.flag(False),
             rounded_away=jnp.zeros((), dtype),
             answer=trees.copy(params) if num_steps is None else None,
+            units=Units.blank(len(jax.tree.leaves(params)), dtype),
         )
 
     def update(path: Path, state: ProgressStepState) -> tuple[Step, ProgressStepState]:
@@ -150,8 +156,12 @@ def progress_step(
 
         # Measure.
         path = measurements.with_a_limited_preconditioner(path, CONSTANTS)
-        measured = measurements.measure(path, state.rate, CONSTANTS)
-        bearings = _bearings(path, state, measured, factor, num_steps)
+        sums = measurements.leaf_sums(path, state.rate, CONSTANTS)
+        order = np.array([number for places in path.groups.places for number in places], int)
+        units, bearings = _surveyed(path, state, order, sums, factor, num_steps, counts)
+        trained = jnp.where(sums.norms > 0, sums.counts, 0)
+        leaf_factors = units.current * units.boosts(trained, state.rate, num_steps, CONSTANTS)
+        measured = measurements.measure(path, sums, leaf_factors, CONSTANTS)
 
         # Remember.
         restarts = state.history.is_outdated(CONSTANTS) & counts
@@ -168,6 +178,7 @@ def progress_step(
             is_silent=earlier.is_silent(measured.loss, CONSTANTS),
             measured=measured,
             bearings=bearings,
+            leaf_factors=leaf_factors,
             num_steps=num_steps,
             steps_left=steps_left,
             scale=factor,
@@ -180,10 +191,11 @@ def progress_step(
         step_size = undecayed * _decay(steps_left, num_steps, undecayed)
         sound = jnp.isfinite(measured.loss + measured.norm) & _is_whole(state)
         step_size = reductions.once(numerics.nan_unless(sound, step_size))
-        factors = cap.factors(path, measured, undecayed, num_steps, CONSTANTS, decision.leaf_shares)
+        shares = decision.leaf_shares
+        factors = cap.factors(path, measured, units, shares, undecayed, num_steps, CONSTANTS)
         step = path.step(step_size, factors=factors)
 
-        return step, ProgressStepState(
+        return rounding.at_random(path, step, state.steps), ProgressStepState(
             version=state.version,
             steps=optax.safe_increment(state.steps),
             steps_left=None if steps_left is None else steps_left - 1,
@@ -195,8 +207,9 @@ def progress_step(
             restarts=jnp.where(restarts, state.restarts + 1, state.restarts),
             at_floor=states.flag(decision.at_floor & counts),
             at_growth_limit=states.flag(decision.at_growth_limit & counts),
-            rounded_away=_rounded_away(path, step),
+            rounded_away=rounding.share_too_small(path, step),
             answer=None if state.answer is None else _averaged(state, path, step),
+            units=units.reordered(np.argsort(order)),
         )
 
     return step_with(
@@ -240,32 +253,37 @@ def _is_whole(state: ProgressStepState) -> jax.Array:
     return whole
 
 
-def _bearings(
+def _surveyed(
     path: Path,
     state: ProgressStepState,
-    measured: Measurements,
+    order: np.ndarray,
+    sums: LeafSums,
     factor: jax.Array,
     num_steps: int | jax.Array | None,
-) -> Bearings:
-    def take() -> Bearings:
-        factors = cap.factors(path, measured, factor * state.rate, num_steps, CONSTANTS)
-        return measurements.take_bearings(path, measured, factors, CONSTANTS)
+    counts: bool | jax.Array,
+) -> tuple[Units, Bearings]:
+    """What takes further passes, and so is measured only now and then.
 
-    return control_flow.when(state.steps % CONSTANTS.measuring_period == 0, take, state.bearings)
+    `order` has the places in the tree of the path's leaves, whose groups may differ between runs.
+    """
+    earlier = state.units.reordered(order)
 
+    def survey() -> tuple[Units, Bearings]:
+        measured = measurements.measure(path, sums, earlier.current, CONSTANTS)
+        rate = factor * state.rate
+        factors = cap.factors(path, measured, earlier, earlier.current, rate, num_steps, CONSTANTS)
+        rare = measurements.second_pass(path, factors, earlier)
+        units = earlier
+        if measured.is_preconditioned:  # or the length of a step depends on its gradient anyway
+            units = earlier.after(measurements.survey(sums, rare), CONSTANTS)
+        bearings = measurements.take_bearings(measured, rare, units, CONSTANTS)
+        # A skipped batch is no guide. But `due` must be alike on all devices, which meet in here.
+        is_wanted = counts | (state.steps == 0)
+        return trees.select(is_wanted, (units, bearings), (earlier, state.bearings))
 
-def _rounded_away(path: Path, step: Step) -> jax.Array:
-    """The share of all the moves that half-precision parameters are too coarse to take."""
-    params = jax.tree.leaves(path.params)
-    dtypes = [jnp.result_type(params[places[0]]) for places in path.groups.places]
-    if all(dtype.itemsize >= 4 for dtype in dtypes):
-        return jnp.zeros((), path.dtype)
-    lost = []
-    for dtype, leaf, move in zip(dtypes, path.leaves, step.moves, strict=True):
-        stuck = numerics.rounded(leaf.param + move, dtype) == leaf.param
-        lost.append(jnp.sum(jnp.where(stuck, jnp.abs(move), 0)) if dtype.itemsize < 4 else None)
-    whole = path.total(jnp.sum(jnp.abs(move)) for move in step.moves)
-    return numerics.divide(path.total(lost), whole)
+    # The second step stands in for the first, if that was skipped.
+    due = (state.steps < 2) | (state.steps % CONSTANTS.measuring_period == 0)
+    return control_flow.when(due, survey, (earlier, state.bearings))
 
 
 def _averaged(state: ProgressStepState, path: Path, step: Step) -> Tree:

@@ -17,7 +17,7 @@ The first pass is what it costs over Adam, and four choices keep it short:
 import contextlib
 import contextvars
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from polyax._base.versions import varying_axes
 _SMALL = 4096
 # Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
 _BLOCK = 128
+
+Splits: TypeAlias = dict[Any, jax.Array]  # for each named axis, which leaves are split along it
 
 _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axes", default=())
 
@@ -101,6 +103,39 @@ def split_axes(leaves: Sequence[Any], loss: jax.Array | None) -> list[tuple[Any,
             )
         found = [own.union(axes) if mark else own for own, mark in zip(found, split, strict=True)]
     return [tuple(sorted(axes, key=str)) for axes in found]
+
+
+def untracked_axes() -> list[Any]:
+    """The axes of `pmap` and of `shard_map(check_vma=False)` that `across_shards` has not named."""
+    named = {axis for axes, _ in _DECLARED.get() for axis in axes}
+    axes = [axis for axis in jax.sharding.get_abstract_mesh().manual_axes if axis not in named]
+    return [axis for axis in axes if axis not in varying_axes(jax.lax.axis_index(axis))]
+
+
+def splits(gradients: Sequence[jax.Array], loss: jax.Array | None) -> Splits:
+    """Along an untracked axis, a leaf is split if its gradient differs while the loss does not.
+
+    A replicated leaf has one gradient, and separate models have losses of their own.
+    """
+    axes = untracked_axes()
+    if loss is None or not axes:
+        return {}
+    marks = jnp.stack([loss, *(jnp.sum(jnp.abs(gradient)) for gradient in gradients)])
+    found = {}
+    for axis in axes:
+        everywhere = jax.lax.all_gather(jax.lax.stop_gradient(marks), axis)
+        differs = jnp.any(everywhere != everywhere[0], axis=0)
+        found[axis] = differs[1:] & ~differs[0]
+    return found
+
+
+def with_other_shards(vector: jax.Array, splits: Splits) -> jax.Array:
+    """Adds the other devices' shares to those entries or rows that are marked as split."""
+    for axis, is_split in splits.items():
+        vector = jnp.where(
+            is_split.reshape(-1, *[1] * (vector.ndim - 1)), jax.lax.psum(vector, axis), vector
+        )
+    return vector
 
 
 def last_sum(vector: jax.Array) -> jax.Array:

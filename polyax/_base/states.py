@@ -1,10 +1,14 @@
 """The version and the flags of an optimizer's state, and the refusal of an outdated one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 # A state that has changed since format 4, the last without this number, holds it as `version`.
-VERSION = 5
+VERSION = 6
+# The default of a field that a class has gained, with which an earlier pickle still loads.
+ADDED: Any = None
 UPGRADE = (
     "If an earlier release stored it, or it was restored without a target, call "
     "`state = polyax.upgrade(state, tx, params)` first."
@@ -32,6 +36,8 @@ def check(state: object, expected: type) -> None:
             f"This part of the optimizer needs a state of the class `{_name(expected)}`, but got "
             f"a `{_name(type(state))}`. {UPGRADE}"
         )
+    if any(getattr(state, name) is ADDED for name in getattr(expected, "_field_defaults", ())):
+        raise TypeError(f"This state is in an earlier format. {UPGRADE}")
 
 
 def has_version(node: object) -> bool:

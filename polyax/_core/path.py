@@ -68,6 +68,7 @@ class Path:
         keywords: The other keywords of `update`.
         groups: The leaves of the parameters that are treated as one.
         leaves: A `Leaf` for each of those groups.
+        splits: For each axis along which JAX does not track the arrays, the leaves that are split.
 
     Example:
         >>> import jax.numpy as jnp, polyax
@@ -84,6 +85,7 @@ class Path:
     keywords: Mapping[str, Any]
     groups: Groups
     leaves: tuple[Leaf, ...]
+    splits: reductions.Splits = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -96,7 +98,8 @@ class Path:
         """The path from `params`, in the groups that the stages have made."""
         like = subproblem.gradient if params is None else params
         groups, leaves = _split(subproblem, like, nesterov)
-        return cls(subproblem, params, keywords or {}, groups, tuple(leaves))
+        splits = reductions.splits([leaf.gradient for leaf in leaves], subproblem.loss)
+        return cls(subproblem, params, keywords or {}, groups, tuple(leaves), splits)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
@@ -164,12 +167,16 @@ class Path:
 
     def total(self, scalars: Iterable[jax.Array | None]) -> jax.Array:
         """Adds a scalar or None for each `Leaf`, with other devices' shares of a split one."""
+        if self.splits:
+            zero = jnp.zeros((), self.dtype)
+            return jnp.sum(self.joined([(zero if x is None else x)[None] for x in scalars]))
         return reductions.total(scalars, self.dtype, self.subproblem.loss)
 
     def joined(self, vectors: Sequence[jax.Array]) -> jax.Array:
         """The `Leaf.sums` of all the leaves end to end, with other devices' shares of each."""
         params = [leaf.param for leaf in self.leaves]
-        return reductions.each(vectors, params, self.dtype, self.subproblem.loss)
+        vector = reductions.each(vectors, params, self.dtype, self.subproblem.loss)
+        return reductions.with_other_shards(vector, self.splits)
 
     def by_leaf(self, vector: jax.Array) -> list[jax.Array]:
         """The inverse of `joined`."""

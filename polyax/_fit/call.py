@@ -12,6 +12,7 @@ from polyax._base import checks, progress_bar, random_keys
 from polyax._base.aliases import Tree
 from polyax._fit.hosts import Hosts
 from polyax._fit.search.journal import Log
+from polyax._leaves.description import Corrections
 
 _COUNTS = "num_steps", "batch_size", "runs", "micro_batches", "validate_every", "log_every"
 
@@ -30,6 +31,7 @@ class Call:
     metric: Callable[..., Any] | None
     model_state: Tree
     frozen: Tree
+    leaves: Corrections
     optimizer: Callable[..., optax.GradientTransformation] | None
     runs: int
     key: int | jax.Array
@@ -55,6 +57,11 @@ class Call:
                 "`optimizer` must be a function that builds a transformation for each run, such as "
                 "`lambda num_steps, scale, weight_decay: optax.adamw(1e-3 * scale, "
                 f"weight_decay=weight_decay)`, but got a {type(self.optimizer).__name__}."
+            )
+        if self.optimizer is not None and self.leaves is not None:
+            raise ValueError(
+                "`leaves` is for `fit`'s own optimizer. Pass it to yours instead, as in "
+                "`functools.partial(polyax.auto, leaves=...)`."
             )
         if (self.num_steps is None) == (self.epochs is None):
             given = "neither" if self.epochs is None else "both"

@@ -18,6 +18,7 @@ from polyax._fit.result import Fit
 from polyax._fit.search import findings
 from polyax._fit.search.journal import Log
 from polyax._fit.search.search import Search
+from polyax._leaves.description import Corrections
 
 _KEPT = (
     "The best parameters so far are in this exception's `fit.params`. In a notebook or at a "
@@ -37,6 +38,7 @@ def fit(
     metric: Callable[..., Any] | None = None,
     model_state: Tree = None,
     frozen: Tree = None,
+    leaves: Corrections = None,
     optimizer: Callable[..., optax.GradientTransformation] | None = None,
     runs: int = 5,
     key: int | jax.Array = 0,
@@ -85,22 +87,26 @@ def fit(
         model_state: What the model updates by itself, such as the statistics of batch norm.
         frozen: True for the leaves that do not train: a tree like the parameters, a prefix of it,
             or a function from the parameters to either.
+        leaves: Corrections to what each leaf is taken for; see `describe`.
         optimizer: `optimizer(num_steps, scale=, weight_decay=)` returns a transformation, and gets
             the two keywords as traced scalars. By default `auto`, with a preconditioner that suits
-            the model's shapes, and with weight decay on the matrices only. The search starts from
-            the values that the keywords have by default or by `functools.partial`.
+            the model's shapes. The search starts from the values that the keywords have by default
+            or by `functools.partial`.
         runs: The most runs that the search may start.
         key: An integer or a JAX key, which decides the batches and the keys of `loss_fn`.
         checkpoint_dir: A folder, or a `gs://` path, in which to save after each validation. The
-            same call goes on from there. It needs the extra `polyax[checkpoints]`.
+            same call goes on from there, and one with more steps extends the run that won. It needs
+            the extra `polyax[checkpoints]`.
         progress: Whether to show progress bars. By default, in a terminal or a notebook.
         micro_batches: Each batch is cut into this many parts, of which one is in memory at a time.
             If the loss is a mean over rows or tokens, the step is that of the whole batch. The
             model state goes through the parts in order.
         validate_every: The steps between two scores. By default a tenth of the run.
         log: `log(record)` gets a flat dict of numbers: "step", "run", "total_steps", "scale",
-            "weight_decay", and the mean of each entry of the loss since the last record. After a
-            validation it also has "score", "average_score" and the metric's other entries.
+            "weight_decay", the last "step_size" and the optimizer's other `diagnostics`. The
+            entries of the loss, "gradient_norm" and the flags of `auto` are means since the last
+            record. After a validation it also has "score", "average_score" and the metric's other
+            entries.
         log_every: The steps between two records. By default a hundredth of the run, at most 100.
         checkpoint_seconds: The longest time between two checkpoints.
         data_axis: The axes of the parameters' mesh over which batches are split. By default those

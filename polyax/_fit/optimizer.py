@@ -5,25 +5,19 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optax
 
 from polyax._base import checks
-from polyax._base.aliases import Transformation, Tree
+from polyax._base.aliases import Transformation
 from polyax._fit.model import signatures
 from polyax._fit.model.cost import Choice
 from polyax._fit.search.step import Settings
+from polyax._leaves.description import Corrections
 from polyax._optimizers.auto import auto
 
 
-def default(choice: Choice) -> Callable[..., Transformation]:
-    return functools.partial(auto, mask=_matrices, **choice)  # type: ignore[arg-type]
-
-
-def _matrices(params: Tree) -> Tree:
-    """The leaves to decay. A model without a matrix has its vectors decayed."""
-    rank = min(max(leaf.ndim for leaf in jax.tree.leaves(params)), 2)
-    return jax.tree.map(lambda leaf: leaf.ndim >= rank, params)
+def default(choice: Choice, leaves: Corrections) -> Callable[..., Transformation]:
+    return functools.partial(auto, leaves=leaves, **choice)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True)

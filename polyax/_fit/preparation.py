@@ -15,11 +15,10 @@ from polyax._fit.search.journal import Journal
 from polyax._fit.search.meter import Measure
 from polyax._fit.search.sample import Sample, sample_size
 from polyax._fit.search.scoring import Judge
-from polyax._fit.search.step import Stepper, Steps
+from polyax._fit.search.step import LONGEST_FEED, Stepper, Steps
 from polyax._fit.warn import warn
 
 _STRIDE_OPERATIONS = 2e9  # between two returns to Python
-_LONGEST_STRIDE = 1024
 _VALIDATIONS = 10
 _RECORDS = 100
 _LONGEST_SILENCE = 100  # steps between two records
@@ -73,9 +72,9 @@ def prepare(call: Call, hosts: Hosts, folder: Folder | None) -> Job:
     function = call.optimizer
     if function is None:
         platform = data.layout.device.platform
-        cheapest = cost.choose(model.start.trained, facts.work, num_steps, platform)
+        cheapest = cost.choose(model.start.trained, facts.work, num_steps, platform, call.leaves)
         choice = hosts.gather((header and header.choice) or cheapest)[0]
-        function = optimizer.default(choice)
+        function = optimizer.default(choice, call.leaves)
     builder = optimizer.Builder(function, num_steps)
     logs = any(hosts.gather(call.log is not None))
     steps = Steps(model, builder, call.micro_batches, facts.in_float16, facts.names if logs else [])
@@ -104,7 +103,7 @@ def _schedule(call: Call, num_steps: int, work: cost.Work, logs: bool) -> Schedu
         num_steps=num_steps,
         validations=_marks(call.validate_every, num_steps, _VALIDATIONS),
         records=_marks(call.log_every, num_steps, records) if logs else set(),
-        stride=int(np.clip(_STRIDE_OPERATIONS / work.operations, 1, _LONGEST_STRIDE)),
+        stride=int(np.clip(_STRIDE_OPERATIONS / work.operations, 1, LONGEST_FEED)),
         prefetch=call.prefetch,
     )
 

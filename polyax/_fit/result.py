@@ -28,6 +28,8 @@ class Run:
         average_scores: The scores of their running average, or infinity where that would lose
             zeros.
         total_rate: The sum of its learning rates.
+        step_sizes: The learning rate of each step, after any decay. For an optimizer that reports
+            none, it is three times the rms of the update. NaN where an earlier release took a step.
     """
 
     scale: float
@@ -42,6 +44,7 @@ class Run:
     scores: tuple[float, ...] = ()
     average_scores: tuple[float, ...] = ()
     total_rate: float = 0.0
+    step_sizes: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     def best_until(self, step: float) -> float:
         curves = zip(self.at, self.scores, self.average_scores, strict=True)
@@ -58,7 +61,7 @@ class Fit:
         score: Their score.
         runs: Each run's settings (`scale`, `weight_decay`), its `end`, its `steps`, its best
             `score` with `best_step` and `averaged`, and its curves: `losses`, `scores` and
-            `average_scores`, against the steps in `at`.
+            `average_scores`, against the steps in `at`. `step_sizes` has the rate of each step.
         initial_score: The score of the parameters that `fit` was given.
         optimizer: The optimizer that was used, in words.
 

@@ -1,5 +1,7 @@
 """The optimizer to start with."""
 
+import functools
+
 import jax
 import optax
 
@@ -8,8 +10,8 @@ from polyax._auto.outliers import mark_outliers
 from polyax._auto.stage import progress_step
 from polyax._base import checks, trees
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
+from polyax._leaves.description import Corrections, decayed, describe
 from polyax._stages.clipping import clip_model
-from polyax._stages.hidden_matrices import hidden_matrices
 from polyax._stages.momentum import momentum
 from polyax._stages.muon import precondition_by_muon
 from polyax._stages.preconditioning import precondition_by_adam
@@ -31,8 +33,9 @@ def auto(
     regularizer: Regularizer | None = None,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = False,
+    stacked: Mask = None,
     matrices: Mask = None,
+    leaves: Corrections = None,
 ) -> Transformation:
     """Training with no learning rate, no warm-up, no schedule and no lower bound.
 
@@ -41,8 +44,7 @@ def auto(
 
     `update` needs `params` and `value`, the loss without any penalty. The state is 2¼ copies of
     the parameters, one more without `num_steps`, and two k × k matrices for each rotated side or
-    block of length k. With a `block_size`, both sides of every matrix are rotated. Without, the
-    shorter side is rotated up to `max_size`, and the longer up to 200.
+    block of length k.
 
     Args:
         num_steps: The length of the run, at whose end the rate reaches zero. Without it the run can
@@ -53,14 +55,16 @@ def auto(
         max_rate: The rate never exceeds this. It is in the units of Adam's learning rate.
         max_norm: Clips the gradient to this norm; see `clip_model`.
         weight_decay: λ, decoupled as in AdamW, or a schedule for it.
-        mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
+        mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`. By
+            default all are regularized, and all but biases and gains are decayed; see `describe`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's steps.
-        block_size: No basis is larger than this. A longer side is rotated in blocks. Pass one, such
-            as 128, for a model that is wider than a few hundred.
-        max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
-        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+        block_size: Both sides of every matrix are rotated, in blocks of this length. By default
+            128, and a side over 200 is then left out if the other is under 64, as in a table.
+        max_size: No longer side is rotated.
+        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
         matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
-            default SOAP takes every matrix, and Muon those that `precondition_by_muon` finds.
+            default SOAP takes every matrix, and Muon the hidden ones.
+        leaves: Corrections to what each leaf is taken for; see `describe`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, polyax
@@ -77,7 +81,9 @@ def auto(
 
     def taken(params: Tree) -> Tree:
         """A regularizer needs a diagonal D."""
-        usual = hidden_matrices(params, stacked) if preconditioner == "muon" else True
+        described = describe(params, leaves, stacked=stacked).leaves
+        marks = [preconditioner == "soap" or leaf.role == "hidden" for leaf in described]
+        usual = trees.structure(params).unflatten(marks)
         wanted = trees.static_mask("matrices", usual if matrices is None else matrices, params)
         held = trees.static_mask("mask", False if regularizer is None else mask, params)
         return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
@@ -86,27 +92,32 @@ def auto(
     if preconditioner == "adam":
         precondition = precondition_by_adam(b2, LEAST_EPS, forget_first=True)
     elif preconditioner == "muon":
-        precondition = precondition_by_muon(b2, 0.0, forget_first=True, mask=taken, stacked=stacked)
+        precondition = precondition_by_muon(
+            b2, 0.0, forget_first=True, mask=taken, stacked=stacked, leaves=leaves
+        )
     else:
         precondition = precondition_by_soap(
             b2,
             eps=0.0,
             basis_decay=CONSTANTS.basis_decay,
-            block_size=block_size,
+            block_size=CONSTANTS.block_size if block_size is None else block_size,
             max_size=max_size,
-            max_long_side=CONSTANTS.longest_whole_side if block_size is None else None,
+            max_long_side=CONSTANTS.longest_side_if_narrow if block_size is None else None,
+            narrow_side=CONSTANTS.narrow_side,
             relative_eps=CONSTANTS.relative_eps,
             forget_first=True,
             hold_unused=True,
             mask=taken,
             stacked=stacked,
+            leaves=leaves,
         )
+    decays = functools.partial(decayed, leaves=leaves, stacked=stacked) if mask is None else mask
     return optax.chain(
         clip_model(max_norm),
         mark_outliers(),
         precondition,
         momentum(CONSTANTS.momentum, forget_first=True),
-        proximal_weight_decay(weight_decay, mask),
+        proximal_weight_decay(weight_decay, decays),
         regularize(regularizer, mask),
         progress_step(num_steps, scale=scale, max_rate=max_rate),
     )

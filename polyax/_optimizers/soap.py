@@ -4,6 +4,7 @@ import optax
 
 from polyax._base import checks
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation
+from polyax._leaves.description import Corrections
 from polyax._stages.averaging import average_model
 from polyax._stages.momentum import momentum
 from polyax._stages.regularization import proximal_weight_decay, regularize
@@ -23,7 +24,8 @@ def soap(
     period: int = 10,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = False,
+    stacked: Mask = None,
+    leaves: Corrections = None,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
 ) -> Transformation:
@@ -45,7 +47,8 @@ def soap(
         period: The steps between two refreshes of the bases.
         block_size: No basis is larger than this. A longer side is rotated in blocks.
         max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
-        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
+        leaves: Corrections to what each leaf is taken for; see `describe`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves are not rotated.
 
@@ -64,7 +67,13 @@ def soap(
     """
     return optax.chain(
         precondition_by_soap(
-            b2, eps, period=period, block_size=block_size, max_size=max_size, stacked=stacked
+            b2,
+            eps,
+            period=period,
+            block_size=block_size,
+            max_size=max_size,
+            stacked=stacked,
+            leaves=leaves,
         ),
         momentum(checks.scalar_in("b1", b1, checks.FRACTION)),
         proximal_weight_decay(weight_decay, mask),
@@ -86,7 +95,8 @@ def momo_soap(
     period: int = 10,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = False,
+    stacked: Mask = None,
+    leaves: Corrections = None,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
 ) -> Transformation:
@@ -107,7 +117,13 @@ def momo_soap(
     """
     return optax.chain(
         precondition_by_soap(
-            b2, eps, period=period, block_size=block_size, max_size=max_size, stacked=stacked
+            b2,
+            eps,
+            period=period,
+            block_size=block_size,
+            max_size=max_size,
+            stacked=stacked,
+            leaves=leaves,
         ),
         average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
         proximal_weight_decay(weight_decay, mask),

@@ -1,8 +1,6 @@
-"""Leaves as matrices, for the preconditioners that couple their entries."""
+"""What the preconditioners that couple the entries of a matrix share."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 
@@ -10,29 +8,6 @@ from polyax._base import reductions
 from polyax._core import Subproblem
 
 _WORTH_A_COPY = 4096  # entries
-
-
-class MatrixShape(NamedTuple):
-    layers: int
-    rows: int
-    columns: int
-
-    @property
-    def is_matrix(self) -> bool:
-        return self.layers > 0 and min(self.rows, self.columns) > 1
-
-
-def matrix_shape(shape: tuple[int, ...], stacked: bool = False) -> MatrixShape:
-    """The axes are cut in two where that gives the most nearly square matrix.
-
-    So a convolution's window joins its input channels, and the heads of an attention kernel join
-    their features. If the leaf is `stacked`, its first axis counts layers.
-    """
-    if stacked and shape:
-        return matrix_shape(shape[1:])._replace(layers=shape[0])
-    cuts = [(math.prod(shape[:i]), math.prod(shape[i:])) for i in range(len(shape), -1, -1)]
-    rows, columns = min(cuts, key=max)
-    return MatrixShape(1, rows, columns)
 
 
 def transposed(matrices: jax.Array) -> jax.Array:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax._base import averages, checks, meshes, numerics, trees
+from polyax._base import averages, checks, meshes, numerics, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Preconditioner, Subproblem, stage
-from polyax._stages.hidden_matrices import hidden_matrices
-from polyax._stages.matrices import MatrixShape, check_whole, matrix_shape, transposed
+from polyax._leaves.description import Corrections, LeafDescription, describe
+from polyax._leaves.shapes import MatrixShape
+from polyax._stages.matrices import check_whole, transposed
 from polyax._stages.second_moments import damped, next_root
 
 # The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
@@ -29,6 +30,7 @@ _QUINTICS = (
     (1.875, -1.25, 0.375),
 )
 _MARGIN = 1.01  # keeps a singular value that rounding has raised from running away
+_STALE = 10.0  # times this batch's gradient, from which on the momentum takes shorter steps
 
 
 def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
@@ -60,19 +62,31 @@ class _Orthogonalizer(Preconditioner):
     shape: tuple[int, int]
     iterations: int
     rms: Scalar
+    gradient: jax.Array
     linear = False
 
     def apply(self, array: jax.Array) -> jax.Array:
-        def orthogonalize(array: jax.Array) -> jax.Array:
+        def orthogonalize(array: jax.Array, gradient: jax.Array) -> jax.Array:
             matrices = array.reshape(-1, *self.shape)
-            return orthogonalized(matrices, self.iterations).reshape(array.shape)
+            freshness = _freshness(matrices, gradient.reshape(matrices.shape))
+            return (freshness * orthogonalized(matrices, self.iterations)).reshape(array.shape)
 
         length = trees.cast_like(self.rms * max(self.shape) ** 0.5, array)
         # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
-        return jnp.where(array == 0, 0, length * meshes.in_any_layout(orthogonalize, array))
+        direction = meshes.in_any_layout(orthogonalize, array, self.gradient)
+        return jnp.where(array == 0, 0, length * direction)
 
     def take(self, places: int | np.ndarray) -> Self:
-        return self
+        return dataclasses.replace(self, gradient=self.gradient[places])
+
+
+def _freshness(slopes: jax.Array, gradients: jax.Array) -> jax.Array:
+    """For each matrix 1, or less if its gradient has stopped. What is left of its momentum would
+    otherwise take whole steps for ever, since the iteration ignores its size.
+    """
+    slope = jnp.sum(jnp.abs(slopes), (1, 2), keepdims=True)
+    gradient = jnp.sum(jnp.abs(trees.cast_like(gradients, slopes)), (1, 2), keepdims=True)
+    return jnp.minimum(numerics.divide(_STALE * gradient, slope), 1)
 
 
 class MuonState(NamedTuple):
@@ -81,6 +95,7 @@ class MuonState(NamedTuple):
     steps: jax.Array
     weight: jax.Array
     inverse_roots: Tree
+    version: jax.Array = states.ADDED
 
 
 def precondition_by_muon(
@@ -91,7 +106,8 @@ def precondition_by_muon(
     rms: Scalar = 0.3,
     forget_first: bool = False,
     mask: Mask = None,
-    stacked: Mask = False,
+    stacked: Mask = None,
+    leaves: Corrections = None,
 ) -> Transformation:
     """A stage that sets Muon's preconditioner on the hidden matrices, and Adam's on the rest.
 
@@ -99,7 +115,10 @@ def precondition_by_muon(
 
     The closing stage applies it to the momentum. It is not linear, so in a norm it counts as the
     number ⟨d, D⁻¹d⟩ / ‖d‖². A leaf with more axes than two is seen as the most nearly square matrix
-    that they can be cut into. The state is one copy of the leaves that get Adam's preconditioner.
+    that they can be cut into. A matrix whose gradient falls under a tenth of its momentum takes a
+    step that is shorter in proportion, so one whose gradient stops stays where it is.
+
+    The state is one copy of the leaves that get Adam's preconditioner.
 
     Args:
         b2: The decay of Adam's second moment, in [0, 1).
@@ -109,9 +128,9 @@ def precondition_by_muon(
         rms: That of the direction of a matrix of full rank. Adam's is about 0.3.
         forget_first: If true, the first gradient serves its own step only.
         mask: True for the leaves that are matrices; see `proximal_weight_decay`. By default those
-            that are no table, with one side over 16 times the other, and are no embedding or head
-            by their names. The last numbered layer is a head, as is a last one narrower than 16.
-        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`.
+            whose role is "hidden" in `describe`.
+        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
+        leaves: Corrections to what each leaf is taken for; see `describe`.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -134,14 +153,14 @@ def precondition_by_muon(
     def matrices_of(params: Tree) -> list[MatrixShape | None]:
         """The shape of each leaf that Muon takes, and None for the others."""
 
-        def shape_of(leaf: jax.Array, marked: bool, layered: bool) -> MatrixShape | None:
-            shape = matrix_shape(jnp.shape(leaf), layered)
-            return shape if marked and shape.is_matrix else None
+        def shape_of(leaf: LeafDescription, marked: bool) -> MatrixShape | None:
+            return leaf.matrices if marked and leaf.matrices.is_matrix else None
 
-        wanted = hidden_matrices(params, stacked) if mask is None else mask
-        marks = trees.static_mask("mask", wanted, params)
-        layered = trees.static_mask("stacked", stacked, params)
-        return list(map(shape_of, *map(jax.tree.leaves, (params, marks, layered))))
+        described = describe(params, leaves, stacked=stacked).leaves
+        marks = [leaf.role == "hidden" for leaf in described]
+        if mask is not None:
+            marks = jax.tree.leaves(trees.static_mask("mask", mask, params))
+        return list(map(shape_of, described, marks))
 
     def init(params: Tree) -> MuonState:
         trees.check_real(params)
@@ -151,6 +170,7 @@ def precondition_by_muon(
             steps=jnp.zeros((), jnp.int32),
             weight=jnp.zeros((), trees.working_dtype(params)),
             inverse_roots=trees.structure(params).unflatten(roots),
+            version=states.version(),
         )
 
     def update(
@@ -176,7 +196,9 @@ def precondition_by_muon(
             shape = shapes[places[0]]
             if shape is not None:
                 roots.append([optax.MaskedNode()] * len(places))
-                inverses.append(_Orthogonalizer((shape.rows, shape.columns), iterations, rms))
+                inverses.append(
+                    _Orthogonalizer((shape.rows, shape.columns), iterations, rms, stack)
+                )
             else:
                 root = next_root(groups.stacked([old_roots[i] for i in places]), stack, share)
                 roots.append(groups.members(root, len(places)))
@@ -185,6 +207,7 @@ def precondition_by_muon(
             steps=optax.safe_increment(state.steps),
             weight=jnp.where(state.steps == 0, 0, weight) if forget_first else weight,
             inverse_roots=groups.scatter(roots, gradient),
+            version=state.version,
         )
 
     return stage(init, update, MuonState)

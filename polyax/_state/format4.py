@@ -84,7 +84,7 @@ class ProgressStepState(NamedTuple):
 
 
 def like(state: Tree) -> Tree:
-    """The structure and the shapes that a state of today had, for leaves stored by their number."""
+    """The structure and the shapes that a state of format 5 had, for leaves stored by number."""
 
     def earlier(part: Tree) -> Tree:
         match part:

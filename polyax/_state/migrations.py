@@ -11,35 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from polyax._auto.constants import CONSTANTS
+from polyax._auto.outliers import OutlierState
 from polyax._auto.stage import ProgressStepState
 from polyax._base.aliases import Tree
 from polyax._stages.lower_bound import TruncatedStepState
 from polyax._stages.momentum import MomentumState
+from polyax._stages.muon import MuonState
 from polyax._stages.preconditioning import ForgetfulAdamState
 from polyax._stages.second_moments import LEAST_EPS
 from polyax._stages.soap.stage import SoapState
+from polyax._state import layouts
 from polyax._state.fields import Fields, moved_to, named, under
 
 Migration: TypeAlias = Callable[[Fields, Tree, Tree], Fields]
 
-UNVERSIONED = 4  # formats 1 to 4 have one structure, and no `version`
+UNVERSIONED = 4  # formats 1 to 4 have one structure, and no `version`. In 5, two classes had none.
 
 
 def _truncated_step(old: Fields, blank: TruncatedStepState, params: Tree) -> Fields:
     signed = np.asarray(old["adaptive_step_size",])
     # The smallest number had been taken off, so that a size of 0 could show the sign too.
     size = np.where(signed < 0, -signed - np.finfo(signed.dtype).tiny, signed)
-    return old | named(version=5, adaptive_step_size=size, below_bound=signed < 0)
+    return old | named(adaptive_step_size=size, below_bound=signed < 0)
 
 
 def _momentum(old: Fields, blank: MomentumState, params: Tree) -> Fields:
     weight = np.asarray(old["weight",])
-    return old | named(version=5, started=weight >= 0, weight=np.maximum(weight, 0))
+    return old | named(started=weight >= 0, weight=np.maximum(weight, 0))
 
 
 def _soap(old: Fields, blank: SoapState, params: Tree) -> Fields:
     signed = under(old, "inverse_roots")
-    new = old | named(version=5) | moved_to(jax.tree.map(abs, signed), "inverse_roots")
+    new = old | moved_to(jax.tree.map(abs, signed), "inverse_roots")
     if blank.used is None:
         return new
     return new | moved_to({name: root > 0 for name, root in signed.items()}, "used")
@@ -51,7 +54,7 @@ def _forgetful_adam(old: Fields, blank: ForgetfulAdamState, params: Tree) -> Fie
     weight = old["weight",]
     adam = named(weight=weight, eps=np.full_like(weight, LEAST_EPS))
     adam |= moved_to(under(old, "inverse_roots"), "inverse_metric")
-    return named(version=5, started=np.asarray(old["steps",]) > 0) | moved_to(adam, "adam")
+    return named(started=np.asarray(old["steps",]) > 0) | moved_to(adam, "adam")
 
 
 def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
@@ -83,7 +86,6 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
     )
     kept = {name: leaf for name, leaf in old.items() if name[0] != "record"}
     unpacked = named(
-        version=5,
         rate=record["rate"],
         gap=record["gap"],
         restarts=bits(0, 16),
@@ -94,11 +96,38 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
     return kept | unpacked | moved_to(history, "history") | moved_to(bearings, "bearings")
 
 
-# For each class of today, and each earlier version, the step to the version after it.
+def _outliers(old: Fields, blank: OutlierState, params: Tree) -> Fields:
+    zero = np.zeros_like(old["change",])
+    return old | named(steepest=zero, at_limit=zero, skipped=zero, broken=zero)
+
+
+def _units(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
+    """A run that is under way keeps one unit for all its leaves."""
+    ones = np.ones(blank.units.current.shape)
+    started = np.where(np.asarray(old["steps",]) > 0, np.finfo(np.float32).tiny, 0)
+    units = named(
+        current=ones, first=ones, sizes=0 * ones, steepness=0 * ones, usual_steepness=started
+    )
+    return old | moved_to(units, "units")
+
+
+def _soaps_blocks(old: Fields, blank: SoapState, params: Tree) -> Fields:
+    return layouts.with_new_bases(old, blank) if layouts.has_other_bases(old, blank) else old
+
+
+def _muons_matrices(old: Fields, blank: MuonState, params: Tree) -> Fields:
+    if any(name[0] == "stacks" for name in old):
+        raise KeyError("stacks")  # it is SOAP's
+    return layouts.with_other_matrices(old, blank)
+
+
+# For each class of today, and each earlier version, the step to the version after it, if any.
 MIGRATIONS: dict[type, dict[int, Migration]] = {
     TruncatedStepState: {UNVERSIONED: _truncated_step},
     MomentumState: {UNVERSIONED: _momentum},
-    SoapState: {UNVERSIONED: _soap},
+    SoapState: {UNVERSIONED: _soap, 5: _soaps_blocks},
+    MuonState: {5: _muons_matrices},
+    OutlierState: {5: _outliers},
     ForgetfulAdamState: {UNVERSIONED: _forgetful_adam},
-    ProgressStepState: {UNVERSIONED: _progress_step},
+    ProgressStepState: {UNVERSIONED: _progress_step, 5: _units},
 }

@@ -9,7 +9,9 @@ import optax
 
 from polyax._base import states, trees
 from polyax._base.aliases import Tree
-from polyax._state import fields
+from polyax._stages.momentum import MomentumState
+from polyax._stages.soap.stage import SoapState
+from polyax._state import fields, layouts
 from polyax._state.fields import Fields, Name
 from polyax._state.migrations import MIGRATIONS, UNVERSIONED
 
@@ -18,9 +20,11 @@ _SAME_OPTIONS = "Pass the optimizer with the options that it was stored with, an
 
 
 def upgrade(stored: Tree, tx: optax.GradientTransformation, params: Tree) -> optax.OptState:
-    """The state of `tx` from one that any release has stored, with nothing lost.
+    """The state of `tx` from one that any release has stored.
 
-    A state that is already today's is returned as it is. Call this outside `jit`.
+    A state that is already today's is returned as it is. Where an earlier release took the leaves
+    for other matrices, or rotated them in other blocks, SOAP's bases and the second moments are
+    learned anew in a few steps. Nothing else is lost. Call this outside `jit`.
 
     Args:
         stored: What pickle returns, or what Orbax or `flax.serialization` return when they are
@@ -52,15 +56,20 @@ def into(blank: Tree, stored: Tree, params: Tree) -> Tree:
     """`upgrade`, where `blank` has the shapes, the dtypes and the shardings of the result."""
     wanted = fields.of(blank)
     found = _own_part(fields.of(stored), wanted)
+    as_stored = found
     for path, part in jax.tree.leaves_with_path(blank, is_leaf=states.has_version):
         if states.has_version(part):
             place = fields.name_of(path)
             outside = {name: x for name, x in found.items() if name[: len(place)] != place}
-            current = _migrated(fields.under(found, *place), part, params, place)
+            earlier = fields.under(found, *place)
+            current = _migrated(earlier, part, params, place)
             found = outside | fields.moved_to(current, *place)
+            if isinstance(part, SoapState) and layouts.loses_the_momentum(earlier, part, params):
+                found = _without_the_momentum(found, place)
 
     _check_fit(found, wanted)
-    if trees.structure(stored) == trees.structure(blank):
+    is_current = all(as_stored.get(name) is leaf for name, leaf in found.items())
+    if is_current and trees.structure(stored) == trees.structure(blank):
         return stored
     return trees.structure(blank).unflatten(_like(found[name], x) for name, x in wanted.items())
 
@@ -83,16 +92,29 @@ def _migrated(part: Fields, blank: Tree, params: Tree, place: Name) -> Fields:
             f"The stored state has format {version}, and this Polyax reads 1 to {states.VERSION}."
         )
     for earlier in range(version, states.VERSION):
+        migration = MIGRATIONS[type(blank)].get(earlier)
         try:
-            part = MIGRATIONS[type(blank)][earlier](part, blank, params)
+            part = part if migration is None else migration(part, blank, params)
         except KeyError:
             raise ValueError(
                 f"The stored state has no `{type(blank).__name__}` at {_in_words(place)}. "
                 f"{_SAME_OPTIONS}"
             ) from None
         # Under `vmap`, each member has a version of its own.
-        part["version",] = np.broadcast_to(part["version",], np.shape(blank.version))
+        part = part | fields.named(version=np.full(np.shape(blank.version), earlier + 1))
     return part
+
+
+def _without_the_momentum(found: Fields, soap: Name) -> Fields:
+    """That of the next stage, if it is `momentum`, which held it in the bases that are gone."""
+    if not soap or not soap[-1].isdigit():
+        return found
+    place = *soap[:-1], str(int(soap[-1]) + 1)
+    stage = fields.under(found, *place)
+    if not {name[0] for name in stage} <= set(MomentumState._fields):
+        return found
+    zeros = {name: 0 * leaf for name, leaf in fields.under(stage, "slope").items()}
+    return found | fields.moved_to(zeros, *place, "slope")
 
 
 def _check_fit(found: Fields, wanted: Fields) -> None:

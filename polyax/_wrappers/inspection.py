@@ -55,10 +55,12 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         * `gap`, which stands in for f − f*, and the `restarts` of that estimate, from `auto`.
         * `at_floor`, `at_growth_limit` and `capped`, from `auto`: 1 if that bound set the step.
           `capped` is measured on every 16th step.
-        * `outlier`, from `auto`: 1 if the batch was skipped for its loss.
-        * `rounded_away`, from `auto`: the share of the update that half precision has lost.
+        * `outlier`, from `auto`: 1 if the batch was skipped, for any reason.
+        * `rounded_away`, from `auto`: the share of the update that is too small for half
+          precision, and so is taken at random.
         * `steps_left`, from `auto(num_steps)`. Below 0, the run is over and the updates are zero.
-        * `skipped_steps` and `consecutive_skipped_steps`, from `skip_nonfinite`.
+        * `skipped_steps` and `consecutive_skipped_steps`, from `auto` and `skip_nonfinite`: the
+          batches that were not finite.
         * `accumulated_batches`, from `accumulate`.
         * `untapped_steps`, from `tapped`: how many updates found no loss.
         * `newton_iterations` in the last step and `newton_failures` so far, from implicit steps.
@@ -100,23 +102,34 @@ def eval_params(state: Tree, params: Tree) -> Tree:
         state: An optimizer's state, inside any chain or wrapper.
         params: The current parameters.
     """
-    holders = list(_states_with("eval_params", state))
-    if len(holders) > 1:
-        raise ValueError(
-            f"Both `{holders[0][0]}` and `{holders[1][0]}` have an answer of their own. "
-            "Call `eval_params` on the one that you want."
-        )
-    if not holders:
-        return params
     current = jax.tree.leaves(params)
-    answer = jax.tree.leaves(holders[0][1].eval_params(params), is_leaf=_is_masked)
-    if len(answer) == len(current):  # `optax.partition` leaves a mark where it hid a leaf
-        answer = [x if _is_masked(own) else own for own, x in zip(answer, current, strict=True)]
-    else:
-        answer = jax.tree.leaves(answer)
-    if list(map(jnp.shape, answer)) != list(map(jnp.shape, current)):
+    answer = list(current)
+    owners: dict[int, str] = {}
+    for place, holder in _states_with("eval_params", state):
+        own = holder.eval_params(params)
+        if own is params:
+            continue
+        for number, leaf in _by_leaf(own, current, place).items():
+            if number in owners:
+                raise ValueError(
+                    f"Both `{owners[number]}` and `{place}` have an answer of their own. "
+                    "Call `eval_params` on the one that you want."
+                )
+            owners[number] = place
+            answer[number] = trees.cast_like(leaf, current[number])
+    return trees.structure(params).unflatten(answer) if owners else params
+
+
+def _by_leaf(answer: Tree, current: list[jax.Array], place: str) -> dict[int, jax.Array]:
+    """The leaves of an answer by their numbers. `optax.partition` leaves a mark where it hid one.
+    """
+    leaves = jax.tree.leaves(answer, is_leaf=_is_masked)
+    if len(leaves) != len(current):
+        leaves = jax.tree.leaves(answer)
+    own = {number: leaf for number, leaf in enumerate(leaves) if not _is_masked(leaf)}
+    if len(leaves) != len(current) or any(jnp.shape(own[i]) != jnp.shape(current[i]) for i in own):
         raise ValueError(
-            f"`{holders[0][0]}` belongs to other parameters than `params`. If it covers only a "
+            f"`{place}` belongs to other parameters than `params`. If it covers only a "
             "part of them, pass that part."
         )
-    return trees.structure(params).unflatten(map(trees.cast_like, answer, current))
+    return own

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax._base import checks, versions
+from polyax._base import checks, trees, versions
 from polyax._base.aliases import Transformation, Tree
 from polyax._wrappers.inner import with_extra_args
 
@@ -24,7 +24,9 @@ _MAPPED = (
 )
 # The entries of the reference. The first three are sums over the backward passes.
 _TOTAL, _WEIGHT, _BROKEN, _HELD_TOTAL, _HELD_WEIGHT, _STAMP = range(6)
-_STAMPS, _STRIDE = 2**24, 10_007  # float32 counts that many exactly
+_STAMPS = 2**24  # float32 counts that many exactly
+_STRIDE = 10_007
+_NEARLY = 0.99  # of a whole, which weights in half precision still add up to
 
 
 class TappedState(NamedTuple):
@@ -49,7 +51,12 @@ def _refuse_batches(*_: Any) -> Any:
 
 
 class _Channel:
-    """A reference to a few numbers, replicated on the devices that train."""
+    """A reference to a few numbers, replicated on the devices that train.
+
+    Attributes:
+        used: Whether a backward pass has been traced.
+        after_forward: Whether a forward pass has been traced since the last backward pass.
+    """
 
     def __init__(self, devices: Any) -> None:
         self._sharding = devices
@@ -59,6 +66,7 @@ class _Channel:
             raise TypeError(f"`devices` must be a `Mesh` or one device, but got {devices!r}.")
         self._references: dict[Any, Any] = {}
         self.used = False
+        self.after_forward = False
 
     def beside(self, tree: Tree) -> Any:
         """The reference on the mesh of these arrays, or None if each device runs by itself."""
@@ -112,16 +120,18 @@ def _first_stamp(params: Tree, number: int) -> jax.Array:
 
 
 def tapped(
-    inner: optax.GradientTransformation, *, devices: Any = None
+    inner: optax.GradientTransformation, *, devices: Any = None, micro_batches: int = 1
 ) -> tuple[Transformation, Callable[[jax.Array], jax.Array]]:
     """Gives `inner` its loss in a trainer that calls `update(grads, state, params)`.
 
     End the loss function with `return tap(loss)`. `tap` is the identity, and its backward pass
-    notes the loss for the next `update`. So a call that is not differentiated leaves no trace, and
-    micro-batches are averaged with the weights of their gradients, also under `optax.MultiSteps`.
+    notes the loss. `update` takes that of the latest gradient. So validation leaves no trace, even
+    by `value_and_grad`, and nor does a step that was skipped. If a gradient is that of a mean over
+    several tapped losses, they are averaged with its weights.
+
     Tap the whole loss once, with every factor and term that the gradient has, outside any `cond`
-    and outside the loss of any other optimizer. Steps in a row from one state count as
-    micro-batches, so a step that is taken again gets the mean of both its losses.
+    and outside the loss of any other optimizer. Updates in a row from one state, with finite
+    gradients, are the micro-batches of `optax.MultiSteps`, and their losses are averaged.
 
     The loss travels through a JAX reference, so this is the one transformation in Polyax that is
     not pure. Give each optimizer its own call of `tapped`. A checkpoint holds the whole state, but
@@ -135,6 +145,7 @@ def tapped(
         inner: Any optimizer.
         devices: The `Mesh` or the device on which the steps run. By default those of the arrays
             that `init` gets. Pass it if JAX reports "incompatible devices".
+        micro_batches: How many gradients a trainer takes one by one, and joins for one `update`.
 
     Returns:
         The optimizer, and `tap`.
@@ -146,18 +157,28 @@ def tapped(
         >>> print(tx.update(grads, tx.init(x), x)[0])
         [-0.5 -1. ]
     """
-    inner, channel = with_extra_args(inner), _Channel(devices)
+    inner = with_extra_args(inner)
+    channel = _Channel(devices)
+    whole_weight = _NEARLY * checks.whole_number("micro_batches", micro_batches)
     calls = itertools.count()
 
     def note(kept: tuple[Any, jax.Array], cotangent: jax.Array) -> tuple[None, jax.Array]:
-        (reference, loss), channel.used = kept, True
+        reference, loss = kept
+        channel.used = True
         if reference is None:
             raise ValueError(_MAPPED.format("`pmap` or `shard_map`"))
         loss, weight = _unbatched(jnp.stack([loss, cotangent]).astype(reference.dtype))
         # A wrapper that skips a broken step does not call `update`, so NaN must not enter a sum.
         sound = jnp.isfinite(weight * loss)
         terms = jnp.where(sound, jnp.stack([weight * loss, jnp.abs(weight)]), 0)
-        reference[...] += jnp.pad(jnp.append(terms, ~sound), (0, _STAMP - _BROKEN))
+        sums = reference[...]
+        # A new gradient replaces a whole one that no `update` has taken. The weights show what is
+        # whole, since a loop runs this one trace for each of its micro-batches.
+        if channel.after_forward:
+            is_whole = sums[_WEIGHT] >= whole_weight
+            sums = jnp.where(is_whole, sums.at[:_HELD_TOTAL].set(0), sums)
+        channel.after_forward = False
+        reference[...] = sums + jnp.pad(jnp.append(terms, ~sound), (0, _STAMP - _BROKEN))
         return None, cotangent
 
     @jax.custom_vjp
@@ -171,6 +192,7 @@ def tapped(
     def tap(loss: jax.Array) -> jax.Array:
         if isinstance(loss, tuple | list | dict) or loss is None or jnp.ndim(loss):
             raise TypeError("`tap` takes the scalar loss alone, as in `return tap(loss), aux`.")
+        channel.after_forward = True
         return identity(channel.beside(loss), loss) if checks.is_traced(loss) else loss
 
     def init(params: Tree) -> TappedState:
@@ -187,7 +209,9 @@ def tapped(
         # `optax.MultiSteps` calls `update` for each micro-batch, and drops all states but the last.
         held = jnp.where(sums[_STAMP] == state.stamp, sums[_HELD_TOTAL:_STAMP], 0)
         total, weight = sums[:_BROKEN] + held
-        stamp = jax.lax.stop_gradient(state.stamp).astype(sums.dtype)
+        # So does a wrapper that skips a broken step, whose loss must not be held.
+        is_finite = jnp.isfinite(optax.tree.norm(jax.lax.stop_gradient(trees.widened(updates))))
+        stamp = jnp.where(is_finite, state.stamp, -1).astype(sums.dtype)
         reference[...] = jnp.pad(_unbatched(jnp.stack([total, weight, stamp])), (_HELD_TOTAL, 0))
         missed: Any = False
         if checks.given_loss(extra_args) is None:

@@ -62,14 +62,31 @@ def read_arrays(
         }
 
 
+def read_shapes(
+    checkpoint: Path, sharding: jax.sharding.Sharding
+) -> dict[str, jax.ShapeDtypeStruct]:
+    """Those of the arrays that Orbax has stored. A process that trained by itself stored none."""
+    import orbax.checkpoint as ocp
+
+    if not (checkpoint / "arrays").exists():
+        return {}
+    stored = ocp.StandardCheckpointHandler().metadata(checkpoint / "arrays")
+    return {
+        name: jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
+        for name, array in stored.items()
+    }
+
+
 class Writer:
     """Adds checkpoints to a folder that is `fit`'s own, and removes the older ones there.
 
     Attributes:
         readable: The checkpoints that have not proved damaged, from the oldest to the newest.
+        pinned: One more that is kept, or None.
     """
 
     def __init__(self, folder: Path, hosts: Hosts) -> None:
+        self.pinned: Path | None = None
         self.readable: list[Path] = []
         self._folder = folder
         self._hosts = hosts
@@ -84,12 +101,13 @@ class Writer:
     def has_failed(self) -> bool:
         return self._error is not None
 
-    def save(self, records: Records, arrays: Mapping[str, jax.Array]) -> None:
+    def save(self, records: Records, arrays: Mapping[str, jax.Array], pin: bool) -> None:
         """Returns once the arrays are off the devices."""
         self.wait()
         number = 1 + max((int(path.name) for path in _numbered(self._folder)), default=0)
         path = self._folder / str(self._hosts.gather(number)[0])
         self.readable = [*self.readable, path][-_KEPT:]
+        self.pinned = path if pin else self.pinned
         alone = self._hosts.count < jax.process_count()
         write = self._write_alone if alone else self._write_by_orbax
         x64 = jnp.result_type(int) == np.int64
@@ -149,7 +167,7 @@ class Writer:
         draft.write_text(json.dumps(records))
         draft.replace(_records_of(path))
         for older in _numbered(self._folder):
-            if older not in self.readable:
+            if older not in self.readable and older != self.pinned:
                 older.rmtree()
 
     def _write_by_orbax(self, path: Path, arrays: dict[str, jax.Array]) -> None:

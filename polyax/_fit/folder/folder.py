@@ -48,6 +48,7 @@ class Folder:
         forced: Whether the user has overruled its refusals.
         header: That of an earlier call, if there is one and it has left a checkpoint.
         stored: The checkpoints that were there, from the oldest to the newest.
+        last_of_the_leader: The newest of those that has the end of a run which then led, or None.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Folder:
         self.forced = forced
         self.header: Header | None = None
         self.stored: list[Path] = []
+        self.last_of_the_leader: Path | None = None
         self._hosts = hosts
         self._period = period
         self._writer = Writer(self.path / _CHECKPOINTS, hosts)
@@ -92,6 +94,8 @@ class Folder:
         if header is not None and header.first_layout < LAYOUT:  # which had them at the top
             self.stored = checkpoints.find(self.path) + self.stored
         self.header = header if self.stored else None
+        self.last_of_the_leader = next(filter(moments.ends_the_leader, self.stored[::-1]), None)
+        self._writer.pinned = self.last_of_the_leader
         names = [path.name for path in self.stored]
         self._hosts.check_same({"what `checkpoint_dir` holds": json.dumps([self.header, names])})
 
@@ -167,7 +171,8 @@ class Folder:
         if self._token is not None and (self.path / _LOCK).read_text() != self._token:
             raise RuntimeError(f"Another call of `fit` has taken over {self.path}.")
         self._write_header()
-        self._writer.save(moments.records(moment, self._hosts), moments.arrays(moment))
+        records = moments.records(moment, self._hosts)
+        self._writer.save(records, moments.arrays(moment), pin=records[moments.ENDS_THE_LEADER])
         self._saved_at = time.monotonic()
 
     def wait(self) -> None:

@@ -21,6 +21,7 @@ from polyax._fit.folder.checkpoints import Records
 from polyax._fit.folder.fingerprints import Fingerprint
 from polyax._fit.folder.traces import Trace
 from polyax._fit.model.model import Weights
+from polyax._fit.optimizer import Builder
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure
 from polyax._fit.search.scoring import disturbed, finite
@@ -87,10 +88,11 @@ class Comparison(NamedTuple):
     other_shares: bool
 
 
-def of(call: Call, job: Job, initial_score: float, stored: Identity | None) -> Identity:
+def of(
+    call: Call, job: Job, num_steps: int, initial_score: float, stored: Identity | None
+) -> Identity:
     """A function is traced on the shapes in `stored`, since a loader may start with any batch."""
     model = job.model
-    num_steps = job.schedule.num_steps
     arrays = {
         "params": [fingerprints.of([model.start.trained, model.fixed])],
         "model_state": [fingerprints.of([model.start.state])],
@@ -112,8 +114,8 @@ def of(call: Call, job: Job, initial_score: float, stored: Identity | None) -> I
         if shapes[name] != own_shapes:
             feed = _reshaped(job, feed, shapes[name])
         functions[name] = _of_measure(measure, feed)
-    if job.choice is None:
-        functions["optimizer"] = _of_optimizer(job)
+    if call.optimizer is not None:
+        functions["optimizer"] = _of_optimizer(Builder(call.optimizer, num_steps), job)
 
     return Identity(
         settings={
@@ -121,6 +123,7 @@ def of(call: Call, job: Job, initial_score: float, stored: Identity | None) -> I
             "key": call.keys().seed,
             "batch_size": call.batch_size,
             "frozen": model.frozen,
+            "leaves": None if call.leaves is None else repr(call.leaves),
             "optimizer": call.optimizer is None,
             "the arguments of the optimizer": plain_keywords(call),
             "metric": call.metric is None,
@@ -224,9 +227,9 @@ def _of_measure(measure: Measure, feed: Feed) -> Trace:
     return traces.of(result, model.start, model.fixed, batch, jax.random.key(0))
 
 
-def _of_optimizer(job: Job) -> Trace:
+def _of_optimizer(make: Builder, job: Job) -> Trace:
     def step(settings: Settings, params: Tree, gradient: Tree, loss: jax.Array) -> Tree:
-        tx = job.stepper.steps.make(settings)
+        tx = make(settings)
         return tx.update(gradient, tx.init(params), params, value=loss)
 
     trained = job.model.start.trained

@@ -2,8 +2,8 @@
 
 Its records are those of the runs, and each process's place in its data. Its arrays are the leaves
 of each field of the `Carry`, of the run's best weights and of the leader's, named as in
-"optimizer-12". It leaves out the carry of a run that has ended, and weights that equal the leader's
-or the initial ones.
+"optimizer-12". It leaves out the carry of a run that has ended and does not lead, and weights that
+equal the leader's or the initial ones.
 """
 
 import ast
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import trees
+from polyax._base import states, trees
 from polyax._base.aliases import Tree
 from polyax._fit.arrays import is_key
 from polyax._fit.data.feed import Position
@@ -29,6 +29,7 @@ from polyax._fit.search.standing import Moment, Progress
 from polyax._fit.search.step import Carry
 
 _LAYOUT = 3
+ENDS_THE_LEADER = "ends_the_leader"
 
 
 def _left_out(moment: Moment) -> list[str]:
@@ -43,7 +44,18 @@ def records(moment: Moment, hosts: Hosts) -> Records:
         "runs": [dataclasses.asdict(run) for run in moment.runs],
         "left_out": _left_out(moment),
         "positions": hosts.gather(_stored_position(position)),
+        "state_format": states.VERSION,
+        "num_steps": moment.num_steps,
+        "is_extended": moment.is_extended,
+        ENDS_THE_LEADER: moment.progress is not None and moment.runs[-1].end != UNDER_WAY,
     }
+
+
+def ends_the_leader(checkpoint: Path) -> bool:
+    try:
+        return bool(checkpoints.read_records(checkpoint).get(ENDS_THE_LEADER))
+    except (ValueError, AttributeError):  # it is damaged
+        return False
 
 
 def arrays(moment: Moment) -> dict[str, jax.Array]:
@@ -58,13 +70,18 @@ def arrays(moment: Moment) -> dict[str, jax.Array]:
     }
 
 
-def read(checkpoint: Path, job: Job) -> Moment:
-    """With the shardings that this call's arrays have."""
+def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
+    """With the shardings that this call's arrays have. `num_steps` is 0 if it was not recorded."""
     stored = checkpoints.read_records(checkpoint)
     runs = [_run(record) for record in stored["runs"]]
+    goes_on = runs[-1].end == UNDER_WAY or with_an_ended_run
     blank = job.stepper.blank
+    is_released = "state_format" not in stored
+    shapes = checkpoints.read_shapes(checkpoint, blank.step.sharding) if is_released else {}
     if stored.get("format") == _LAYOUT:
-        parts = blank._asdict() if runs[-1].end == UNDER_WAY else {}
+        parts = blank._asdict() if goes_on else {}
+        if goes_on and is_released:
+            parts["optimizer"] = released.optimizer_of_layout_3(blank, shapes)
         parts |= {"best": blank.weights, "leading": blank.weights}
         parts = {part: tree for part, tree in parts.items() if part not in stored["left_out"]}
         names = {
@@ -74,18 +91,28 @@ def read(checkpoint: Path, job: Job) -> Moment:
         parts = _read_parts(checkpoint, parts, names)
     else:
         stored = released.current_records(stored)
-        parts, names = released.parts_of(stored, blank)
-        parts = released.current_parts(_read_parts(checkpoint, parts, names), job)
+        parts, names = released.parts_of(stored, blank, shapes)
+        parts = _read_parts(checkpoint, parts, names)
+    if is_released:
+        parts = released.current_parts(parts, job)
 
     leading = parts.pop("leading", job.model.start)
-    best = parts.pop("best", leading)
-    if runs[-1].end != UNDER_WAY:
-        return Moment(runs, job.model.start, best, leading, None)
+    moment = Moment(
+        runs=runs,
+        start=job.model.start,
+        best=parts.pop("best", leading),
+        leading=leading,
+        progress=None,
+        num_steps=stored.get("num_steps", 0),
+        is_extended=stored.get("is_extended", False),
+    )
+    if not goes_on:
+        return moment
     carry = Carry(**parts)
     position = Position(int(carry.step))
     if len(stored["positions"]) == job.hosts.count:
         position = _position(*stored["positions"][job.hosts.rank])
-    return Moment(runs, job.model.start, best, leading, Progress(carry, position))
+    return moment._replace(progress=Progress(carry, position))
 
 
 def _read_parts(

@@ -1,15 +1,16 @@
-"""Layouts 1 and 2 of a `checkpoint_dir`, which still resume. Nothing else knows of them.
+"""The folders of earlier releases, which still resume.
 
-Their checkpoints lie at the top of the folder, where they are left. The arrays of one are numbered
-through the carry, the best weights and the leader's. `fit.json` has digests of some rows, and the
-numbers that the functions gave. Layout 2 took those on a batch, which it kept in `batch.npz`.
+Layout 3 is today's, but may hold an earlier state of the optimizer. The checkpoints of 1 and 2 lie
+at the top of the folder, where they are left. The arrays of one are numbered through the carry, the
+best weights and the leader's. `fit.json` has digests of some rows, and the numbers that the
+functions gave. Layout 2 took those on a batch, which it kept in `batch.npz`.
 """
 
 import io
 import itertools
 import math
 import zipfile
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -30,11 +31,13 @@ from polyax._fit.search import scoring
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure, Meter
 from polyax._fit.search.step import Carry, Settings
-from polyax._state import format4, upgrade
+from polyax._state import format4, format5, upgrade
 from polyax._wrappers.inspection import diagnostics
 
 _CARRY = "weights", "optimizer", "average", "step", "sound", "loss", "rate"
 _NEAR = 3e-2  # the share by which other kernels may change a number
+
+Shapes: TypeAlias = dict[str, jax.ShapeDtypeStruct]  # those of the stored arrays, by name
 
 
 class Parts(NamedTuple):
@@ -52,15 +55,46 @@ def current_records(stored: Records) -> Records:
     return stored | {"positions": positions}
 
 
-def parts_of(stored: Records, blank: Carry) -> Parts:
-    blanks = {part: getattr(blank, part) for part in _CARRY}
-    blanks["optimizer"] = format4.like(blank.optimizer)
-    blanks |= {"best": blank.weights, "leading": blank.weights}
-    numbers = map(str, itertools.count())
-    names = {part: [next(numbers) for _ in jax.tree.leaves(tree)] for part, tree in blanks.items()}
+def optimizer_of_layout_3(blank: Carry, shapes: Shapes) -> Tree:
+    return _fitted(format5.like(blank.optimizer), _in_order(shapes, "optimizer-"))
+
+
+def _in_order(shapes: Shapes, prefix: str) -> list[jax.ShapeDtypeStruct]:
+    """The arrays whose names are numbers after this prefix. An empty one was not stored."""
+    numbers = [int(name.removeprefix(prefix)) for name in shapes if name.startswith(prefix)]
+    empty = jax.ShapeDtypeStruct((0,), np.float32)
+    return [
+        shapes.get(f"{prefix}{number}", empty) for number in range(max(numbers, default=-1) + 1)
+    ]
+
+
+def _fitted(optimizer: Tree, stored: list[jax.ShapeDtypeStruct]) -> Tree:
+    return format5.fitted(optimizer, stored) if stored else optimizer
+
+
+def parts_of(stored: Records, blank: Carry, shapes: Shapes) -> Parts:
     left_out = list(stored.get("left_out", []))  # layout 1 left nothing out
     if "left_out" in stored and stored["runs"][-1]["end"] != UNDER_WAY:
         left_out += _CARRY
+    blanks = {part: getattr(blank, part) for part in _CARRY}
+    blanks |= {"best": blank.weights, "leading": blank.weights}
+
+    # The optimizer has the arrays that the other parts leave, even where they are left out.
+    in_order = _in_order(shapes, "")
+    later = [part for part in blanks if part not in ("weights", "optimizer")]
+    while later and later[-1] in left_out:
+        later.pop()
+    first = len(jax.tree.leaves(blank.weights))
+    end = len(in_order) - len(jax.tree.leaves([blanks[part] for part in later]))
+    optimizer = format4.like(format5.like(blank.optimizer))
+    if "optimizer" not in left_out:
+        optimizer = _fitted(optimizer, in_order[first:end])
+    elif later:
+        optimizer = in_order[first:end] or optimizer
+    blanks["optimizer"] = optimizer
+
+    numbers = map(str, itertools.count())
+    names = {part: [next(numbers) for _ in jax.tree.leaves(tree)] for part, tree in blanks.items()}
     return Parts({part: tree for part, tree in blanks.items() if part not in left_out}, names)
 
 
@@ -71,7 +105,7 @@ def current_parts(parts: dict[str, Tree], job: Job) -> dict[str, Tree]:
         state = upgrade.into(blank, parts["optimizer"], parts["weights"].trained)
         parts = parts | {"optimizer": state}
     gained = {"left_out": np.zeros((), np.int32), "loss_scale": LossScale.first()}
-    return parts | job.data.layout.placed(gained)
+    return job.data.layout.placed(gained) | parts
 
 
 def has_other_scores(records: Records, job: Job) -> bool:

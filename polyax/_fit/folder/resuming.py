@@ -7,14 +7,14 @@ A folder is refused, unless the user forces it, at the first of these that fails
 3. In that case too, so is the score of the best weights.
 
 A function has no such trace if it is the `validation`, or if other software or devices have traced
-it in another way.
+it in another way. A larger `num_steps` is no difference: see `extending`.
 """
 
 import math
 from typing import NamedTuple
 
 from polyax._fit.call import Call
-from polyax._fit.folder import checkpoints, identity, moments, released
+from polyax._fit.folder import checkpoints, extending, identity, moments, released
 from polyax._fit.folder.checkpoints import Path
 from polyax._fit.folder.folder import LAYOUT, Folder
 from polyax._fit.folder.identity import Identity
@@ -48,12 +48,19 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     stored = None
     if header is not None and header.layout == LAYOUT:
         stored = Identity.from_json(header.identity)
-    own = identity.of(call, job, initial_score, stored)
+    num_steps = job.schedule.num_steps
+    own = identity.of(call, job, num_steps, initial_score, stored)
     if not folder.stored:
         folder.claim(job.choice, own._asdict(), [])
         return
 
-    if stored is not None:
+    earlier_steps = num_steps if stored is None else min(stored.settings["num_steps"], num_steps)
+    if stored is not None and earlier_steps < num_steps:
+        as_long_as_then = identity.of(call, job, earlier_steps, initial_score, stored)
+        verdict = _verdict(as_long_as_then, stored, job)
+        if job.model.clocks.read or not job.judge.validated:  # then a score depends on the length
+            verdict = verdict._replace(scored_alike=False, initial_score=None)
+    elif stored is not None:
         verdict = _verdict(own, stored, job)
     elif header is not None:
         verdict = released.verdict(folder.path, header.layout, header.identity, call, job)
@@ -67,8 +74,17 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
         raise folder.refusal(f"is from another call, which differs in: {', '.join(differences)}")
 
     loaded = _load(folder, job)
-    progress = loaded.moment.progress
-    if progress is not None and int(progress.carry.step) >= job.schedule.num_steps:
+    moment = loaded.moment._replace(num_steps=loaded.moment.num_steps or earlier_steps)
+    if moment.num_steps < num_steps:
+        obstacle = extending.obstacle(folder, moment)
+        if obstacle is None:
+            moment = extending.extended(folder, moment, job)
+        elif not folder.forced:
+            raise folder.refusal(obstacle)
+        else:
+            differences = [*differences, "num_steps"]
+    progress = moment.progress
+    if progress is not None and int(progress.carry.step) >= num_steps:
         reason = f"holds a run that has already taken {int(progress.carry.step)} steps"
         raise folder.refusal(reason, can_be_forced=False)
     if differences:
@@ -81,7 +97,7 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     if not job.data.source.steady and not _starts_as_before(job, verdict, progress is None):
         warn(_OTHER_BATCHES)
 
-    search.resume(loaded.moment)
+    search.resume(moment)
     older_scores = released.has_other_scores(checkpoints.read_records(loaded.readable[-1]), job)
     if differences or older_scores or not verdict.scored_alike:
         search.standing.score_again(job.judge)

@@ -5,6 +5,7 @@ the same call makes the same choice every time.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,8 @@ import jax
 from polyax._base.aliases import Tree
 from polyax._fit.model import jaxprs
 from polyax._fit.model.jaxprs import Equation, Jaxpr
+from polyax._leaves.description import Corrections, describe
+from polyax._leaves.shapes import MatrixShape
 
 Choice: TypeAlias = dict[str, int | str]  # keywords of `auto`
 
@@ -104,19 +107,15 @@ def _terms_of_a_product(equation: Equation) -> float | None:
     return left.size * math.prod(n for axis, n in enumerate(right.shape) if axis not in shared)
 
 
-def _sides(leaf: jax.Array) -> tuple[int, ...]:
-    """The two sides of a leaf that is a matrix, and otherwise none."""
-    if leaf.ndim < 2 or leaf.size <= max(leaf.shape):
-        return ()
-    return leaf.shape[-1], leaf.size // leaf.shape[-1]
-
-
-def _rotations(params: Tree, block_size: int) -> Work:
+def _rotations(matrices: Sequence[MatrixShape], block_size: int) -> Work:
     """What SOAP adds to a step."""
-    matrices = [leaf for leaf in jax.tree.leaves(params) if _sides(leaf)]
-    terms = sum(leaf.size * min(side, block_size) for leaf in matrices for side in _sides(leaf))
-    entries = sum(leaf.size for leaf in matrices)
+    terms = sum(math.prod(x) * min(side, block_size) for x in matrices for side in _sides(x))
+    entries = sum(math.prod(shape) for shape in matrices if shape.is_matrix)
     return Work(operations=2 * _PRODUCTS * terms, traffic=4 * _PASSES * entries)
+
+
+def _sides(shape: MatrixShape) -> tuple[int, ...]:
+    return (shape.rows, shape.columns) if shape.is_matrix else ()
 
 
 def _share(leaf: jax.Array) -> float:
@@ -125,12 +124,14 @@ def _share(leaf: jax.Array) -> float:
     return math.prod(sharding.shard_shape(leaf.shape)) / max(leaf.size, 1) if sharding else 1.0
 
 
-def _fits_in_memory(params: Tree, block_size: int) -> bool:
+def _fits_in_memory(params: Tree, matrices: Sequence[MatrixShape], block_size: int) -> bool:
     """Whether SOAP takes at most half of what the smallest device has left beside any run."""
     leaves = jax.tree.leaves(params)
     one_copy = sum(4 * leaf.size * _share(leaf) for leaf in leaves)
     bases = sum(
-        8 * _share(leaf) * side * min(side, block_size) for leaf in leaves for side in _sides(leaf)
+        8 * _share(leaf) * shape.layers * side * min(side, block_size)
+        for leaf, shape in zip(leaves, matrices, strict=True)
+        for side in _sides(shape)
     )
     devices = getattr(getattr(leaves[0], "sharding", None), "addressable_devices", ())
     limits = [(device.memory_stats() or {}).get("bytes_limit", math.inf) for device in devices]
@@ -138,12 +139,15 @@ def _fits_in_memory(params: Tree, block_size: int) -> bool:
     return bases + _WORKING * one_copy <= spare / 2
 
 
-def choose(params: Tree, gradient: Work, num_steps: int, platform: str) -> Choice:
+def choose(
+    params: Tree, gradient: Work, num_steps: int, platform: str, leaves: Corrections = None
+) -> Choice:
     """The largest blocks that are cheap and fit, or else Adam's preconditioner."""
     device = _CPU if platform == "cpu" else _ACCELERATOR
+    matrices = [leaf.matrices for leaf in describe(params, leaves).leaves]
     affordable = max(_SHARE * device.price(gradient), device.negligible / num_steps)
     for block_size in _BLOCK_SIZES:
-        cheap = device.price(_rotations(params, block_size)) <= affordable
-        if cheap and _fits_in_memory(params, block_size):
+        cheap = device.price(_rotations(matrices, block_size)) <= affordable
+        if cheap and _fits_in_memory(params, matrices, block_size):
             return {"block_size": block_size}
     return {"preconditioner": "adam"}

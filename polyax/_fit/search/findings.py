@@ -16,6 +16,7 @@ from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure, Meter
 from polyax._fit.search.scoring import disturbed
 from polyax._fit.search.standing import Standing
+from polyax._fit.search.step import Carry, reported_by
 from polyax._fit.warn import warn
 
 
@@ -102,8 +103,15 @@ def _rounding(losses: np.ndarray) -> float:
     return (2.0**-6 if in_half_precision else 2.0**-17) * np.abs(losses).max()
 
 
-def check_first_run(job: Job, standing: Standing) -> None:
+def check_first_run(job: Job, standing: Standing, last: Carry) -> None:
     run = standing.run
+    reported = reported_by(last.optimizer)
+    skipped = int(reported["skipped_steps"]) if "outlier" in reported else 0  # by `auto`, unasked
+    if skipped and run.end != "diverged":
+        warn(
+            f"The loss or the gradient was NaN or infinite in {skipped} of {run.steps} steps, "
+            "which were skipped. Look for NaN in `data`."
+        )
     if run.end == "diverged" and run.steps == 1:
         _check_start(job)
     has_own_score = job.judge.function is not None or job.judge.meter.measure.metric is not None

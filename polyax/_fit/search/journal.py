@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from polyax._fit import mean
 from polyax._fit.result import Run
-from polyax._fit.search.step import Tally
+from polyax._fit.search.step import Report, Tally
 
 Log: TypeAlias = Callable[[dict[str, float]], object]
 
@@ -13,7 +13,7 @@ _RESERVED = {"step", "run", "total_steps", "scale", "weight_decay", "score", "av
 
 
 class Journal:
-    """Gathers the entries of the loss between two records."""
+    """Gathers what the steps report between two records."""
 
     def __init__(self, log: Log | None, names: list[str]) -> None:
         taken = sorted(_RESERVED & set(names))
@@ -21,10 +21,13 @@ class Journal:
             raise ValueError(f"`log` has its own {taken}. Rename these entries of the loss.")
         self._log = log
         self._tallies: list[Tally] = []
+        self._latest: dict[str, float] = {}
 
-    def add(self, tally: Tally) -> None:
+    def add(self, report: Report, rate: float) -> None:
         if self._log is not None:
-            self._tallies.append(tally)
+            self._tallies.append(report.tally)
+            self._latest = {name: x.item() for name, x in report.diagnostics.items()}
+            self._latest["step_size"] = rate
 
     def write(self, runs: list[Run], step: int, scores: dict[str, float]) -> None:
         if self._log is None:
@@ -38,4 +41,4 @@ class Journal:
             "scale": runs[-1].scale,
             "weight_decay": runs[-1].weight_decay,
         }
-        self._log(means | scores | place)
+        self._log(self._latest | means | scores | place)

@@ -18,22 +18,23 @@ import numpy as np
 
 from polyax._base import versions
 from polyax._fit.data.feed import Feed
-from polyax._fit.search.step import Advance, Carry, Report, Settings, Stepper, Tally
+from polyax._fit.search.step import Advance, Carry, Report, Settings, Stepper
 
 _LEAST_DEPTH = 2  # one feed runs, and one is ready
 _PATIENCE = 1.0  # seconds of queued work, past which logs would be late and a stop slow
 
 
 class Finished(NamedTuple):
-    """A feed's steps: the number of the last, how many of the run's are sound, and their losses."""
+    """A feed's steps: the number of the last, how many there are, and their report."""
 
     step: int
-    sound: int
-    tally: Tally
+    length: int
+    report: Report
 
 
 class _Submitted(NamedTuple):
     step: int
+    length: int
     time: float
     report: Future[Report]
 
@@ -65,7 +66,7 @@ class Pipeline:
             advance = self._stepper.compiled_advance(self._settings, feed)
             report = self._thread.submit(self._run_in_the_thread, advance)
         self.step += feed.count
-        self._queue.append(_Submitted(self.step, time.monotonic(), report))
+        self._queue.append(_Submitted(self.step, feed.count, time.monotonic(), report))
 
     def _run(self, advance: Advance) -> Report:
         self._carry, report = advance(self._carry)
@@ -79,8 +80,13 @@ class Pipeline:
         """The oldest feeds, for as long as enough are queued behind them. It waits for each."""
         while self._queue and (everything or self._is_full()):
             oldest = self._queue.popleft()
-            report = oldest.report.result()
-            yield Finished(oldest.step, int(report.sound), report.tally)
+            # One transfer, which waits for nothing but these steps.
+            yield Finished(oldest.step, oldest.length, jax.device_get(oldest.report.result()))
+
+    def unread_rates(self) -> list[float]:
+        """Those of the steps that `finished` has yet to give."""
+        rates = (np.asarray(x.report.result().rates)[: x.length] for x in self._queue)
+        return [rate for of_feed in rates for rate in of_feed.tolist()]
 
     def _is_full(self) -> bool:
         late = time.monotonic() - self._queue[0].time > _PATIENCE

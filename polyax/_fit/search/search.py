@@ -20,15 +20,15 @@ class Search:
     """
 
     def __init__(self, job: Job) -> None:
-        self.standing = Standing(job.model.start, findings.initial_score(job))
+        self.standing = Standing(
+            job.model.start, findings.initial_score(job), job.schedule.num_steps
+        )
         self._job = job
         self._progress: Progress | None = None  # of a run that is to go on
 
     def resume(self, moment: Moment) -> None:
         standing = self.standing
-        standing.runs = moment.runs
-        standing.best = moment.best
-        standing.leading = moment.leading
+        standing.take(moment)
         self._progress = moment.progress
 
         # A loader's sample is taken during the first run that has a score.
@@ -51,13 +51,16 @@ class Search:
             position = self._progress.position
             run = Training(job, standing, self._progress.carry, store, notice)
             self._progress = None  # the run overwrites these arrays
-            run.to_the_end(position)
-            del run  # with its optimizer's state, before the next is made
+            end = run.to_the_end(position)
             training.settle(job, standing)
-            if store is not None:
-                store.save(standing.moment(None))
+            if store is not None:  # a later call may extend the run that leads
+                leads = standing.run.end != "diverged" and (
+                    standing.is_extended or policy.leader(standing.runs) is standing.run
+                )
+                store.save(standing.moment(end if leads else None))
             if len(standing.runs) == 1:
-                findings.check_first_run(job, standing)
+                findings.check_first_run(job, standing, end.carry)
+            del run, end  # with the optimizer's state, before the next is made
 
     def _begin_a_run(self) -> bool:
         run = self._next_run()
@@ -75,7 +78,7 @@ class Search:
         if not runs:
             return Run(*job.first)
         assert runs[-1].end != UNDER_WAY
-        if len(runs) >= job.most_runs or runs[-1].end == "out of data":
+        if len(runs) >= job.most_runs or runs[-1].end == "out of data" or self.standing.is_extended:
             return None
         initial_score = self.standing.initial_score
         return policy.next_run(runs, job.schedule.num_steps, job.judge.validated, initial_score)

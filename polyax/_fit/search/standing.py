@@ -24,13 +24,17 @@ class Progress(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """All that a search needs to go on. `progress` is None between two runs."""
+    """All that a search needs to go on. `progress` is None between two runs, unless it is the
+    end of one that leads. A search that `is_extended` starts no further run.
+    """
 
     runs: list[Run]
     start: Weights
     best: Weights
     leading: Weights
     progress: Progress | None
+    num_steps: int
+    is_extended: bool
 
 
 class Standing:
@@ -42,14 +46,18 @@ class Standing:
         runs: The records of the runs, the last of which may be under way.
         best: The best weights of the last run.
         leading: The best weights of the runs before it, or the initial ones if none is better.
+        num_steps: The length of a run.
+        is_extended: Whether the last run goes on past the length at which it won the search.
     """
 
-    def __init__(self, start: Weights, initial_score: float) -> None:
+    def __init__(self, start: Weights, initial_score: float, num_steps: int) -> None:
         self.start = start
         self.initial_score = initial_score
         self.runs: list[Run] = []
         self.best = start
         self.leading = start
+        self.num_steps = num_steps
+        self.is_extended = False
 
     @property
     def run(self) -> Run:
@@ -71,7 +79,21 @@ class Standing:
         self.runs[-1] = dataclasses.replace(self.run, **fields)
 
     def moment(self, progress: Progress | None) -> Moment:
-        return Moment(list(self.runs), self.start, self.best, self.leading, progress)
+        return Moment(
+            runs=list(self.runs),
+            start=self.start,
+            best=self.best,
+            leading=self.leading,
+            progress=progress,
+            num_steps=self.num_steps,
+            is_extended=self.is_extended,
+        )
+
+    def take(self, moment: Moment) -> None:
+        self.runs = list(moment.runs)
+        self.best = moment.best
+        self.leading = moment.leading
+        self.is_extended = moment.is_extended
 
     def score_again(self, judge: Judge) -> None:
         """Brings the scores of the kept weights up to date. The others can no longer win."""

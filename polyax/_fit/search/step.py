@@ -15,13 +15,17 @@ from polyax._base.aliases import Transformation, Tree
 from polyax._fit.arrays import abstract, copied
 from polyax._fit.data.feed import Feed
 from polyax._fit.data.layout import Layout
-from polyax._fit.mean import Entries, Mean, value_of, weighted
+from polyax._fit.mean import Entries, Entry, Mean, value_of, weighted
 from polyax._fit.model import gradient, parts
 from polyax._fit.model.loss_scale import LossScale
 from polyax._fit.model.model import Model, Weights, chosen
 from polyax._wrappers.inspection import diagnostics, eval_params
 
 _AVERAGED = 12.0  # the average is that of about the last twelfth of the steps so far
+
+LONGEST_FEED = 1024  # steps
+# The diagnostics that are 0 or 1 for one step, of which a log gets the mean.
+_FLAGS = "at_floor", "at_growth_limit", "capped", "outlier"
 
 Tally: TypeAlias = dict[str, Mean]  # the sums of the loss's entries over some steps
 
@@ -60,10 +64,29 @@ class Carry(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What the host reads of a feed's steps. The next feed does not overwrite it."""
+    """What the host reads of a feed's steps. The next feed does not overwrite it.
+
+    Attributes:
+        sound: See `Carry`.
+        loss: That of the last step.
+        rates: That of each step, and then zeros.
+        tally: For a log, the sums of the loss's entries, of the gradient's norm and of the flags.
+        diagnostics: For a log, the optimizer's after the last step.
+    """
 
     sound: jax.Array
+    loss: jax.Array
+    rates: jax.Array
     tally: Tally
+    diagnostics: dict[str, jax.Array]
+
+
+class _Seen(NamedTuple):
+    """Of one step. `entries` count nothing if it was skipped."""
+
+    loss: jax.Array
+    rate: jax.Array
+    entries: Entries
 
 
 class _Move(NamedTuple):
@@ -74,7 +97,7 @@ class _Move(NamedTuple):
     rate: jax.Array
 
 
-def _diagnostics(state: optax.OptState) -> dict[str, jax.Array]:
+def reported_by(state: optax.OptState) -> dict[str, jax.Array]:
     try:
         return diagnostics(state)
     except ValueError:  # optimizers side by side have no one rate
@@ -83,7 +106,7 @@ def _diagnostics(state: optax.OptState) -> dict[str, jax.Array]:
 
 def _rate(state: optax.OptState, updates: Tree) -> jax.Array:
     """An optimizer that does not report its rate is taken to be like Adam on noisy gradients."""
-    reported = _diagnostics(state)
+    reported = reported_by(state)
     if "step_size" in reported:
         return reported["step_size"]
     return 3 * optax.tree.norm(updates) / sum(x.size for x in jax.tree.leaves(updates)) ** 0.5
@@ -112,21 +135,33 @@ class Steps:
     ) -> tuple[Carry, Report]:
         tx = self.make(settings)
 
-        def step(number: jax.Array, so_far: tuple[Carry, Tally]) -> tuple[Carry, Tally]:
-            carry, tally = so_far
+        def step(number: jax.Array, so_far: tuple[Carry, Report]) -> tuple[Carry, Report]:
+            carry, report = so_far
             own_key = jax.random.fold_in(key, carry.step)
-            carry, entries = self._step(tx, carry, fixed, feed.batch(number), own_key)
-            return carry, self._tallied(tally, entries, carry.loss.dtype)
+            carry, seen = self._step(tx, carry, fixed, feed.batch(number), own_key)
+            return carry, report._replace(
+                loss=seen.loss,
+                rates=report.rates.at[number].set(seen.rate),
+                tally=_tallied(report.tally, seen.entries, carry.loss.dtype),
+            )
 
-        nothing = Mean(jnp.zeros_like(carry.loss), jnp.zeros_like(carry.loss))
+        zero = jnp.zeros_like(carry.loss)
         # A loop must know its entries beforehand. A single batch may have others than the first.
-        tally = {} if feed.alone else dict.fromkeys(self.logged, nothing)
-        carry, tally = feed.fold(step, (carry, tally))
-        return carry, Report(carry.sound, tally)
+        names = [] if feed.alone or not self.logged else [*_watched(carry, zero), *self.logged]
+        blank = Report(
+            sound=carry.sound,
+            loss=zero,
+            rates=jnp.broadcast_to(zero, [1 if feed.alone else LONGEST_FEED]),
+            tally=dict.fromkeys(names, Mean(zero, zero)),
+            diagnostics={},
+        )
+        carry, report = feed.fold(step, (carry, blank))
+        diagnostics = reported_by(carry.optimizer) if self.logged else {}
+        return carry, report._replace(sound=carry.sound, diagnostics=diagnostics)
 
     def _step(
         self, tx: Transformation, carry: Carry, fixed: list[jax.Array], batch: Tree, key: jax.Array
-    ) -> tuple[Carry, Entries]:
+    ) -> tuple[Carry, _Seen]:
         factor = carry.loss_scale.factor if self.scales_the_loss else 1.0
         result = gradient.of_batch(
             self.model, carry.weights, fixed, batch, key, self.micro_batches, factor
@@ -136,12 +171,13 @@ class Steps:
         stay = _Move(carry.weights.trained, carry.optimizer, jnp.zeros_like(move.rate))
         model_state = result.state
         loss_scale = carry.loss_scale
-        left_out = jnp.array(False)
+        skipped = jnp.array(False)
 
-        reported = _diagnostics(move.optimizer)
-        if "consecutive_skipped_steps" in reported:  # `skip_nonfinite` has dealt with this batch
-            left_out = reported["consecutive_skipped_steps"] > 0
-            model_state = jax.lax.cond(left_out, lambda: carry.weights.state, lambda: result.state)
+        reported = reported_by(move.optimizer)
+        if "consecutive_skipped_steps" in reported:  # the optimizer has dealt with this batch
+            skipped = reported["consecutive_skipped_steps"] > 0
+            model_state = trees.select(skipped, carry.weights.state, model_state)
+        left_out = skipped
         if self.scales_the_loss:
             overflowed = loss_scale.has_overflowed(loss, result.slope)
             loss_scale = loss_scale.after(overflowed)
@@ -164,7 +200,11 @@ class Steps:
             left_out=carry.left_out + left_out,
             loss_scale=loss_scale,
         )
-        return following, result.entries
+        entries: Entries = {}
+        if self.logged:
+            entries = _watched(following, optax.tree.norm(result.slope)) | result.entries
+            entries = {name: _unless(skipped, name, entry) for name, entry in entries.items()}
+        return following, _Seen(loss, move.rate, entries)
 
     def _move(
         self, tx: Transformation, carry: Carry, result: gradient.Gradient, loss: jax.Array
@@ -176,17 +216,6 @@ class Steps:
         moved = chosen(result.unreached, jax.tree.leaves(trained), moved)
         rate = trees.cast_like(_rate(optimizer, updates), carry.rate)
         return _Move(trees.structure(trained).unflatten(moved), optimizer, rate)
-
-    def _tallied(self, tally: Tally, entries: Entries, dtype: np.dtype) -> Tally:
-        if not self.logged:
-            return tally
-        sums = {}
-        for name, entry in entries.items():
-            own = weighted(entry, 1)
-            so_far = tally.get(name, Mean(0, 0))
-            total = so_far.total + jnp.asarray(own.total, dtype)
-            sums[name] = Mean(total, so_far.count + jnp.asarray(own.count, dtype))
-        return sums
 
     def forward_passes(
         self, weights: Weights, fixed: list[jax.Array], feed: Feed, key: jax.Array
@@ -200,6 +229,27 @@ class Steps:
             return chosen(self.model.clocks.all, state, after)
 
         return feed.fold(forward, weights.state)
+
+
+def _watched(carry: Carry, gradient_norm: jax.Array) -> Entries:
+    flags = {name: x for name, x in reported_by(carry.optimizer).items() if name in _FLAGS}
+    return {"gradient_norm": gradient_norm, **flags}
+
+
+def _unless(skipped: jax.Array, name: str, entry: Entry) -> Mean:
+    """A skipped step counts in the flags alone."""
+    own = weighted(entry, 1)
+    return own if name in _FLAGS else Mean(*(jnp.where(skipped, 0, part) for part in own))
+
+
+def _tallied(tally: Tally, entries: Entries, dtype: np.dtype) -> Tally:
+    sums = {}
+    for name, entry in entries.items():
+        own = weighted(entry, 1)
+        so_far = tally.get(name, Mean(0, 0))
+        total = so_far.total + jnp.asarray(own.total, dtype)
+        sums[name] = Mean(total, so_far.count + jnp.asarray(own.count, dtype))
+    return sums
 
 
 def _averaged(average: Tree, trained: Tree, step: jax.Array) -> Tree:

@@ -1,5 +1,6 @@
 """One run, from its first batch or from a checkpoint to its end."""
 
+import dataclasses
 import math
 from typing import Protocol
 
@@ -9,7 +10,7 @@ from polyax._base.progress_bar import ProgressBar
 from polyax._fit import termination
 from polyax._fit.arrays import copied
 from polyax._fit.data.feed import Position
-from polyax._fit.result import UNDER_WAY, Run
+from polyax._fit.result import UNDER_WAY
 from polyax._fit.search import policy
 from polyax._fit.search.job import Job
 from polyax._fit.search.pipeline import Pipeline
@@ -55,19 +56,22 @@ class Training:
         self._bar = ProgressBar(f"run {len(standing.runs)}", job.schedule.num_steps, job.show)
         self._first_step = self._pipeline.step
         self._reported = 0  # the steps that the bar shows
+        unknown = [math.nan] * (self._first_step - len(standing.run.step_sizes))
+        self._step_sizes = [*unknown, *standing.run.step_sizes]
+        self._last_loss = math.nan
         self._diverged_at: int | None = None
         self._has_unsaved_score = False
         self._has_stopped = False
         self._next_position = Position()
 
-    def to_the_end(self, position: Position) -> None:
+    def to_the_end(self, position: Position) -> Progress:
         self._next_position = position
         hosts = self._job.hosts
         hosts.finish_steps = self._pipeline.carry
         try:
             with self._bar:
                 self._train(position)
-            self._pipeline.carry()
+            return Progress(self._pipeline.carry(), self._next_position)
         except (Exception, SystemExit):
             # A dying worker of PyTorch raises wherever this thread is, as a second signal does.
             if self._notice.received and not self._has_stopped and hosts.count == 1:
@@ -107,12 +111,15 @@ class Training:
     def _read_reports(self, everything: bool) -> None:
         """Passes those of finished steps on to the log and the bar, and notes a divergence."""
         schedule = self._job.schedule
-        for step, sound, tally in self._pipeline.finished(everything):
+        for step, length, report in self._pipeline.finished(everything):
             if self._diverged_at is not None:
                 continue
-            self._job.journal.add(tally)
-            self._bar.advance(step - self._reported, _note(self._standing.run))
+            self._step_sizes += report.rates[:length].tolist()
+            self._last_loss = float(report.loss)
+            self._job.journal.add(report, self._step_sizes[-1])
+            self._bar.advance(step - self._reported, self._note())
             self._reported = step
+            sound = int(report.sound)
             if sound < step:
                 self._diverged_at = sound + 1
             elif step in schedule.records and step not in schedule.validations:
@@ -139,12 +146,20 @@ class Training:
             step = self._pipeline.step
             unscored = step in self._job.schedule.validations and step > self._standing.run.steps
             if int(carry.sound) == step and not unscored and self._standing.run.end == UNDER_WAY:
-                self._store.save(self._standing.moment(Progress(carry, position)))
+                self._save(Progress(carry, position))
             self._has_unsaved_score = False
             self._read_reports(everything=True)
             self._job.hosts.meet()
         if stopping:
             self._stop_for_the_signal()
+
+    def _save(self, progress: Progress) -> None:
+        """Only a checkpoint has the rates of the steps since the last score."""
+        assert self._store is not None
+        moment = self._standing.moment(progress)
+        step_sizes = *self._step_sizes, *self._pipeline.unread_rates()
+        moment.runs[-1] = dataclasses.replace(moment.runs[-1], step_sizes=step_sizes)
+        self._store.save(moment)
 
     def _stop_for_the_signal(self) -> None:
         self._has_stopped = True
@@ -174,9 +189,22 @@ class Training:
         else:
             scores = self._score(step) if step > standing.run.steps else {}
             standing.change(end=self._end(step, out_of_data))
+        standing.change(step_sizes=tuple(self._step_sizes[:step]))
         self._has_unsaved_score = True
         job.journal.write(standing.runs, step, scores)
-        self._bar.advance(0, _note(standing.run))
+        self._bar.advance(0, self._note())
+
+    def _note(self) -> str:
+        run = self._standing.run
+        notes = []
+        if self._step_sizes:
+            notes += [f"loss {self._last_loss:.4g}", f"rate {self._step_sizes[-1]:.2g}"]
+        if run.at:
+            notes.append(f"best score {run.score:.4g}")
+        notes.append(f"scale {run.scale:.2g}")
+        if run.end != UNDER_WAY:
+            notes.append(run.end)
+        return ", ".join(notes)
 
     def _end(self, step: int, out_of_data: bool) -> str:
         standing = self._standing
@@ -185,7 +213,7 @@ class Training:
             return "finished"
         if out_of_data:
             return "out of data"
-        earlier = standing.runs[:-1]
+        earlier = [] if standing.is_extended else standing.runs[:-1]
         if policy.is_behind(standing.run, earlier, num_steps, standing.initial_score):
             return "dropped"
         return UNDER_WAY
@@ -239,11 +267,3 @@ def settle(job: Job, standing: Standing) -> None:
     if score <= run.score:
         standing.best = settled
         standing.change(score=score)
-
-
-def _note(run: Run) -> str:
-    notes = [f"loss {run.losses[-1]:.4g}", f"best score {run.score:.4g}"] if run.at else []
-    notes.append(f"scale {run.scale:.2g}")
-    if run.end != UNDER_WAY:
-        notes.append(run.end)
-    return ", ".join(notes)

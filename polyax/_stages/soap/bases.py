@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import control_flow, meshes, numerics, trees
+from polyax._base import control_flow, meshes, numerics, states, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._base.averages import mix
 from polyax._base.control_flow import Chore
@@ -112,7 +112,7 @@ def check(stacks: object, heights: dict[int, int]) -> None:
         raise ValueError(
             f"The state has bases for the sides {stored}, by their length, but this optimizer "
             f"rotates {wanted}. Restore it with the `block_size`, the `max_size` and the masks "
-            "that it was made with."
+            f"that it was made with. {states.UPGRADE}"
         )
 
 

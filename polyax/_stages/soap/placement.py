@@ -6,20 +6,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from polyax._base import trees
 from polyax._base.aliases import Mask, Tree
-from polyax._stages.matrices import MatrixShape, matrix_shape
+from polyax._leaves.description import Description, LeafDescription
+from polyax._leaves.shapes import MatrixShape
 
 
 class Limits(NamedTuple):
-    """The longest block, and the longest shorter and longer side that are rotated at all."""
+    """The longest block, and the longest shorter and longer side that are rotated at all.
+
+    `long_side` holds only where the shorter side is under `narrow`.
+    """
 
     block: float
     short_side: float
     long_side: float
+    narrow: float
 
 
 class Blocks(NamedTuple):
@@ -71,9 +75,8 @@ class Placement(NamedTuple):
     heights: dict[int, int]
 
 
-def of(params: Tree, mask: Mask, stacked: Mask, limits: Limits) -> Placement:
+def of(params: Tree, mask: Mask, described: Description, limits: Limits) -> Placement:
     allowed = jax.tree.leaves(trees.static_mask("mask", mask, params))
-    layered = jax.tree.leaves(trees.static_mask("stacked", stacked, params))
     heights = collections.Counter[int]()
 
     def blocks(length: int, layers: int) -> Blocks:
@@ -82,19 +85,21 @@ def of(params: Tree, mask: Mask, stacked: Mask, limits: Limits) -> Placement:
         heights[size] += len(numbers)
         return Blocks(size, numbers)
 
-    def place(leaf: jax.Array, is_allowed: bool, is_layered: bool) -> Place:
-        shape = matrix_shape(jnp.shape(leaf), is_layered)
+    def place(leaf: LeafDescription, is_allowed: bool) -> Place:
+        shape = leaf.matrices
         wanted = is_allowed and shape.is_matrix
-        longest = limits.short_side, limits.long_side
+        is_narrow = min(shape.rows, shape.columns) < limits.narrow
+        long_side = limits.long_side if is_narrow else limits.short_side
+        longest = limits.short_side, long_side
         if shape.rows > shape.columns:
-            longest = limits.long_side, limits.short_side
+            longest = long_side, limits.short_side
         sides = [
             blocks(length, shape.layers) if wanted and length <= limit else None
             for length, limit in zip(shape[1:], longest, strict=True)
         ]
         return Place(shape, tuple(sides), wanted)
 
-    return Placement(list(map(place, jax.tree.leaves(params), allowed, layered)), heights)
+    return Placement(list(map(place, described.leaves, allowed)), heights)
 
 
 def together(places: Sequence[Place]) -> Place:

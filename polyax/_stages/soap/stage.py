@@ -14,10 +14,11 @@ from polyax._base import averages, checks, meshes, numerics, reductions, states,
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
+from polyax._leaves.description import Corrections, describe
 from polyax._stages.matrices import check_whole
 from polyax._stages.second_moments import damped, next_root
 from polyax._stages.soap import bases, placement
-from polyax._stages.soap.placement import Limits, Place
+from polyax._stages.soap.placement import Limits, Place, Placement
 from polyax._stages.soap.rotation import Image, RotatedMetric, Rotation
 
 _MAX_SIZE = 1024
@@ -62,10 +63,12 @@ def precondition_by_soap(
     max_size: int | None = None,
     max_long_side: int | None = None,
     relative_eps: Scalar = 0.0,
+    narrow_side: int | None = None,
     forget_first: bool = False,
     hold_unused: bool = False,
     mask: Mask = None,
-    stacked: Mask = False,
+    stacked: Mask = None,
+    leaves: Corrections = None,
 ) -> Transformation:
     """A stage that sets SOAP's preconditioner: Adam's, in a basis that follows the gradients.
 
@@ -100,6 +103,7 @@ def precondition_by_soap(
             default 1,024, or no limit with a `block_size`.
         max_long_side: A lower limit of that kind for the longer side of a matrix, which costs the
             most and gains the least.
+        narrow_side: `max_long_side` holds only where the other side is shorter than this.
         relative_eps: Adds this share of the mean of √V to `eps`, on a rotated leaf. It keeps
             rounding errors from becoming steps in directions that no gradient has.
         forget_first: If true, the first gradient serves its own step only. One that is far too
@@ -108,8 +112,9 @@ def precondition_by_soap(
             as it is, as it does under Adam. The rotation would spread the step to it. This adds a
             byte for each entry to the state.
         mask: True for the leaves that may be rotated; see `proximal_weight_decay`.
-        stacked: True for the leaves whose first axis counts layers, as under `lax.scan`. Each layer
-            then has bases of its own.
+        stacked: True for the leaves whose first axis counts layers, each of which then has bases
+            of its own. By default those that `describe` finds.
+        leaves: Corrections to what each leaf is taken for; see `describe`.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -131,13 +136,16 @@ def precondition_by_soap(
     forget_first = checks.flag("forget_first", forget_first)
     hold_unused = checks.flag("hold_unused", hold_unused)
     period = checks.count_in("period", period)
-    limits = _limits(block_size, max_size, max_long_side)
+    limits = _limits(block_size, max_size, max_long_side, narrow_side)
     may_warn = block_size is None and max_size != 0
+
+    def placed(params: Tree) -> Placement:
+        return placement.of(params, mask, describe(params, leaves, stacked=stacked), limits)
 
     def init(params: Tree) -> SoapState:
         nonlocal may_warn
         trees.check_real(params)
-        places, heights = placement.of(params, mask, stacked, limits)
+        places, heights = placed(params)
         may_warn = may_warn and not _warn_if_unrotated(places)
         dtype = trees.working_dtype(params)
         return SoapState(
@@ -178,7 +186,7 @@ def precondition_by_soap(
         trees.check_same_shapes(gradient, state.inverse_roots, "the initial params")
         like = gradient if params is None else params
         trees.check_same_shapes(gradient, like)
-        of_leaves, heights = placement.of(like, mask, stacked, limits)
+        of_leaves, heights = placed(like)
         check_whole("SOAP", subproblem, [place.is_rotated for place in of_leaves])
         advanced = averages.advance(state.weight, b2)
         weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
@@ -239,7 +247,9 @@ def precondition_by_soap(
     return stage(init, update, SoapState)
 
 
-def _limits(block_size: int | None, max_size: int | None, max_long_side: int | None) -> Limits:
+def _limits(
+    block_size: int | None, max_size: int | None, max_long_side: int | None, narrow_side: int | None
+) -> Limits:
     block = math.inf if block_size is None else checks.whole_number("block_size", block_size)
     short_side = _MAX_SIZE if block_size is None else math.inf
     if max_size is not None:
@@ -247,7 +257,8 @@ def _limits(block_size: int | None, max_size: int | None, max_long_side: int | N
     long_side = short_side
     if max_long_side is not None:
         long_side = min(short_side, checks.whole_number("max_long_side", max_long_side, minimum=0))
-    return Limits(block, short_side, long_side)
+    narrow = math.inf if narrow_side is None else checks.whole_number("narrow_side", narrow_side)
+    return Limits(block, short_side, long_side, narrow)
 
 
 def _warn_if_unrotated(places: Sequence[Place]) -> bool:
