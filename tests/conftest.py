@@ -9,8 +9,7 @@ from support import QUICK_TO_COMPILE
 
 from polyax._base import versions
 
-# The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's,
-# in this process alone: XLA reads its flags once, when it starts.
+# In this process alone: XLA reads its flags once, when it starts.
 with mock.patch.dict(os.environ, **QUICK_TO_COMPILE):
     jax.jit(abs)(0)
 

@@ -15,11 +15,12 @@ import numpy as np
 import optax
 
 import polyax
+from polyax._base import versions
 
 ROOT = pathlib.Path(__file__).parent.parent
-QUICK_TO_COMPILE = {  # see `conftest`
-    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-}
+# The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's.
+_FLAGS = versions.QUICK_CPU_COMPILER | {"xla_backend_optimization_level": 0}
+QUICK_TO_COMPILE = {"XLA_FLAGS": " ".join(f"--{k}={x}".lower() for k, x in _FLAGS.items())}
 
 
 def regression(steps=40, rows=4, columns=5, seed=0):

@@ -56,7 +56,7 @@ def test_every_form_gives_one_state_with_the_same_diagnostics(number, name, fold
 def check_goes_on(later, record, number, follows_the_rule):
     """The rule has changed since formats 2 and 3, so there only the first step is compared."""
     assert_close(later.losses[0], record.next_losses[0], 1e-5)
-    if number == 4 or not follows_the_rule:
+    if number >= 4 or not follows_the_rule:
         np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.02)
         np.testing.assert_allclose(later.step_sizes, record.next_step_sizes, rtol=0.05)
     else:
@@ -67,7 +67,7 @@ def check_goes_on(later, record, number, follows_the_rule):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_run_goes_on_with_no_jump_in_the_loss_or_the_rate(name, folders):
-    for number in range(RECIPES[name].since, 5):
+    for number in range(RECIPES[name].since, max(RELEASES) + 1):
         folder = folders[number] / name
         record = released.load_record(folder)
         state = polyax.upgrade(released.load_msgpack(folder), built(name).tx, record.params)
@@ -129,8 +129,8 @@ def test_a_current_state_passes_through_from_any_form():
     state = jax.jit(tx.update)(x, tx.init(x), x, value=1.0)[1]
     stored = serialization.msgpack_restore(serialization.to_bytes(state))
     assert_same_bits(polyax.upgrade(stored, tx, x), state)
-    stored["6"]["version"] = 6
-    with pytest.raises(ValueError, match="has format 6"):
+    stored["6"]["version"] = 7
+    with pytest.raises(ValueError, match="has format 7"):
         polyax.upgrade(stored, tx, x)
 
 
@@ -162,7 +162,6 @@ def test_a_state_that_orbax_has_restored_in_part_is_loud(folders):
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (polyax.auto(9, block_size=2), r"At `2\.stacks\.2\.grams`"),
         (polyax.auto(9, preconditioner="adam"), "no `ForgetfulAdamState` at `2`"),
         (polyax.auto(), r"At `6\.answer"),
         (polyax.momo(), "has no `TruncatedStepState`"),
@@ -172,6 +171,12 @@ def test_the_state_of_another_optimizer_is_refused(other, message, folders):
     folder = folders[4] / "auto"
     with pytest.raises(ValueError, match=message):
         polyax.upgrade(released.load_msgpack(folder), other, released.load_record(folder).params)
+
+
+def test_a_current_state_with_other_blocks_is_refused():
+    x = jnp.ones((4, 4))
+    with pytest.raises(ValueError, match=r"At `2\.stacks\.2\.grams`"):
+        polyax.upgrade(polyax.auto(9).init(x), polyax.auto(9, block_size=2), x)
 
 
 def test_the_states_of_a_sweep_under_vmap(folders):
@@ -191,4 +196,4 @@ def test_fields_hold_what_their_names_say():
     assert (optax.tree.get(state, "restarts"), optax.tree.get(state, "last_loss")) == (0, 7)
     assert optax.tree.get(state, "used").tolist() == [[True, False], [True, True]]
     assert all((leaf >= 0).all() for leaf in jax.tree.leaves((first, state[2].inverse_roots)))
-    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [5, 5, 5]
+    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [6, 6, 6, 6]

@@ -7,6 +7,7 @@ and the shape of the decay that follows a warm-up of 5% of the steps.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -36,19 +37,34 @@ def _schedule_free(setting: Any, steps: Any) -> Any:
     return optax.contrib.schedule_free(optax.adamw(rate, b1=0.0, weight_decay=0.0), rate)
 
 
+def _wrapped(steps: Any, **options: Any) -> Any:
+    """`auto` in the three wrappers that programs written for AdamW have round it."""
+    groups = dict.fromkeys([True, False], polyax.auto(steps, **options))
+    apart = optax.partition(groups, lambda params: jax.tree.map(lambda x: x.ndim > 1, params))
+    return optax.MultiSteps(optax.chain(optax.clip_by_global_norm(1.0), apart), 2)
+
+
 TUNED = {
     "AdamW": _scheduled(optax.adamw, b2=0.99, weight_decay=0.0),
     "Muon": _scheduled(optax.contrib.muon, consistent_rms=0.2, adam_b2=0.99),
     "soap": _scheduled(polyax.soap, max_size=200),  # the sides that `auto` rotates
 }
 # Each with the setting that its authors recommend.
-UNTUNED = {
+UNdef _wrapped(steps: Any, **options: Any) -> Any:
+    """`auto` in the three wrappers that programs written for AdamW have round it."""
+    groups = dict.fromkeys([True, False], polyax.auto(steps, **options))
+    apart = optax.partition(groups, lambda params: jax.tree.map(lambda x: x.ndim > 1, params))
+    return optax.MultiSteps(optax.chain(optax.clip_by_global_norm(1.0), apart), 2)
+
+
+TUNED = {
     "auto": (lambda _, steps: polyax.auto(steps), (1.0, LINEAR)),
     "auto, Adam's": (
         lambda _, steps: polyax.auto(steps, preconditioner="adam"),
         (1.0, LINEAR),
     ),
     "auto, Muon's": (lambda _, steps: polyax.auto(steps, preconditioner="muon"), (1.0, LINEAR)),
+    "auto, wrapped": (lambda _, steps: _wrapped(steps), (1.0, LINEAR)),
     "auto, no horizon": (lambda *_: polyax.auto(), (1.0, LINEAR)),
     "Prodigy": (_scheduled(optax.contrib.prodigy, safeguard_warmup=True), (1.0, COSINE)),
     "schedule-free AdamW": (_schedule_free, (2.5e-3, LINEAR)),

@@ -70,6 +70,11 @@ def answer(state: Any, params: Any) -> Any:
     return polyax.eval_params(state, params)
 
 
+def _reported(state: Any) -> dict[str, jax.Array]:
+    """Under `MultiSteps` are several optimizers side by side, which have no one rate."""
+    return {} if isinstance(state, optax.MultiStepsState) else polyax.diagnostics(state)
+
+
 class Judge:
     """A workload's compiled metrics, signed so that lower is better."""
 
@@ -138,12 +143,15 @@ class Trainer:
     def _begin(self, params: Any, how: Any) -> Any:
         params = optax.tree.cast(params, jnp.float32)
         state = self._make(*how).init(params)
-        seen = polyax.diagnostics(state) | {"loss": jnp.zeros(())}
+        seen = _reported(state) | {"loss": jnp.zeros(())}
         history = {k: jnp.zeros(self._workload.steps, v.dtype) for k, v in seen.items()}
         return params, state, history, [params] * self._watched
 
     def _train(self, carry: Any, span: Any, how: Any, key: Any, rows: Any, arrays: Any) -> Any:
-        (training, shared), tx = arrays, optax.with_extra_args_support(self._make(*how))
+        training, shared = arrays
+        tx = self._make(*how)
+        accumulates = isinstance(tx, optax.MultiSteps)
+        tx = tx if accumulates else optax.with_extra_args_support(tx)
 
         def step(count: jax.Array, carry: Any) -> Any:
             params, state, history, averages = carry
@@ -151,8 +159,14 @@ class Trainer:
             rest = batch, jax.random.fold_in(key, count), shared
             slope = jax.value_and_grad(lambda x: self._setup.loss(self._stored(x), *rest))
             value, grads = slope(params)
+            if accumulates:
+                # The second of two micro-batches. The optimizer gets the gradient that its peers
+                # get, and the loss of the last half of the rows alone, as `MultiSteps` passes it.
+                state = state._replace(mini_step=jnp.ones_like(state.mini_step), acc_grads=grads)
+                half = tuple(array[len(array) // 2 :] for array in batch)
+                value = self._setup.loss(self._stored(params), half, *rest[1:])
             updates, state = tx.update(grads, state, params, value=value)
-            seen = polyax.diagnostics(state) | {"loss": value}
+            seen = _reported(state) | {"loss": value}
             history = {name: column.at[count].set(seen[name]) for name, column in history.items()}
             params = optax.apply_updates(params, updates)
             averages = [optax.incremental_update(params, x, 12 / (count + 12)) for x in averages]

@@ -1,8 +1,8 @@
 """A cap on how far one step moves an entry of the parameters.
 
 One rate serves all the parameters, and the rate that a distant mean needs would throw a log scale
-away. So a move is at most a share of its entry's size. That share is larger in a short run, which
-has less time to wander, and for an entry whose gradient is steady.
+away. So a move is at most a share of its entry's size. That share is larger for an entry whose
+gradient is steady, and for one that is too large to be an exponent.
 
 The cap works entry by entry, since one leaf may hold unlike things, and so needs no pass of its
 own. It shortens the rate before any proximal operator, so constraints and exact zeros hold.
@@ -17,7 +17,6 @@ from polyax._auto.constants import Constants
 from polyax._auto.measurements import Measurements
 from polyax._auto.units import Units
 from polyax._base import numerics, trees
-from polyax._base.aliases import Scalar
 from polyax._core import Leaf, Path
 
 
@@ -37,50 +36,41 @@ def factors(
     units: Units,
     shares: jax.Array,
     rate: jax.Array,
-    num_steps: int | jax.Array | None,
     constants: Constants,
 ) -> list[jax.Array]:
     """For each `Leaf`, the factors on its moves, which are at most its entry in `shares`.
 
     `rate` is that before the decay, so that a capped move decays like any other.
     """
-    usual_share: Scalar = constants.cap
-    if num_steps is not None:
-        wandering = constants.wander * trees.cast_like(num_steps, rate) ** -0.5
-        usual_share = jnp.clip(wandering, constants.cap, constants.steady_cap)
 
     def of_leaf(leaf: Leaf, own: _OfLeaf) -> jax.Array:
+        unit = leaf.spread(own.units)
         size = jnp.abs(leaf.param)
+        may_be_an_exponent = size < constants.largest_exponent * unit
+        reach = jnp.abs(leaf.step(1.0))  # at a rate of 1
         if leaf.direction is None:
+            # Noise would take a log scale ever higher, since each rise makes its gradient surge.
+            # So its cap goes by the newest gradient, and momentum still averages that noise away.
+            newest = jnp.abs(leaf.precondition(leaf.gradient))
+            surges = may_be_an_exponent & (newest**2 > constants.surge)
+            steadiness = jnp.where(surges, 0, _steadiness(leaf, constants))
+            reach = jnp.where(may_be_an_exponent, jnp.maximum(reach, newest), reach)
             size = jnp.where(_is_supported(leaf, constants), size, 0)
-            steadiness = _steadiness(leaf, constants)
         else:  # its entries have no D of their own, so the leaf is judged as a whole
             steadiness = leaf.spread(own.cosines)
         ramp = jnp.clip(
             (steadiness - constants.unsteady) / (constants.steady - constants.unsteady), 0, 1
         )
-        usual = trees.cast_like(usual_share, size)
+        usual = jnp.where(may_be_an_exponent, constants.cap, constants.loose_cap)
         share = usual + (constants.steady_cap - usual) * ramp
-        limit = share * jnp.maximum(size, constants.cap_least_size * leaf.spread(own.units))
+        limit = share * jnp.maximum(size, constants.cap_least_size * unit)
 
         wanted = leaf.spread(own.shares) * jnp.maximum(_signal(leaf, own), ramp)
-        move = trees.cast_like(rate, size) * leaf.scale * _reach(leaf)
-        return wanted * (limit / jnp.maximum(wanted * move, limit))
+        move = wanted * trees.cast_like(rate, size) * leaf.scale * reach
+        return wanted * (limit / jnp.maximum(move, limit))
 
     vectors = measured.cosines, units.current, units.steepness, units.rounding(constants), shares
     return path.each(of_leaf, list(map(_OfLeaf, *map(path.by_leaf, vectors))))
-
-
-def _reach(leaf: Leaf) -> jax.Array:
-    """How far a rate of 1 moves an entry, or would if it followed the newest gradient alone.
-
-    So a capped move still shrinks where momentum averages noise away. Otherwise a log scale would
-    wander by the whole cap at every step.
-    """
-    reach = jnp.abs(leaf.step(1.0))
-    if leaf.direction is not None:
-        return reach
-    return jnp.maximum(reach, jnp.abs(leaf.precondition(leaf.gradient)))
 
 
 def _signal(leaf: Leaf, own: _OfLeaf) -> jax.Array:
@@ -104,9 +94,8 @@ def _steadiness(leaf: Leaf, constants: Constants) -> jax.Array:
     """For each entry, about 1 if its gradient is constant, and near 0 if that is noise.
 
     One number matches its average by chance too often, so that must also be as large as the
-    preconditioner expects, and no larger.
+    preconditioner expects.
     """
     aim = leaf.aim(leaf.gradient, leaf.slope)
     matches = 2 * leaf.gradient * aim > constants.match * (leaf.gradient**2 + aim**2)
-    surges = leaf.precondition(leaf.gradient) ** 2 > constants.surge
-    return jnp.where(matches & ~surges, leaf.step(1.0) ** 2, 0)
+    return jnp.where(matches, leaf.step(1.0) ** 2, 0)

@@ -14,8 +14,7 @@ class Constants:
     basis_decay: float = 0.95  # lower, so that SOAP's bases follow a turn of the gradients
     relative_eps: float = 0.05  # or rounding errors become steps where no gradient points
     block_size: int = 128
-    narrow_side: int = 64  # beside a shorter side, blocks would take over four copies of a matrix
-    longest_side_if_narrow: int = 200  # up to which they are too small to matter
+    longest_side_if_narrow: int = 200  # in a table, its blocks would take many copies of the matrix
 
     # Batches that are skipped.
     outlier_rise: float = 10.0  # times the largest change so far, which no ordinary batch reaches
@@ -46,7 +45,7 @@ class Constants:
     surprise: float = 20.0  # standard errors of a rise that restarts the rule; noise reaches 7
 
     # The growth of the rate.
-    first_rate: float = 1e-5  # so low that it harms no model
+    first_rate: float = 3e-6  # so low that it harms no model
     fastest_growth: float = 3.0  # a step; faster, and every ReLU can die on large targets
     eager_steps: int = 10  # after these, a rise takes a tenth of the run so far
     silent_growth: float = 2.0  # a step, while the loss has not changed
@@ -64,7 +63,8 @@ class Constants:
     floor_rise: float = 1e-3  # a step. Growth by a factor overshoots, and ruins a pretrained model.
     floor_growth: float = 2.0  # times the rate, which limits that rise while the rate is tiny
     floor_fall: float = 0.15  # the logarithm of the factor by which it falls in a step
-    highest_floor: float = 0.03  # without a horizon, or where the ordinary ceiling is lower
+    highest_floor: float = 0.03  # or a rare class, between whose batches all agree, would heat it
+    floor_travel: float = 80.0  # over T, the highest floor of a run too short to leave a saddle
     indifference: float = (
         0.003  # a cosine no further below 0 agrees, or a saddle would hold the rate
     )
@@ -73,13 +73,14 @@ class Constants:
 
     # The cap, as shares of an entry's size.
     cap: float = 0.1  # or the rate that a distant mean needs would throw a log scale away
+    loose_cap: float = 0.25  # for an entry that is too large to be a log scale
     steady_cap: float = 0.5  # for an entry that is on its way somewhere
     unsteady: float = 0.5  # the steadiness up to which an entry has the usual cap
     steady: float = 0.9  # and from which on it has `steady_cap`
-    wander: float = 3.0  # to which the random moves of a short run may add up
     cap_least_size: float = 1.0  # so that an entry can leave zero
     support: float = 0.25  # of a move by the newest gradient, or momentum alone would grow an entry
     match: float = 0.7  # the cosine at which one entry's gradient counts as steady
+    largest_exponent: float = 30.0  # in a leaf's units; a larger entry is no log scale
     surge: float = 2.0  # a square over this many second moments is not steady: it climbs a wall
 
     # The rest.

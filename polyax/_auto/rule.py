@@ -194,7 +194,10 @@ def floor(now: Situation, constants: Constants) -> jax.Array:
     lowered = now.last_rate * jnp.exp(constants.floor_fall * vote)
     highest: Scalar = constants.highest_floor
     if now.num_steps is not None:
-        highest = jnp.maximum(highest, _ordinary_ceiling(now, constants))
+        in_a_short_run = constants.floor_travel / trees.cast_like(now.num_steps, unit)
+        highest = jnp.maximum(
+            highest, jnp.minimum(in_a_short_run, _ordinary_ceiling(now, constants))
+        )
     level = jnp.minimum(jnp.where(vote > 0, raised, lowered), highest * unit)
     return jnp.where(_has_a_floor(now), level, 0)
 

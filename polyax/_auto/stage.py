@@ -158,7 +158,7 @@ def progress_step(
         path = measurements.with_a_limited_preconditioner(path, CONSTANTS)
         sums = measurements.leaf_sums(path, state.rate, CONSTANTS)
         order = np.array([number for places in path.groups.places for number in places], int)
-        units, bearings = _surveyed(path, state, order, sums, factor, num_steps, counts)
+        units, bearings = _surveyed(path, state, order, sums, factor, counts)
         trained = jnp.where(sums.norms > 0, sums.counts, 0)
         leaf_factors = units.current * units.boosts(trained, state.rate, num_steps, CONSTANTS)
         measured = measurements.measure(path, sums, leaf_factors, CONSTANTS)
@@ -192,7 +192,7 @@ def progress_step(
         sound = jnp.isfinite(measured.loss + measured.norm) & _is_whole(state)
         step_size = reductions.once(numerics.nan_unless(sound, step_size))
         shares = decision.leaf_shares
-        factors = cap.factors(path, measured, units, shares, undecayed, num_steps, CONSTANTS)
+        factors = cap.factors(path, measured, units, shares, undecayed, CONSTANTS)
         step = path.step(step_size, factors=factors)
 
         return rounding.at_random(path, step, state.steps), ProgressStepState(
@@ -259,7 +259,6 @@ def _surveyed(
     order: np.ndarray,
     sums: LeafSums,
     factor: jax.Array,
-    num_steps: int | jax.Array | None,
     counts: bool | jax.Array,
 ) -> tuple[Units, Bearings]:
     """What takes further passes, and so is measured only now and then.
@@ -271,7 +270,7 @@ def _surveyed(
     def survey() -> tuple[Units, Bearings]:
         measured = measurements.measure(path, sums, earlier.current, CONSTANTS)
         rate = factor * state.rate
-        factors = cap.factors(path, measured, earlier, earlier.current, rate, num_steps, CONSTANTS)
+        factors = cap.factors(path, measured, earlier, earlier.current, rate, CONSTANTS)
         rare = measurements.second_pass(path, factors, earlier)
         units = earlier
         if measured.is_preconditioned:  # or the length of a step depends on its gradient anyway

@@ -59,7 +59,7 @@ def auto(
             default all are regularized, and all but biases and gains are decayed; see `describe`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's steps.
         block_size: Both sides of every matrix are rotated, in blocks of this length. By default
-            128, and a side over 200 is then left out if the other is under 64, as in a table.
+            128, and a side over 200 is then left out if the other is under 128, as in a table.
         max_size: No longer side is rotated.
         stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
         matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
@@ -103,7 +103,7 @@ def auto(
             block_size=CONSTANTS.block_size if block_size is None else block_size,
             max_size=max_size,
             max_long_side=CONSTANTS.longest_side_if_narrow if block_size is None else None,
-            narrow_side=CONSTANTS.narrow_side,
+            narrow_side=CONSTANTS.block_size,
             relative_eps=CONSTANTS.relative_eps,
             forget_first=True,
             hold_unused=True,

@@ -108,8 +108,7 @@ def test_it_ends_well_under_the_noise(kind, trial):
 @given(power=st.floats(-4, 3))
 def test_a_solution_is_found_at_any_distance(kind, power):
     distance = np.float32(10**power)
-    bound = 1e-4 if kind == "anytime" else 1e-5  # with no decay, a run may end in a small burst
-    assert scenario(kind)(early=distance * FIRST, noise=0.0) < bound * distance**2
+    assert scenario(kind)(early=distance * FIRST, noise=0.0) < 1e-5 * distance**2
 
 
 @pytest.mark.parametrize("kind", KINDS)

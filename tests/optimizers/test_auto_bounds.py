@@ -164,11 +164,10 @@ def test_a_distant_mean_does_not_throw_a_log_scale_away(packed, groups):
         found = run(polyax.auto(2000), start, negative_elbo, 2000)[0]
         return jnp.split(found, 2) if packed else found
 
-    means, log_spreads = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 12))
+    means, log_spreads = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 48))
     right = np.abs(means - readings.mean(axis=0)) < 0.5
     right &= np.abs(log_spreads - np.log(5 / 50**0.5)) < 0.3
-    # Among twenty log scales, one ends too high in about a tenth of the runs: see docs/limits.md.
-    assert np.sum(~right) <= (2 if groups > 1 else 0)
+    assert right.all()
 
 
 @pytest.mark.parametrize("shape", [(6,), (3, 2)])

@@ -30,6 +30,7 @@ def situation(wanted=1e-3, last_rate=1e-3, cosines=(0.0,), age=100, **changes):
         is_silent=jnp.array(False),
         measured=Measurements(1.0, jnp.float32(1), leaves, cosines.max(), cosines, True, True),
         bearings=Bearings(jnp.float32(1), jnp.float32(0), jnp.array(False)),
+        leaf_factors=ones,
         num_steps=None,
         steps_left=None,
         scale=jnp.float32(1),

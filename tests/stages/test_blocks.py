@@ -81,7 +81,7 @@ def test_a_momentum_in_the_basis_is_the_plain_one():
     assert_close(moves(polyax.soap(0.1, block_size=4), gradients), moves(plain, gradients))
 
 
-def test_a_llama_is_rotated_in_blocks_and_warned_about_without():
+def test_a_llama_is_rotated_in_blocks_and_only_soap_warns_without():
     layer = [(2048, 2048)] * 2 + [(2048, 512)] * 2 + [(2048, 8192)] * 3 + [(2048,)] * 2
     params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(128_256, 2048), *layer * 16]]
     with warnings.catch_warnings(action="error"):
@@ -92,7 +92,10 @@ def test_a_llama_is_rotated_in_blocks_and_warned_about_without():
     }
     state_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
     assert state_bytes < (2.5 + 0.25) * 4 * sum(x.size for x in params)  # a byte an entry is `used`
-    tx = polyax.auto(10)
+    with warnings.catch_warnings(action="error"):
+        default = jax.eval_shape(polyax.auto(10).init, params)
+    assert default[2].stacks["128"].bases.shape == (sides // 128, 128, 128)
+    tx = polyax.soap(0.1)
     with pytest.warns(UserWarning, match="97% .* `block_size`") as caught:
         jax.eval_shape(lambda params: (tx.init(params), tx.init(params)), params)
     assert len(caught) == 1

@@ -117,8 +117,8 @@ def test_vectors_and_scalars_get_adam_and_a_long_side_no_matrix():
         moves(polyax.soap(0.1), gradients), moves(optax.adam(0.1, 0.95, 0.95), gradients), 1e-5
     )
     state = jax.eval_shape(polyax.auto(10).init, jax.ShapeDtypeStruct((50_000, 64), jnp.float32))
-    sizes = {str(x.dtype): 0 for x in jax.tree.leaves(state) if x.ndim}
-    for array in (x for x in jax.tree.leaves(state) if x.ndim):
+    sizes = {str(x.dtype): 0 for x in jax.tree.leaves(state) if x.size > 1}
+    for array in (x for x in jax.tree.leaves(state) if x.size > 1):
         sizes[str(array.dtype)] += array.size
     assert sizes == {"float32": 2 * 50_000 * 64 + 2 * 64**2, "int8": 50_000 * 64}
 
