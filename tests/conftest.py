@@ -5,6 +5,7 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from support import QUICK_TO_COMPILE
 
 from polyax._base import versions
@@ -24,6 +25,14 @@ hypothesis.settings.load_profile("seeded")
 def x64():
     with versions.enable_x64():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_programs(tmp_path_factory):
+    """A program that another test has compiled is loaded. Each worker starts with none."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture(scope="module", autouse=True)

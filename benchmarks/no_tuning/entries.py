@@ -37,9 +37,9 @@ def _schedule_free(setting: Any, steps: Any) -> Any:
     return optax.contrib.schedule_free(optax.adamw(rate, b1=0.0, weight_decay=0.0), rate)
 
 
-def _wrapped(steps: Any, **options: Any) -> Any:
+def _wrapped(steps: Any) -> Any:
     """`auto` in the three wrappers that programs written for AdamW have round it."""
-    groups = dict.fromkeys([True, False], polyax.auto(steps, **options))
+    groups = dict.fromkeys([True, False], polyax.auto(steps))
     apart = optax.partition(groups, lambda params: jax.tree.map(lambda x: x.ndim > 1, params))
     return optax.MultiSteps(optax.chain(optax.clip_by_global_norm(1.0), apart), 2)
 
@@ -50,14 +50,7 @@ TUNED = {
     "soap": _scheduled(polyax.soap, max_size=200),  # the sides that `auto` rotates
 }
 # Each with the setting that its authors recommend.
-UNdef _wrapped(steps: Any, **options: Any) -> Any:
-    """`auto` in the three wrappers that programs written for AdamW have round it."""
-    groups = dict.fromkeys([True, False], polyax.auto(steps, **options))
-    apart = optax.partition(groups, lambda params: jax.tree.map(lambda x: x.ndim > 1, params))
-    return optax.MultiSteps(optax.chain(optax.clip_by_global_norm(1.0), apart), 2)
-
-
-TUNED = {
+UNTUNED = {
     "auto": (lambda _, steps: polyax.auto(steps), (1.0, LINEAR)),
     "auto, Adam's": (
         lambda _, steps: polyax.auto(steps, preconditioner="adam"),

@@ -46,6 +46,7 @@ class Constants:
 
     # The growth of the rate.
     first_rate: float = 3e-6  # so low that it harms no model
+    restart_share: float = 1e-3  # of the last rate, or a rare task would never get a step
     fastest_growth: float = 3.0  # a step; faster, and every ReLU can die on large targets
     eager_steps: int = 10  # after these, a rise takes a tenth of the run so far
     silent_growth: float = 2.0  # a step, while the loss has not changed

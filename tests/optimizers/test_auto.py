@@ -262,10 +262,15 @@ def test_accumulation_and_skipping_leave_the_run_as_it_was():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_broken_loss_or_gradient_never_looks_like_a_step(bad):
-    x = jnp.ones((2, 2))
-    assert np.isnan(first_step(polyax.auto(9), x, x, value=bad)[0]).all()
-    assert np.isnan(first_step(polyax.auto(9), x, x.at[0, 0].set(bad), value=1.0)[0]).all()
+@pytest.mark.parametrize("where", ["offsets", "factors"])
+def test_a_broken_batch_is_skipped_and_a_loss_that_stays_broken_is_loud(bad, where):
+    usual = {"offsets": 0.0, "factors": 1.0}[where]
+    steps = np.arange(STEPS)
+    for kind in KINDS:
+        for broken in ([0], [1], [16], range(100, 109), range(0, STEPS, 7)):
+            trial = {where: np.where(np.isin(steps, broken), bad, usual)}
+            assert scenario(kind)(**trial) < 0.3 * NOISE.var()
+        assert np.isnan(scenario(kind)(**{where: np.where(steps >= 100, bad, usual)}))
 
 
 def test_running_past_the_end_shows_and_a_run_can_be_extended():
@@ -290,7 +295,7 @@ def test_a_scale_of_zero_does_not_wind_the_rate_up():
     x, seen = jax.jit(
         lambda: fit(tx, 0 * FIRST, lambda x, *_: misfit(x, FIRST, slice(None), 0.0))
     )()
-    assert seen["adaptive_step_size"][199] == np.float32(1e-5)
+    assert seen["adaptive_step_size"][199] == np.float32(3e-6)
     assert misfit(x, FIRST, slice(None), 0.0) < 1e-5
 
 

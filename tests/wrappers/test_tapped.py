@@ -242,3 +242,31 @@ def test_on_the_devices_of_several_nodes():
         "jax.make_mesh = None\n"
     )
     assert python("-c", nodes + ON_A_MESH, **QUICK_TO_COMPILE).split() == ["True"] * 3
+
+
+def spied(**options):
+    """An optimizer whose state is the loss that it got, and the gradient of `factor` × x²."""
+    spy = optax.GradientTransformationExtraArgs(lambda _: 0.0, lambda g, s, p, *, value: (g, value))
+    tx, tap = polyax.tapped(spy, **options)
+    return tx, jax.value_and_grad(lambda x, factor: tap(factor * x**2))
+
+
+@pytest.mark.parametrize("compile_it", [lambda function: function, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize(
+    "skipping", [polyax.skip_nonfinite, lambda tx: optax.apply_if_finite(tx, 9)]
+)
+def test_a_skipped_step_and_a_validation_with_a_gradient_leave_no_loss(skipping, compile_it):
+    tx, both = spied()
+    tx, both, x = skipping(tx), compile_it(both), jnp.ones(())
+    state = tx.update(both(x, 5e6)[1] * jnp.inf, tx.init(x), x)[1]
+    for factor in (10.0, 20.0):
+        state = tx.update(both(x, factor)[1], state, x)[1]
+        assert jax.tree.leaves(state)[-1] == factor
+        assert both(x, 500.0)[0] == 500
+
+
+def test_gradients_that_a_trainer_joins_by_itself_are_averaged():
+    tx, both = spied(micro_batches=3)
+    x = jnp.ones(())
+    gradients = jax.lax.map(lambda factor: both(x, factor)[1], jnp.array([1.0, 2.0, 6.0]))
+    assert tx.update(gradients.mean(), tx.init(x), x)[1].inner == 3
