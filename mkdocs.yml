@@ -13,7 +13,10 @@ nav:
   - Home: index.md
   - tutorial.md
   - How to:
+      - data.md
+      - runs.md
       - fine-tuning.md
+      - pretraining.md
       - large-models.md
       - probabilistic-models.md
       - feature-selection.md
@@ -27,7 +30,6 @@ nav:
       - solve.md
       - polyak.md
       - stages.md
-      - architecture.md
   - Reference:
       - api.md
       - regularizers.md
@@ -35,6 +37,7 @@ nav:
       - benchmarks.md
       - claims.md
       - changelog.md
+  - For contributors: architecture.md
 
 validation:
   omitted_files: warn

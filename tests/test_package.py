@@ -13,6 +13,7 @@ import polyax
 LAYERS = [
     ("regularizers", "losses"),
     ("_core",),
+    ("_leaves",),
     ("_stages",),
     ("_auto",),
     ("_state", "_wrappers", "_implicit"),

@@ -197,3 +197,15 @@ def test_fields_hold_what_their_names_say():
     assert optax.tree.get(state, "used").tolist() == [[True, False], [True, True]]
     assert all((leaf >= 0).all() for leaf in jax.tree.leaves((first, state[2].inverse_roots)))
     assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [6, 6, 6, 6]
+
+
+def test_a_state_without_blocks_gets_blocks_and_goes_on(folders):
+    folder = folders[5] / "auto"
+    record = released.load_record(folder)
+    stored = released.load_pickle(folder)
+    optimizer = built("auto_blocks")
+    state = polyax.upgrade(stored, optimizer.tx, record.params)
+    assert jax.tree.structure(state) == blank_structure("auto_blocks")
+    assert_same_bits(state[3].slope, stored[3].slope)
+    later = released.train(optimizer, record.params, state, record.steps, NEXT_STEPS)
+    np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.2)

@@ -68,21 +68,22 @@ def prepare(call: Call, hosts: Hosts, folder: Folder | None) -> Job:
         num_steps=num_steps,
     )
 
+    platform = data.layout.device.platform
     choice = None
     function = call.optimizer
     if function is None:
-        platform = data.layout.device.platform
         cheapest = cost.choose(model.start.trained, facts.work, num_steps, platform, call.leaves)
         choice = hosts.gather((header and header.choice) or cheapest)[0]
         function = optimizer.default(choice, call.leaves)
     builder = optimizer.Builder(function, num_steps)
     logs = any(hosts.gather(call.log is not None))
     steps = Steps(model, builder, call.micro_batches, facts.in_float16, facts.names if logs else [])
+    options = cost.compiler_options(model.start.trained, facts.work, num_steps, platform)
 
     job = Job(
         model=model,
         data=data,
-        stepper=Stepper(steps, data.layout, keys.for_steps, builder.first()),
+        stepper=Stepper(steps, data.layout, keys.for_steps, builder.first(), options),
         judge=judge,
         hosts=hosts,
         journal=Journal(call.log if hosts.rank == 0 else None, facts.names),

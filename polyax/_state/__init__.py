@@ -3,7 +3,9 @@
 `upgrade` flattens a stored state into named arrays, whichever library stored it. It passes each
 part of an earlier version through the pure functions in `migrations`, and fills today's structure.
 `format4` has the classes that have since changed, and `pickles` the names under which they were.
+`layouts` serves a preconditioner whose matrices have changed.
 
-To change a state: raise `states.VERSION`, move its class into a module like `format4`, list its
-name in `pickles`, and add a function to `migrations`.
+To change a state, raise `states.VERSION` and add a function to `migrations`. A new field goes last,
+with the default `states.ADDED`. For any other change, move the class into a module like `format4`,
+and list its name in `pickles`. A `checkpoint_dir` also needs the earlier structure, as in `format5`.
 """

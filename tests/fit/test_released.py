@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from fit import released_calls
+from fit import relaid_calls, released_calls
 from fit.released_calls import CALLS, LOG_EVERY, NUM_STEPS, Place
 from support import ROOT, assert_close
 
@@ -102,3 +102,18 @@ def test_a_pickled_result_loads(unpacked):
     assert_close(predictions, np.array(expected["predictions"]), 1e-5)
     assert "kept" in repr(result)
     assert len(polyax.plot.fit(result).get_legend().get_texts()) == len(result.runs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [4, 5])
+@pytest.mark.parametrize("name", relaid_calls.OPTIMIZERS)
+def test_a_folder_whose_leaves_were_other_matrices_resumes(name, number, tmp_path):
+    shutil.unpack_archive(RELEASED / f"relaid_format{number}.zip", tmp_path)
+    records = []
+    options = {"checkpoint_dir": tmp_path / name / "checkpoints", "log": records.append}
+    result = relaid_calls.fit(name, log_every=10, **options)
+    (run,) = result.runs
+    assert records[0]["step"] == records[0]["steps"] == relaid_calls.STOP + 10
+    assert max(run.scores[3:]) < 1.05 * run.scores[2]  # the last that the release had
+    assert result.score < 1.03 * json.loads((tmp_path / name / "score.json").read_text())
+    assert np.isnan(run.step_sizes).tolist() == [x < relaid_calls.STOP for x in range(200)]

@@ -6,10 +6,11 @@ the same call makes the same choice every time.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
+from polyax._base import versions
 from polyax._base.aliases import Tree
 from polyax._fit.model import jaxprs
 from polyax._fit.model.jaxprs import Equation, Jaxpr
@@ -23,6 +24,8 @@ _SHARE = 0.5  # of the gradient's price, which SOAP may add
 _PRODUCTS = 4  # on each side of a matrix: into the basis, back, its average, and the momentum's
 _PASSES = 16  # copies of a matrix that those products and their sums move through memory
 _COPIES = 8  # the start, the weights, their gradient, two moments, the average and the two best
+_SMALL_RUN = 2e11  # operations, which take a CPU a few seconds
+_FEW_LEAVES = 64  # on hundreds, the quicker compiler takes minutes
 _WORKING = 7  # more copies, during one of SOAP's updates
 
 
@@ -105,6 +108,13 @@ def _terms_of_a_product(equation: Equation) -> float | None:
     left, right = (variable.aval for variable in equation.invars[:2])
     shared = {*summed, *batched, *grouped}
     return left.size * math.prod(n for axis, n in enumerate(right.shape) if axis not in shared)
+
+
+def compiler_options(params: Tree, gradient: Work, num_steps: int, platform: str) -> dict[str, Any]:
+    """A small job on a CPU takes longer to compile than to run, and so gets a quicker compiler."""
+    is_small = gradient.operations * num_steps <= _SMALL_RUN
+    has_few_leaves = len(jax.tree.leaves(params)) <= _FEW_LEAVES
+    return versions.QUICK_CPU_COMPILER if platform == "cpu" and is_small and has_few_leaves else {}
 
 
 def _rotations(matrices: Sequence[MatrixShape], block_size: int) -> Work:

@@ -275,11 +275,20 @@ class Stepper:
         answers_with_average: Whether the optimizer's answer is not the current parameters.
     """
 
-    def __init__(self, steps: Steps, layout: Layout, key: jax.Array, first: Settings) -> None:
+    def __init__(
+        self,
+        steps: Steps,
+        layout: Layout,
+        key: jax.Array,
+        first: Settings,
+        compiler_options: dict[str, Any],
+    ) -> None:
         self.steps = steps
         self._layout = layout
         self._key = layout.placed(key)
-        self._first = first
+        init = steps.make(first).init
+        # One program compiles sooner than its operations, but would choose the shardings itself.
+        self._init = init if layout.mesh else jax.jit(init, compiler_options=compiler_options)
         fresh = self._fresh()
         self.blank = abstract(fresh)
         trained = fresh.weights.trained
@@ -287,7 +296,10 @@ class Stepper:
         self.answers_with_average = any(map(operator.is_not, answer, jax.tree.leaves(trained)))
         shardings = jax.tree.map(lambda leaf: leaf.sharding, fresh)
         self._of_feed = jax.jit(
-            steps.of_feed, donate_argnums=0, out_shardings=(shardings, layout.default)
+            steps.of_feed,
+            donate_argnums=0,
+            out_shardings=(shardings, layout.default),
+            compiler_options=compiler_options,
         )
         self._forward_passes = jax.jit(steps.forward_passes)
         self._programs: dict[Hashable, Any] = {}
@@ -298,7 +310,7 @@ class Stepper:
         zero = jnp.zeros((), trees.working_dtype(start.trained))
         carry = Carry(
             weights=start,
-            optimizer=self.steps.make(self._first).init(start.trained),
+            optimizer=self._init(start.trained),
             average=start.trained,
             step=count,
             sound=count,
