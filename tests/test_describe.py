@@ -204,3 +204,19 @@ def test_fit_decays_the_kernels_of_scanned_layers_and_not_their_gains(optimizer)
     assert polyax.fit(loss_fn, params, num_steps=60, **options).runs[1].weight_decay > 0
     assert scored[-1]["kernel"].max() < 0.9
     assert (scored[-1]["scale"] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("shapes", "path", "expected"),
+    [
+        ({"scale": (900, 3), "sh": (900, 16, 3)}, "sh", (0, "hidden", True)),
+        ({"res_stack/a/kernel": (3, 3, 64, 64)}, "res_stack/a/kernel", (0, "hidden", True)),
+        ({"adaLN_modulation.1.weight": (96, 16)}, "adaLN_modulation.1.weight", (0, "hidden", True)),
+        ({"attention/value": (32, 32)}, "attention/value", (0, "hidden", True)),
+        ({"norm/scale": (8,), "weights": (8,)}, "norm/scale", (0, "vector", False)),
+        ({"norm/scale": (8,), "weights": (8,)}, "weights", (0, "vector", True)),
+    ],
+)
+def test_names_and_shapes_that_mislead(shapes, path, expected):
+    params = {name: jax.ShapeDtypeStruct(shape, "f4") for name, shape in shapes.items()}
+    assert polyax.describe(params)[path][2:] == expected

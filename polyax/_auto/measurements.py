@@ -1,7 +1,7 @@
 """The passes over the arrays. All that the rule gets of them is in the records here."""
 
-from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,9 +47,6 @@ class RareSums(NamedTuple):
     capped: jax.Array
 
 
-Sums = TypeVar("Sums", LeafSums, RareSums)
-
-
 class Measurements(NamedTuple):
     """What every step measures.
 
@@ -92,12 +89,12 @@ def leaf_sums(path: Path, last_rate: jax.Array, constants: Constants) -> LeafSum
     sums = Groups.map(lambda leaf: _sums(leaf, share), path.leaves)
     if path.regularized:
         sums = _less_what_is_held_back(path, sums, share, last_rate, constants)
-    return _joined(path, sums)
+    return LeafSums(*_joined(path, sums, len(LeafSums._fields)))
 
 
-def _joined(path: Path, of_leaves: list[Sums]) -> Sums:
-    """All the fields as one array, for which XLA compiles one kernel and not one for each."""
-    return type(of_leaves[0])(*path.joined([jnp.stack(own, axis=1) for own in of_leaves]).T)
+def _joined(path: Path, of_leaves: Sequence[Sequence[jax.Array]], fields: int) -> jax.Array:
+    """A row for each field. For one array, XLA compiles one kernel and not one for each field."""
+    return path.joined([jnp.stack(own, axis=1) for own in of_leaves]).reshape(-1, fields).T
 
 
 def measure(path: Path, sums: LeafSums, factors: jax.Array, constants: Constants) -> Measurements:
@@ -184,7 +181,8 @@ def second_pass(path: Path, cap_factors: list[jax.Array], units: Units) -> RareS
         )
         return RareSums(*leaf.sums(*terms))
 
-    return _joined(path, path.each(sums, cap_factors, path.by_leaf(units.current)))
+    of_leaves = path.each(sums, cap_factors, path.by_leaf(units.current))
+    return RareSums(*_joined(path, of_leaves, len(RareSums._fields)))
 
 
 def survey(sums: LeafSums, rare: RareSums) -> Survey:

@@ -277,12 +277,13 @@ def _surveyed(
         if measured.is_preconditioned:  # or the length of a step depends on its gradient anyway
             units = earlier.after(measurements.survey(sums, rare), CONSTANTS)
         bearings = measurements.take_bearings(measured, rare, units, CONSTANTS)
-        # A skipped batch is no guide. But `due` must be alike on all devices, which meet in here.
-        is_wanted = counts | (state.steps == 0)
+        is_wanted = (counts & (is_regular | (earlier.usual_steepness == 0))) | (state.steps == 0)
         return trees.select(is_wanted, (units, bearings), (earlier, state.bearings))
 
-    # The second step stands in for the first, if that was skipped.
-    due = (state.steps < 2) | (state.steps % CONSTANTS.measuring_period == 0)
+    # A skipped batch is no guide, so the first steps stand by to take its place. The data cannot
+    # decide when to look, since devices with models of their own meet in a survey.
+    is_regular = (state.steps < 2) | (state.steps % CONSTANTS.measuring_period == 0)
+    due = is_regular | (state.steps < CONSTANTS.patience)
     return control_flow.when(due, survey, (earlier, state.bearings))
 
 

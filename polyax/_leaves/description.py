@@ -74,8 +74,8 @@ def describe(params: Tree, leaves: Corrections = None, *, stacked: Mask = None) 
     * `stack_axes`: how many leading axes count layers or experts. SOAP and Muon treat each of those
       as a matrix of its own, the most nearly square one that the other axes form.
     * `role`: "hidden", "embedding", "head", "narrow" or "vector". Muon takes the hidden matrices.
-    * `decays`: whether `auto` and `fit` apply weight decay to it. Vectors do not decay, unless the
-      model has nothing else.
+    * `decays`: whether `auto` and `fit` decay it. Vectors do not decay, except those
+      of a model with no matrix that are no bias or gain by name.
 
     Args:
         params: The parameters, or their shapes from `jax.eval_shape`.
@@ -173,7 +173,9 @@ def _described(
 
     own_roles = corrected("role", roles(leaves, counts))
     only_vectors = all(role == "vector" for role in own_roles)
-    decays = corrected("decays", [only_vectors or role != "vector" for role in own_roles])
+    pairs = zip(leaves, own_roles, strict=True)
+    decays = [role != "vector" or (only_vectors and not x.is_bias_or_gain) for x, role in pairs]
+    decays = corrected("decays", decays)
     return Description(tuple(map(LeafDescription, paths, shapes, counts, own_roles, decays)))
 
 

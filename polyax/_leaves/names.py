@@ -9,7 +9,9 @@ from jax.tree_util import KeyPath
 _BOXES = {"params", "value", "model", "~", ""}  # names that only wrap a model or an array
 _BEFORE_A_WORD = re.compile(r"(?<=[a-z])(?=[A-Z0-9])|_+|[/.](?=\d)")
 _VECTOR = re.compile(r"\b(bias|scale|gain|gamma|offset)$")
-_NORM = re.compile(r"norm\b|\bln\b")
+_CONVOLUTION = re.compile(r"conv")
+_WINDOWS = {(side, side) for side in (1, 3, 5, 7)}
+_NORM = re.compile(r"norm\b|\bln( \w| \d+)?$")
 
 
 class Named(NamedTuple):
@@ -34,6 +36,12 @@ class Named(NamedTuple):
     def _is_in_a_norm_layer(self) -> bool:
         return self.names[-1] in ("weight", "w") and bool(_NORM.search(self.layer))
 
+    @property
+    def has_a_window(self) -> bool:
+        """Whether it is the kernel of a convolution, in the layout of Flax or of PyTorch."""
+        windows = [self.shape[:2], self.shape[2:]] if len(self.shape) == 4 else []
+        return self.mentions(_CONVOLUTION) or any(x in _WINDOWS for x in windows)
+
     def mentions(self, pattern: re.Pattern[str]) -> bool:
         """Whether its own name or its layer's has these words."""
         return any(map(pattern.search, self.names[-2:]))
@@ -41,7 +49,8 @@ class Named(NamedTuple):
 
 def label(path: KeyPath) -> str:
     """The path as a user writes it. Flax NNX ends each with the `value` of a variable."""
-    return jax.tree_util.keystr(path, simple=True, separator="/").removesuffix("/value")
+    is_variable = path[-1:] == (jax.tree_util.GetAttrKey("value"),)
+    return jax.tree_util.keystr(path[:-1] if is_variable else path, simple=True, separator="/")
 
 
 def named(path_label: str, shape: tuple[int, ...]) -> Named:

@@ -44,7 +44,7 @@ def roles(leaves: Sequence[Named], stack_axes: Sequence[int]) -> list[Role]:
             return "embedding"
         is_followed = layer.number is not None and layer.number < last_numbers[layer.module]
         may_be_last = layer.number is not None or _LAST.fullmatch(leaf.layer)
-        if layer.module == top and may_be_last and not is_followed and count == 0:
+        if layer.module == top and may_be_last and not is_followed and len(leaf.shape) == 2:
             return "head"
         short, long = sorted(matrix_shape(leaf.shape, count)[1:])
         if short < (2 if is_followed else _NARROW):

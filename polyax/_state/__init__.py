@@ -7,5 +7,5 @@ part of an earlier version through the pure functions in `migrations`, and fills
 
 To change a state, raise `states.VERSION` and add a function to `migrations`. A new field goes last,
 with the default `states.ADDED`. For any other change, move the class into a module like `format4`,
-and list its name in `pickles`. A `checkpoint_dir` also needs the earlier structure, as in `format5`.
+and list its name in `pickles`. A `checkpoint_dir` needs the earlier structure, as in `format5`.
 """

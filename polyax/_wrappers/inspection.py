@@ -121,7 +121,7 @@ def eval_params(state: Tree, params: Tree) -> Tree:
 
 
 def _by_leaf(answer: Tree, current: list[jax.Array], place: str) -> dict[int, jax.Array]:
-    """The leaves of an answer by their numbers. `optax.partition` leaves a mark where it hid one."""
+    """The leaves of an answer by their numbers, without those that `optax.partition` hid."""
     leaves = jax.tree.leaves(answer, is_leaf=_is_masked)
     if len(leaves) != len(current):
         leaves = jax.tree.leaves(answer)

@@ -127,7 +127,8 @@ def tapped(
     End the loss function with `return tap(loss)`. `tap` is the identity, and its backward pass
     notes the loss. `update` takes that of the latest gradient. So validation leaves no trace, even
     by `value_and_grad`, and nor does a step that was skipped. If a gradient is that of a mean over
-    several tapped losses, they are averaged with its weights.
+    several tapped losses, they are averaged with its weights. Where a loop's weights add up to over
+    `micro_batches`, as under loss scaling, only a part of the step's losses count.
 
     Tap the whole loss once, with every factor and term that the gradient has, outside any `cond`
     and outside the loss of any other optimizer. Updates in a row from one state, with finite

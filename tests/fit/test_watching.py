@@ -12,6 +12,8 @@ from support import assert_close
 
 import polyax
 
+pytestmark = pytest.mark.filterwarnings("error:The checkpoint")  # is damaged
+
 _RNG = np.random.default_rng(0)
 INPUTS = np.float32(_RNG.standard_normal((3000, 6)))
 TARGETS = np.float32(np.tanh(INPUTS @ _RNG.standard_normal(6)) + 0.3 * _RNG.standard_normal(3000))
@@ -101,6 +103,16 @@ def test_more_steps_go_on_with_the_run_that_won(tmp_path):
     settings = {"scale": winner.scale, "weight_decay": winner.weight_decay}
     from_the_start = fit(600, optimizer=functools.partial(ADAM, **settings))
     assert longer.score < min(short.score, 1.01 * from_the_start.score)
+
+
+@pytest.mark.slow
+def test_the_other_runs_keep_their_scores_when_the_last_is_extended(tmp_path):
+    options = {"optimizer": functools.partial(ADAM, scale=0.3), "validation": None, "runs": 3}
+    short = fit(20, checkpoint_dir=tmp_path, **options)
+    assert short.runs[-1].score == short.score
+    longer = fit(60, checkpoint_dir=tmp_path, **options)
+    assert longer.runs[:-1] == short.runs[:-1]
+    assert longer.score == longer.runs[-1].score < short.score
 
 
 @pytest.mark.slow

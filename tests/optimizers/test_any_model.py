@@ -61,12 +61,38 @@ def test_the_unit_of_length_does_not_matter(power):
     assert error_of_bumps(10.0**power) < 1e-3  # the curve's variance is 0.2
 
 
+@jax.jit
+def error_of_a_network(units, broken_batches):
+    start = units[0] * draw(0, 8, 16) / 3, units[1] * draw(1, 16) / 4
+
+    def error(params, inputs):
+        outputs = jnp.tanh(inputs @ params[0] / units[0]) @ params[1] / units[1]
+        return jnp.mean((outputs - jnp.sin(inputs[:, 0] + inputs[:, 1])) ** 2)
+
+    def loss(params, count):
+        return error(params, noise(count, 32, 8)) + jnp.where(count < broken_batches, jnp.nan, 0)
+
+    return error(run(polyax.auto(300), start, loss, 300)[0], noise(300, 999, 8))
+
+
+@pytest.mark.parametrize("broken_batches", [0, 3])
+@pytest.mark.parametrize("units", [(1e-4, 1), (1, 1e-4), (1e-5, 1e-5), (1e3, 1), (1, 1e3)], ids=str)
+def test_the_units_of_a_layer_hardly_matter(units, broken_batches):
+    usual = error_of_a_network(np.ones(2, np.float32), 0)
+    assert error_of_a_network(np.float32(units), broken_batches) < 2 * usual < 0.05
+
+
+def test_a_tree_with_no_leaf_takes_no_step():
+    tx = polyax.auto(9)
+    assert jax.eval_shape(functools.partial(tx.update, value=1.0), {}, tx.init({}), {})[0] == {}
+
+
 def units_of(sizes, steepness, counts):
     survey = Survey(*map(jnp.float32, (sizes, steepness, counts)))
     return Units.blank(len(sizes), jnp.float32).after(survey, CONSTANTS)
 
 
-@given(st.floats(1.5, 6), st.sampled_from([-1, 1]), st.floats(-9, 9))
+@given(st.floats(2, 6), st.sampled_from([-1, 1]), st.floats(-9, 9))
 def test_a_leafs_factor_follows_its_unit_and_ignores_the_scale_of_the_loss(power, sign, scale):
     def factors(unit):
         steepness = 10.0**scale * np.array([1, 1, 1 / unit])

@@ -1,6 +1,7 @@
 """A search that is called again with more steps goes on with the run that won."""
 
 import dataclasses
+import math
 
 from polyax._fit.folder import moments
 from polyax._fit.folder.folder import Folder
@@ -33,12 +34,13 @@ def extended(folder: Folder, latest: Moment, job: Job) -> Moment:
     if latest.progress is not None:
         return latest._replace(is_extended=True)
     last = moments.read(folder.last_of_the_leader, job, with_an_ended_run=True)
-    winner = dataclasses.replace(last.runs[-1], end=UNDER_WAY)
-    settings = Settings(winner.scale, winner.weight_decay)
+    settings = Settings(last.runs[-1].scale, last.runs[-1].weight_decay)
     others = [run for run in latest.runs if Settings(run.scale, run.weight_decay) != settings]
 
-    # Only the latest checkpoint is sure to have the best weights of all.
-    standing = Standing(job.model.start, float("inf"), latest.num_steps)
+    # Only the latest checkpoint is sure to have the best weights of all, which pass to this run.
+    standing = Standing(job.model.start, math.inf, latest.num_steps)
     standing.take(latest)
-    best = standing.winner().weights
-    return last._replace(runs=[*others, winner], best=best, leading=best, is_extended=True)
+    best = standing.winner()
+    winner = dataclasses.replace(last.runs[-1], end=UNDER_WAY, score=best.score)
+    runs = [*others, winner]
+    return last._replace(runs=runs, best=best.weights, leading=job.model.start, is_extended=True)

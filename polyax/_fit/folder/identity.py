@@ -123,7 +123,7 @@ def of(
             "key": call.keys().seed,
             "batch_size": call.batch_size,
             "frozen": model.frozen,
-            "leaves": None if call.leaves is None else repr(call.leaves),
+            "leaves": call.leaves and [[path, dict(own)] for path, own in call.leaves.items()],
             "optimizer": call.optimizer is None,
             "the arguments of the optimizer": plain_keywords(call),
             "metric": call.metric is None,

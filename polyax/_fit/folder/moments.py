@@ -79,8 +79,9 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
     is_released = "state_format" not in stored
     shapes = checkpoints.read_shapes(checkpoint, blank.step.sharding) if is_released else {}
     if stored.get("format") == _LAYOUT:
-        parts = blank._asdict() if goes_on else {}
-        if goes_on and is_released:
+        has_carry = goes_on or stored.get(ENDS_THE_LEADER)  # Orbax reads all of its arrays or none
+        parts = blank._asdict() if has_carry else {}
+        if has_carry and is_released:
             parts["optimizer"] = released.optimizer_of_layout_3(blank, shapes)
         parts |= {"best": blank.weights, "leading": blank.weights}
         parts = {part: tree for part, tree in parts.items() if part not in stored["left_out"]}

@@ -54,9 +54,7 @@ class Search:
             end = run.to_the_end(position)
             training.settle(job, standing)
             if store is not None:  # a later call may extend the run that leads
-                leads = standing.run.end != "diverged" and (
-                    standing.is_extended or policy.leader(standing.runs) is standing.run
-                )
+                leads = policy.leader([*standing.rivals, standing.run]) is standing.run
                 store.save(standing.moment(end if leads else None))
             if len(standing.runs) == 1:
                 findings.check_first_run(job, standing, end.carry)

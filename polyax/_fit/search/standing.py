@@ -63,8 +63,13 @@ class Standing:
     def run(self) -> Run:
         return self.runs[-1]
 
+    @property
+    def rivals(self) -> list[Run]:
+        """The earlier runs that may still win."""
+        return [] if self.is_extended else self.runs[:-1]
+
     def winner(self) -> Winner:
-        earlier = min([self.initial_score, *(run.score for run in self.runs[:-1])])
+        earlier = min([self.initial_score, *(run.score for run in self.rivals)])
         if self.runs and self.run.score < earlier:
             return Winner(self.run.score, self.best)
         return Winner(earlier, self.leading)
@@ -98,7 +103,7 @@ class Standing:
     def score_again(self, judge: Judge) -> None:
         """Brings the scores of the kept weights up to date. The others can no longer win."""
         self.initial_score = judge.on_new_sample(self.start)
-        earlier = self.runs[:-1]
+        earlier = self.rivals
         leader = min(earlier, key=lambda run: run.score, default=None)
         leading_score = judge(self.leading) if earlier else math.inf
         for number, run in enumerate(earlier):

@@ -213,8 +213,7 @@ class Training:
             return "finished"
         if out_of_data:
             return "out of data"
-        earlier = [] if standing.is_extended else standing.runs[:-1]
-        if policy.is_behind(standing.run, earlier, num_steps, standing.initial_score):
+        if policy.is_behind(standing.run, standing.rivals, num_steps, standing.initial_score):
             return "dropped"
         return UNDER_WAY
 
