@@ -1,10 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
-MARKS ?= not program
+# What leans on the versions of JAX, Optax, Flax and Orbax: every optimizer, stored states and `fit`.
+PORTABLE = tests/test_contract.py::test_a_jitted_step_donates_its_buffers_and_compiles_once \
+	tests/test_upgrade.py::test_every_form_gives_one_state_with_the_same_diagnostics \
+	tests/optimizers/test_any_model.py::test_parameters_that_are_split_by_hand_take_the_step_of_the_whole \
+	tests/stages/test_muon.py::test_layers_on_a_mesh_train_as_on_one_device \
+	tests/wrappers/test_tapped.py::test_scan_and_remat_and_a_call_that_is_not_differentiated \
+	tests/fit/test_watching.py::test_more_steps_go_on_with_the_run_that_won \
+	tests/fit/test_released.py::test_a_loader_gets_its_own_state_back \
+	tests/solvers/test_paths.py
 # Two workers fill two cores, on which the threads of BLAS would only wait for each other.
 ONE_THREAD = OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-slow test-programs test-trainers test-oldest docs notebooks states lint
+.PHONY: demo test test-slow test-programs test-trainers test-oldest test-newest docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo --fit
@@ -25,11 +33,14 @@ test-trainers:
 	$(MAKE) VENV=.venv-trainers .venv-trainers/.has-trainers
 	.venv-trainers/bin/python -m pytest -q tests/test_trainers.py
 
-# The tests that run no program, with every dependency at its lower bound.
+# With every dependency at its lower bound.
 test-oldest: .venv-oldest/.has-bounds
-	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m "$(MARKS)" \
-		--ignore tests/test_docs.py --ignore tests/test_pretrained.py \
-		--ignore tests/wrappers/test_libraries.py $(TESTS)
+	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal $(PORTABLE)
+
+# With the newest dependencies, which need a newer `PYTHON`.
+test-newest:
+	$(MAKE) VENV=.venv-3.13 .venv-3.13/.has-test
+	$(ONE_THREAD) .venv-3.13/bin/python -m pytest -q -n 2 --dist worksteal $(PORTABLE)
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict

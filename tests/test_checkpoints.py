@@ -76,6 +76,7 @@ def unpickled(name):
     return pickle.loads((STATES.parent / "released" / f"{name}.pickle").read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", unpickled("states"))
 def test_a_state_that_the_first_release_pickled_goes_on(name):
     carry = upgraded(name, unpickled("states")[name])

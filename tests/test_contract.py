@@ -15,6 +15,7 @@ import numpy as np
 import optax
 import pytest
 from catalogue import OPTIMIZERS, advance, run, start
+from flax import serialization
 from support import assert_close, assert_same_bits, flat
 
 import polyax
@@ -136,7 +137,6 @@ def test_the_catalogue_is_complete():
     assert {name for name in makers - stages if "precondition" not in name} <= OPTIMIZERS.keys()
 
 
-@pytest.mark.slow
 @each_optimizer
 def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
     tx, traces = OPTIMIZERS[name].build(), []
@@ -158,6 +158,9 @@ def test_a_jitted_step_donates_its_buffers_and_compiles_once(name):
     assert all(value.shape == () for value in polyax.diagnostics(carry[1]).values())
     assert_close(observed(*carry), observed(*reference(name)), 1e-5)
 
+    saved = serialization.from_bytes(carry, serialization.to_bytes(carry))
+    assert_same_bits(step(saved, jnp.int32(5)), step(carry, jnp.int32(5)))
+
 
 @pytest.mark.slow
 @each_optimizer
@@ -172,7 +175,6 @@ def test_the_steps_are_counted_and_the_answer_is_where_it_should_be(name):
 
 
 @each_optimizer
-@pytest.mark.slow
 def test_injected_and_mapped_hyperparameters_in_a_chain(name):
     entry = OPTIMIZERS[name]
     static = set(inspect.signature(entry.make).parameters) - entry.numbers.keys()

@@ -54,12 +54,14 @@ def test_every_form_gives_one_state_with_the_same_diagnostics(number, name, fold
 
 
 def check_goes_on(later, record, number, follows_the_rule):
-    """The rule has changed since formats 2 and 3, so there only the first step is compared."""
+    """The rule has changed since each format, so there only the first step is compared."""
     assert_close(later.losses[0], record.next_losses[0], 1e-5)
-    if number >= 4 or not follows_the_rule:
+    if not follows_the_rule:
         np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.02)
         np.testing.assert_allclose(later.step_sizes, record.next_step_sizes, rtol=0.05)
     else:
+        if number >= 4:
+            np.testing.assert_allclose(later.step_sizes[0], record.next_step_sizes[0], rtol=0.05)
         assert 0.45 < later.step_sizes[0] / record.next_step_sizes[0] < 1.5
         assert later.losses.max() < 2 * record.next_losses.max()
 

@@ -46,8 +46,8 @@ class Constants:
     surprise: float = 20.0  # standard errors of a rise that restarts the rule; noise reaches 7
 
     # The growth of the rate.
-    first_rate: float = 3e-6  # so low that it harms no model
-    restart_share: float = 1e-3  # of the last rate, or a rare task would never get a step
+    first_rate: float = 1e-5  # so low that it harms no model
+    restart_share: float = 0.01  # of the last rate, or a rare task would never get a step
     fastest_growth: float = 3.0  # a step; faster, and every ReLU can die on large targets
     eager_steps: int = 10  # after these, a rise takes a tenth of the run so far
     silent_growth: float = 2.0  # a step, while the loss has not changed
@@ -67,9 +67,8 @@ class Constants:
     floor_fall: float = 0.15  # the logarithm of the factor by which it falls in a step
     highest_floor: float = 0.03  # or a rare class, between whose batches all agree, would heat it
     floor_travel: float = 80.0  # over T, the highest floor of a run too short to leave a saddle
-    indifference: float = (
-        0.003  # a cosine no further below 0 agrees, or a saddle would hold the rate
-    )
+    sparse_share: float = 0.25  # of the entries. If fewer have a gradient, the model is sparse.
+    indifference: float = 0.003  # there, a cosine no further below 0 counts as agreement
     many_entries: float = 3e6  # more that all move by the rate change the model more, by their root
     constant_gradient: float = 0.5  # the steadiness from which on the floor is no guide
 

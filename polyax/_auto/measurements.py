@@ -186,10 +186,14 @@ def second_pass(path: Path, cap_factors: list[jax.Array], units: Units) -> RareS
 
 
 def survey(sums: LeafSums, rare: RareSums) -> Survey:
+    counts = jnp.where(sums.counts > 0, rare.with_a_gradient, 0)
+    # A leaf with no gradient at all is waiting or unused, which is not to be sparse.
+    entries = jnp.where(counts > 0, sums.counts, 0)
     return Survey(
         sizes=numerics.divide(rare.magnitudes, sums.counts),
         steepness=numerics.divide(rare.slopes, rare.with_a_gradient),
-        counts=jnp.where(sums.counts > 0, rare.with_a_gradient, 0),
+        counts=counts,
+        density=numerics.divide(jnp.sum(counts), jnp.sum(entries), 1),
     )
 
 

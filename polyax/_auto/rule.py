@@ -29,6 +29,7 @@ class Situation(NamedTuple):
         measured: This step's measurements.
         bearings: The latest ones.
         leaf_factors: Those on each leaf's rate, for its units and its size.
+        density: The share of the entries that have a gradient.
         num_steps: T, or None without a horizon.
         steps_left: With this one, or None.
         scale: The user's factor on the rate.
@@ -42,6 +43,7 @@ class Situation(NamedTuple):
     measured: Measurements
     bearings: Bearings
     leaf_factors: jax.Array
+    density: jax.Array
     num_steps: int | jax.Array | None
     steps_left: jax.Array | None
     scale: jax.Array
@@ -179,12 +181,13 @@ def floor(now: Situation, constants: Constants) -> jax.Array:
     Short-Horizon Bias in Stochastic Meta-Optimization*, ICLR, 2018), so it serves as a floor.
 
     Each leaf votes with the sign of its product, and with the weight of its entries, since the sign
-    of a larger leaf owes less to chance. A product near 0 is a vote to rise: at a saddle, steps
-    that are far too short leave no trace in the gradient.
+    of a larger leaf owes less to chance. Where gradients are sparse, few entries recur while the
+    momentum remembers them, so a product near 0 is no sign of a rate that is high enough.
     """
     leaves = now.measured.leaves
     voters = jnp.where(leaves.products == 0, 0, leaves.counts)
-    signs = jnp.sign(now.measured.cosines + constants.indifference)
+    indifference = jnp.where(now.density < constants.sparse_share, constants.indifference, 0)
+    signs = jnp.sign(now.measured.cosines + indifference)
     vote = numerics.divide(jnp.sum(voters * signs), jnp.sum(voters))
     crowding = constants.many_entries / jnp.maximum(jnp.sum(voters), constants.many_entries)
     unit = now.bearings.unit * jnp.sqrt(crowding)

@@ -171,15 +171,15 @@ def progress_step(
         history = earlier.after(measured.loss, measured.norm, CONSTANTS)
 
         # Decide.
-        fresh_rate = jnp.maximum(CONSTANTS.restart_share * state.rate, CONSTANTS.first_rate)
         situation = Situation(
-            last_rate=jnp.where(restarts, fresh_rate, state.rate),
+            last_rate=jnp.where(restarts, CONSTANTS.restart_share * state.rate, state.rate),
             has_moved=state.step_size > 0,
             history=history,
             is_silent=earlier.is_silent(measured.loss, CONSTANTS),
             measured=measured,
             bearings=bearings,
             leaf_factors=leaf_factors,
+            density=units.density,
             num_steps=num_steps,
             steps_left=steps_left,
             scale=factor,

@@ -24,11 +24,13 @@ class Survey(NamedTuple):
         sizes: The mean magnitude of each leaf's entries.
         steepness: That of its gradient, over the entries that have one.
         counts: The number of those entries.
+        density: Their share of all the entries.
     """
 
     sizes: jax.Array
     steepness: jax.Array
     counts: jax.Array
+    density: jax.Array
 
 
 class Units(NamedTuple):
@@ -42,6 +44,7 @@ class Units(NamedTuple):
         sizes: Each leaf's, at the last survey.
         steepness: Each leaf's, when it last had a gradient at a survey, and otherwise 0.
         usual_steepness: Their median, which is 0 until there has been a gradient.
+        density: That of the last survey.
     """
 
     current: jax.Array
@@ -49,6 +52,7 @@ class Units(NamedTuple):
     sizes: jax.Array
     steepness: jax.Array
     usual_steepness: jax.Array
+    density: jax.Array
 
     @classmethod
     def blank(cls, count: int, dtype: jax.typing.DTypeLike) -> Self:
@@ -58,6 +62,7 @@ class Units(NamedTuple):
             sizes=jnp.zeros(count, dtype),
             steepness=jnp.zeros(count, dtype),
             usual_steepness=jnp.zeros((), dtype),
+            density=jnp.ones((), dtype),
         )
 
     def reordered(self, numbers: np.ndarray) -> "Units":
@@ -79,6 +84,7 @@ class Units(NamedTuple):
             sizes=survey.sizes,
             steepness=jnp.where(has_a_gradient, survey.steepness, self.steepness),
             usual_steepness=jnp.where(jnp.any(matters), usual_steepness, self.usual_steepness),
+            density=survey.density,
         )
 
     def boosts(
@@ -151,5 +157,5 @@ def _nearer_to_one(these: jax.Array, those: jax.Array) -> jax.Array:
 
 def _weighted_median(values: jax.Array, weights: jax.Array) -> jax.Array:
     """The least value at or below which half of the weight lies."""
-    below = jnp.sum(jnp.where(values <= values[:, None], weights, 0), axis=1)
+    below = jnp.sum(jnp.where(values[None] <= values[:, None], weights[None], 0), axis=1)
     return jnp.min(jnp.where(2 * below >= jnp.sum(weights), values, jnp.inf), initial=jnp.inf)

@@ -108,6 +108,7 @@ def _units(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
     units = named(
         current=ones, first=ones, sizes=0 * ones, steepness=0 * ones, usual_steepness=started
     )
+    units |= named(density=np.ones_like(started))
     return old | moved_to(units, "units")
 
 

@@ -49,6 +49,7 @@ def assert_begins_with(runs, recorded_runs):
             assert run.score == recorded["score"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERRUPTED)
 def test_an_interrupted_call_goes_on_from_its_last_checkpoint(name, unpacked):
     expected = expected_of(unpacked / name)

@@ -88,7 +88,7 @@ def test_a_tree_with_no_leaf_takes_no_step():
 
 
 def units_of(sizes, steepness, counts):
-    survey = Survey(*map(jnp.float32, (sizes, steepness, counts)))
+    survey = Survey(*map(jnp.float32, (sizes, steepness, counts, 1)))
     return Units.blank(len(sizes), jnp.float32).after(survey, CONSTANTS)
 
 
@@ -118,7 +118,7 @@ def test_one_sign_alone_changes_no_unit(sizes, steepness, counts):
 
 
 def test_a_factor_that_leaves_zero_is_not_taken_for_a_small_unit():
-    later = Survey(jnp.array([0.04, 1e-4]), jnp.array([2e-3, 1.0]), jnp.array([100.0, 100.0]))
+    later = Survey(jnp.array([0.04, 1e-4]), jnp.array([2e-3, 1.0]), jnp.array([100.0, 100.0]), 1.0)
     assert (units_of([0.04, 0.0], [0, 1], [0, 100]).after(later, CONSTANTS).current == 1).all()
     assert Units.blank(2, jnp.float32).after(later, CONSTANTS).current[1] < 0.01
 

@@ -295,7 +295,7 @@ def test_a_scale_of_zero_does_not_wind_the_rate_up():
     x, seen = jax.jit(
         lambda: fit(tx, 0 * FIRST, lambda x, *_: misfit(x, FIRST, slice(None), 0.0))
     )()
-    assert seen["adaptive_step_size"][199] == np.float32(3e-6)
+    assert seen["adaptive_step_size"][199] == np.float32(1e-5)
     assert misfit(x, FIRST, slice(None), 0.0) < 1e-5
 
 

@@ -31,6 +31,7 @@ def situation(wanted=1e-3, last_rate=1e-3, cosines=(0.0,), age=100, **changes):
         measured=Measurements(1.0, jnp.float32(1), leaves, cosines.max(), cosines, True, True),
         bearings=Bearings(jnp.float32(1), jnp.float32(0), jnp.array(False)),
         leaf_factors=ones,
+        density=jnp.float32(1),
         num_steps=None,
         steps_left=None,
         scale=jnp.float32(1),
@@ -66,6 +67,12 @@ def test_the_floor_rises_by_an_amount_and_max_rate_overrules_it():
     assert rate(**agreeing) == 0.011
     assert rule.decide(situation(**agreeing), CONSTANTS).at_floor
     assert rate(max_rate=0.01, scale=jnp.float32(2), **agreeing) == 0.005
+
+
+def test_only_under_sparse_gradients_does_the_floor_rise_without_agreement():
+    undecided = {"wanted": 1e-9, "last_rate": 0.01, "cosines": (-1e-3,)}
+    assert rate(density=jnp.float32(0.1), **undecided) == 0.011
+    assert rate(**undecided) == 0.01 * np.exp(-0.15)
 
 
 def test_a_silent_loss_doubles_the_rate_no_further_than_the_floor_would():
