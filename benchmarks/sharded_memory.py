@@ -49,7 +49,15 @@ def measure(name: str, shapes: Any, block_size: int = 128) -> Cost:
         shapes,
         is_leaf=lambda node: isinstance(node, tuple),
     )
-    state = jax.tree.map(by_rows, jax.eval_shape(tx.init, params))
+
+    def placed(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        """`auto`'s `units` have one number for each leaf, which every device holds."""
+        if "units" not in jax.tree_util.keystr(path):
+            return by_rows(leaf)
+        whole = jax.NamedSharding(mesh, jax.P())
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=whole)
+
+    state = jax.tree.map_with_path(placed, jax.eval_shape(tx.init, params))
 
     def step(params: Any, state: Any, gradient: Any, loss: jax.Array) -> Any:
         updates, state = tx.update(gradient, state, params, value=loss)

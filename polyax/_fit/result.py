@@ -44,7 +44,7 @@ class Run:
     scores: tuple[float, ...] = ()
     average_scores: tuple[float, ...] = ()
     total_rate: float = 0.0
-    step_sizes: tuple[float, ...] = dataclasses.field(default=(), repr=False)
+    step_sizes: tuple[float, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     def best_until(self, step: float) -> float:
         curves = zip(self.at, self.scores, self.average_scores, strict=True)
