@@ -28,7 +28,7 @@ class Constants:
     small_tolerance: float = 2.0  # or an embedding that starts small would hardly grow
     flat_tolerance: float = 10.0  # or the deeper layers of any network would seem in other units
     steep_tolerance: float = 10.0  # likewise for the last bias, which starts at zero
-    tiny_size: float = 3e-3  # no usual start is smaller, so leaves that are have other units
+    tiny_size: float = 3e-3  # a smaller leaf is a poor reference for the units of the others
     least_effect: float = 1e-3  # of the usual size times steepness, below which a leaf is no guide
     gradient_resolution: float = 100.0  # rounding errors of the usual gradient, which are no signal
     largest_boost: float = 30.0  # of a large leaf, such as a gain beside pretrained kernels

@@ -73,7 +73,7 @@ class Units(NamedTuple):
     def after(self, survey: Survey, constants: Constants) -> "Units":
         has_a_gradient = survey.counts > 0
         matters = has_a_gradient & _matters(survey, constants)
-        weights = jnp.where(matters, survey.counts * _unless_tiny(survey.sizes, constants) ** 2, 0)
+        weights = jnp.where(matters, _weights(survey, constants), 0)
         usual_steepness = _weighted_median(survey.steepness, weights)
         suggested = _suggested(survey, weights, usual_steepness, constants)
 
@@ -134,20 +134,19 @@ def _suggested(
 
     ordinary = jnp.where(by_gradient <= 1, weights, 0)
     usual_size = numerics.divide(jnp.sum(ordinary * survey.sizes), jnp.sum(ordinary))
-    overall = _unless_tiny(usual_size, constants)
-    by_size = survey.sizes / jnp.maximum(usual_size, overall * constants.least_size)
+    by_size = survey.sizes / jnp.maximum(usual_size, constants.least_size)
     by_size = numerics.divide(by_size, jnp.clip(by_size, 1 / constants.small_tolerance, 1))
     # A leaf at zero has no size, so its gradient must be the more out of line.
     alone = jnp.minimum(constants.steep_tolerance * by_gradient, 1)
-    return overall * jnp.where(survey.sizes == 0, alone, _nearer_to_one(by_gradient, by_size))
+    return jnp.where(survey.sizes == 0, alone, _nearer_to_one(by_gradient, by_size))
 
 
-def _unless_tiny(sizes: jax.Array, constants: Constants) -> jax.Array:
-    """1, or the unit in which a tiny size is the least that the rule's bounds allow for.
-
-    Such a leaf makes a poor reference for the others, and a whole model of them needs short steps.
+def _weights(survey: Survey, constants: Constants) -> jax.Array:
+    """Each leaf's say in what is usual. A tiny one has little, however many its entries, since the
+    rule's bounds allow for no size that small.
     """
-    return jnp.where((sizes > 0) & (sizes < constants.tiny_size), sizes / constants.least_size, 1)
+    is_tiny = (survey.sizes > 0) & (survey.sizes < constants.tiny_size)
+    return survey.counts * jnp.where(is_tiny, survey.sizes / constants.least_size, 1) ** 2
 
 
 def _nearer_to_one(these: jax.Array, those: jax.Array) -> jax.Array:

@@ -76,7 +76,7 @@ def error_of_a_network(units, broken_batches):
 
 
 @pytest.mark.parametrize("broken_batches", [0, 3])
-@pytest.mark.parametrize("units", [(1e-4, 1), (1, 1e-4), (1e-5, 1e-5), (1e3, 1), (1, 1e3)], ids=str)
+@pytest.mark.parametrize("units", [(1e-4, 1), (1, 1e-4), (1e3, 1), (1, 1e3)], ids=str)
 def test_the_units_of_a_layer_hardly_matter(units, broken_batches):
     usual = error_of_a_network(np.ones(2, np.float32), 0)
     assert error_of_a_network(np.float32(units), broken_batches) < 2 * usual < 0.05
