@@ -13,7 +13,6 @@ from polyax._base import versions
 # In this process alone: XLA reads its flags once, when it starts.
 with mock.patch.dict(os.environ, **QUICK_TO_COMPILE):
     jax.jit(abs)(0)
-versions.QUICK_CPU_COMPILER["xla_backend_optimization_level"] = 0  # which `fit` would raise
 
 matplotlib.use("agg")
 hypothesis.settings.register_profile(

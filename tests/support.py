@@ -19,7 +19,8 @@ from polyax._base import versions
 
 ROOT = pathlib.Path(__file__).parent.parent
 # The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's.
-_FLAGS = versions.QUICK_CPU_COMPILER | {"xla_backend_optimization_level": 0}
+_FLAGS = versions.QUICK_CPU_COMPILER  # which `fit` passes too
+_FLAGS["xla_backend_optimization_level"] = 0
 QUICK_TO_COMPILE = {"XLA_FLAGS": " ".join(f"--{k}={x}".lower() for k, x in _FLAGS.items())}
 
 

@@ -20,7 +20,7 @@ Y = X @ np.float32([[1], [-2], [3], [0]])
 
 def recipe(word, **names):
     """Runs the manual's fragment that has this word, and returns its names."""
-    page = (ROOT / "docs" / "trainers.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("trainers.md", "runs.md"))
     (code,) = (x for x in re.findall(r"^```py\n(.*?)^```", page, re.S | re.M) if word in x)
     exec(code, names := names | {"polyax": polyax, "jax": jax, "jnp": jnp})
     return names

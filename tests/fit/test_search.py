@@ -150,7 +150,7 @@ def test_a_folder_of_another_call_is_refused_and_left_as_it_is(tmp_path):
     fit(num_steps=2, checkpoint_dir=tmp_path)
     before = content()
     for cause, options in {
-        "num_steps": {"num_steps": 3},
+        "num_steps": {"num_steps": 1},
         "key": {"key": 1},
         "params": {"params": jnp.ones(4)},
         "data": {"data": (X, np.roll(Y, 1))},

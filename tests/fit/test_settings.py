@@ -42,7 +42,7 @@ def test_a_users_schedules_stay_in_force():
 
 
 def recipe(title, **names):
-    page = (ROOT / "docs" / "fit.md").read_text()
+    page = (ROOT / "docs" / "data.md").read_text()
     (code,) = re.findall(rf"```py\n(# {title}.*?)```", page, re.DOTALL)
     names |= {"jnp": jnp, "nnx": nnx}
     exec(code, names)
