@@ -127,7 +127,7 @@ def test_max_rate_holds_for_a_large_leaf_too():
     start = {"kernel": 0.02 * draw(0, 30), "gain": np.full(3, 5, np.float32)}
     tx = polyax.auto(20, max_rate=1e-4)
     end, _ = run(tx, start, lambda p, _: p["kernel"].sum() + p["gain"].sum(), 20)
-    assert 2e-4 < (5 - end["gain"]).max() < 20 * 1e-4 / 2
+    assert 2e-4 < (5 - end["gain"]).max() < 1.01 * 1e-4 * np.sum(np.arange(21) / 20)
 
 
 @pytest.mark.slow
