@@ -11,11 +11,12 @@ from polyax._core import Path, Step
 def at_random(path: Path, step: Step, count: jax.Array) -> Step:
     """Each entry goes to one of the two numbers round its target, and on average to the target.
 
-    The noise depends on the `count` of steps alone, so replicas and resumed runs agree.
+    The noise depends on the `count` of steps alone, so replicas and resumed runs agree, and a
+    leaf's place in the tree does not matter.
     """
     moves = list(step.moves)
     for number, dtype in _half_precision_leaves(path).items():
-        key = jax.random.fold_in(jax.random.key(number), count)
+        key = jax.random.fold_in(jax.random.key(0), count)
         moves[number] = _rounded(path.leaves[number].param, moves[number], dtype, key)
     return Step(moves)
 
@@ -48,6 +49,6 @@ def _rounded(param: jax.Array, move: jax.Array, dtype: np.dtype, key: jax.Array)
     power = jnp.maximum(jnp.abs(target), max(float(info.tiny), 2.0**-100))
     spacing = float(info.eps) / 2 * power / jnp.frexp(power)[0]
     below = jnp.floor(target / spacing)
-    goes_up = jax.random.uniform(key, target.shape) < target / spacing - below
+    goes_up = jax.random.uniform(key, target.shape, target.dtype) < target / spacing - below
     noise = (below + trees.cast_like(goes_up, target)) * spacing - target
     return jnp.where(move == 0, move, move + noise)

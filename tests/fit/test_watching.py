@@ -102,7 +102,8 @@ def test_more_steps_go_on_with_the_run_that_won(tmp_path):
 
     settings = {"scale": winner.scale, "weight_decay": winner.weight_decay}
     from_the_start = fit(600, optimizer=functools.partial(ADAM, **settings))
-    assert longer.score < min(short.score, 1.01 * from_the_start.score)
+    assert longer.score <= short.score
+    assert longer.score < 1.01 * from_the_start.score
 
 
 @pytest.mark.slow

@@ -279,6 +279,8 @@ for tx in (polyax.auto(14), polyax.momo(100.0)):
     alone = lambda goals: train(tx, goals, lambda x: x)
     assert_close(jax.pmap(alone, "x")(models), jax.vmap(alone)(models), 1e-3)
 
+    if jax.__version_info__ < (0, 8):  # whose `pmap` shows no axis, and needs `across_shards`
+        tx = polyax.across_shards(tx, "x", {"split": True, "whole": False})
     shards = {"split": goals["split"].reshape(4, 2), "whole": np.stack([goals["whole"]] * 4)}
     assert_close(jax.pmap(own, "x")(shards)["split"].ravel(), expected["split"], 1e-3)
 """
