@@ -30,6 +30,7 @@ nav:
       - solve.md
       - polyak.md
       - stages.md
+  - For contributors: architecture.md
   - Reference:
       - api.md
       - regularizers.md
@@ -37,7 +38,6 @@ nav:
       - benchmarks.md
       - claims.md
       - changelog.md
-  - For contributors: architecture.md
 
 validation:
   omitted_files: warn
