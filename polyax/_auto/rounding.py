@@ -14,9 +14,12 @@ def at_random(path: Path, step: Step, count: jax.Array) -> Step:
     The noise depends on the `count` of steps alone, so replicas and resumed runs agree, and a
     leaf's place in the tree does not matter.
     """
+    dtypes = _half_precision_leaves(path)
+    if not dtypes:
+        return step
+    key = jax.random.fold_in(jax.random.key(0), count)
     moves = list(step.moves)
-    for number, dtype in _half_precision_leaves(path).items():
-        key = jax.random.fold_in(jax.random.key(0), count)
+    for number, dtype in dtypes.items():
         moves[number] = _rounded(path.leaves[number].param, moves[number], dtype, key)
     return Step(moves)
 

@@ -48,8 +48,12 @@ class Description(Mapping[str, LeafDescription]):
 
     leaves: tuple[LeafDescription, ...]
 
+    @functools.cached_property
+    def _by_path(self) -> dict[str, LeafDescription]:
+        return {leaf.path: leaf for leaf in self.leaves}
+
     def __getitem__(self, path: str) -> LeafDescription:
-        return {leaf.path: leaf for leaf in self.leaves}[path]
+        return self._by_path[path]
 
     def __iter__(self) -> Iterator[str]:
         return (leaf.path for leaf in self.leaves)
