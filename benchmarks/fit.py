@@ -1,8 +1,9 @@
 """`polyax.fit` against sweeps of AdamW and of Muon, and ScheduleFree+, on equal terms.
 
 Every method trains float32 parameters, scores them and their running average ten times on
-validation data, keeps the best and is judged on test data. Seconds include compiling the steps. A
-run that is stopped goes on from its files. Pass `--redo` to run `fit` again.
+validation data, keeps the best and is judged on test data. `fit` and AdamW's sweep are timed one
+after the other, with compiling. A run that is stopped goes on from its files. Pass `--redo` to run
+`fit` and to time both again.
 """
 
 import math
@@ -11,7 +12,6 @@ import time
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import polyax
@@ -20,10 +20,11 @@ from benchmarks.no_tuning.entries import COSINE, LINEAR
 from benchmarks.no_tuning.run import baseline, in_parallel
 from benchmarks.no_tuning.store import path_of, setup_of
 from benchmarks.no_tuning.summary import LEVEL, Outcome
-from benchmarks.no_tuning.sweeps import Sweep
-from benchmarks.no_tuning.training import Judge
+from benchmarks.no_tuning.sweeps import Choice, Sweep
+from benchmarks.no_tuning.training import Judge, copied
 from benchmarks.no_tuning.tuning import SEEDS
 from benchmarks.no_tuning.workloads import BLIND, HELD_OUT, QUICK, TUNING, WORKLOADS
+from polyax._base.versions import QUICK_CPU_COMPILER
 
 _CALLS_IN_A_RUN = 21  # of the validation function: the start, and ten times two candidates
 _BOTH = "fit, against the better of AdamW and Muon"
@@ -31,23 +32,39 @@ _METHODS = "fit", "fit(runs=1)", _BOTH, "AdamW", "Muon", "ScheduleFree+"
 
 
 class Row(NamedTuple):
-    """One workload. `scores`, `runs` and `seconds` have an entry for each method."""
+    """One workload.
+
+    Attributes:
+        scores: Each method's.
+        runs: How many each method makes.
+        time: The seconds of `fit` over those of AdamW's sweep, with the quicker of two compilers.
+        time_by_default: The same, if the sweep has XLA's default options.
+    """
 
     scores: dict[str, float]
     runs: dict[str, float]
-    seconds: dict[str, float]
+    time: float
+    time_by_default: float
 
 
-def _peers(name: str, arguments: Any) -> tuple[dict[str, Sweep], dict[str, np.ndarray], float]:
-    """Each peer's search and test scores, and the unit of a score.
+class Peers(NamedTuple):
+    """Each peer's search and test scores, AdamW's best settings, and the unit of a score."""
 
-    A pretrained model is too slow for the whole. It gets AdamW's rate, on one seed, and the unit
+    sweeps: dict[str, Sweep]
+    tests: dict[str, np.ndarray]
+    best: Choice
+    unit: float
+
+
+def _peers(name: str, arguments: Any) -> Peers:
+    """A pretrained model is too slow for the whole. It gets AdamW's rate, on one seed, and the unit
     that `no_tuning` has measured.
     """
     adamw, setup = Sweep(name, "AdamW", arguments), setup_of(name, arguments.data_dir)
     if rate := WORKLOADS[name].usual_rate:
-        tests = adamw.test(adamw.near(((rate, LINEAR, 1.0), 0.0), 1), 1)
-        return {"AdamW": adamw}, {"AdamW": tests}, baseline((name, arguments))[0].unit
+        best = adamw.near(((rate, LINEAR, 1.0), 0.0), 1)
+        unit = baseline((name, arguments))[0].unit
+        return Peers({"AdamW": adamw}, {"AdamW": adamw.test(best, 1)}, best, unit)
     muon, free = Sweep(name, "Muon", arguments), Sweep(name, "ScheduleFree+", arguments)
     best = adamw.with_decay(adamw.tuned(0.0, (LINEAR, COSINE), 1.0, SEEDS))
     tests = {
@@ -58,7 +75,7 @@ def _peers(name: str, arguments: Any) -> tuple[dict[str, Sweep], dict[str, np.nd
     untrained = np.array([Judge(WORKLOADS[name], setup).test(setup.init(jax.random.key(0)))])
     halved = adamw.test(adamw.near(best, SEEDS, 0.5))
     unit = Outcome(best[0], tests["AdamW"], halved, untrained, {}).unit
-    return {"AdamW": adamw, "Muon": muon, "ScheduleFree+": free}, tests, unit
+    return Peers({"AdamW": adamw, "Muon": muon, "ScheduleFree+": free}, tests, best, unit)
 
 
 def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
@@ -66,6 +83,7 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
 
     The first run is what `runs=1` gives. The seconds include tracing and compiling.
     """
+    jax.clear_caches()
     workload, setup = WORKLOADS[name], setup_of(name, arguments.data_dir)
     judge, first, scores = Judge(workload, setup), [None], []
     training, shared = judge.arrays
@@ -75,7 +93,7 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
     def validation(tree: Any) -> float:
         scores.append(float(judge.validation(tree[0])))
         if len(scores) <= _CALLS_IN_A_RUN and not scores[-1] > np.nanmin(scores):
-            first[0] = jax.tree.map(jnp.copy, tree[0])
+            first[0] = copied(tree[0])
         return scores[-1]
 
     began = time.process_time()
@@ -94,43 +112,60 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
     return [*map(report.rounded, [*tests, result.steps / workload.steps, seconds])]
 
 
+def _sweep_seconds(name: str, peers: Peers) -> list[float]:
+    """With XLA's default options, and on a small workload also with those that `fit` may take."""
+    options = [None] if WORKLOADS[name].usual_rate else [None, QUICK_CPU_COMPILER]
+    return [round(peers.sweeps["AdamW"].seconds(peers.best, own), 3) for own in options]
+
+
 def _measure(job: tuple[str, Any]) -> Row:
     name, arguments = job
-    sweeps, tests, unit = _peers(name, arguments)
+    peers = _peers(name, arguments)
     path, seeds = path_of(name, arguments.fits), 1 if WORKLOADS[name].usual_rate else SEEDS
     stored = report.load(path)
     if arguments.redo or "fit" not in stored:
+        stored["AdamW seconds"] = _sweep_seconds(name, peers)
         stored["fit"] = [_fit(name, seed, arguments) for seed in range(seeds)]
         report.save(path, stored)
     jax.clear_caches()
     fits = np.nan_to_num(np.array(stored["fit"], float), nan=np.inf)
-    means = {peer: scores.mean() for peer, scores in tests.items()}
-    means |= {"fit": fits[:, 0].mean(), "fit(runs=1)": fits[:, 1].mean()}
-    scores = {m: (mean - means["AdamW"]) / unit for m, mean in means.items() if m != "AdamW"}
+    tests, first_tests, runs, seconds = fits.T
+    means = {peer: scores.mean() for peer, scores in peers.tests.items()}
+    means |= {"fit": tests.mean(), "fit(runs=1)": first_tests.mean()}
+    scores = {m: (mean - means["AdamW"]) / peers.unit for m, mean in means.items() if m != "AdamW"}
     if "Muon" in scores:
         scores[_BOTH] = scores["fit"] - min(scores["Muon"], 0)
     return Row(
-        scores,
-        {"fit": fits[:, 2].mean()} | {peer: len(sweep.tried) for peer, sweep in sweeps.items()},
-        {"fit": fits[0, 3]} | {peer: sweep.seconds() for peer, sweep in sweeps.items()},
+        scores=scores,
+        runs={"fit": runs.mean()} | {peer: len(own.tried) for peer, own in peers.sweeps.items()},
+        time=seconds.mean() / min(stored["AdamW seconds"]),
+        time_by_default=seconds.mean() / stored["AdamW seconds"][0],
     )
 
 
 def _overview(rows: list[Row]) -> str:
     lines = []
     for method in _METHODS:
-        scores, runs, seconds = (
-            [c[method] for c in column if method in c] for column in zip(*rows, strict=True)
-        )
-        quality, costs = ["", "", ""], ["", ""]
+        scores = [row.scores[method] for row in rows if method in row.scores]
+        runs = [row.runs[method] for row in rows if method in row.runs]
+        quality = ["", "", ""]
         if scores:
             level = f"{np.sum(np.array(scores) <= LEVEL)} of {len(scores)}"
             quality = [level, f"{np.median(scores):.2f}", f"{max(scores):.3g}"]
-        if runs:
-            costs = [f"{np.mean(runs):.2f}", f"{sum(seconds):.0f}"]
         if scores or runs:
-            lines.append([method, *quality, *costs])
-    return report.table(["", "level", "median", "worst", "runs", "seconds"], lines)
+            lines.append([method, *quality, f"{np.mean(runs):.2f}" if runs else ""])
+    return report.table(["", "level", "median", "worst", "runs"], lines)
+
+
+def _times(rows: list[Row]) -> str:
+    ratios = {
+        "with the quicker compiler": [row.time for row in rows],
+        "with XLA's defaults": [row.time_by_default for row in rows],
+    }
+    lines = (
+        [name, *(f"{x:.2f}" for x in np.quantile(own, [0.5, 0, 1]))] for name, own in ratios.items()
+    )
+    return report.table(["fit's seconds over those of the sweep", "median", "best", "worst"], lines)
 
 
 def main() -> None:
@@ -154,13 +189,17 @@ def main() -> None:
                 rows[n] for n in group if n in rows and bool(group[n].usual_rate) == large
             ]:
                 print(f"The {kind} {title} workloads\n", _overview(chosen), sep="\n")
+                print(_times(chosen))
+    small = [row for name, row in rows.items() if not WORKLOADS[name].usual_rate]
+    if small:
+        print("All the small workloads\n", _times(small), sep="\n")
     methods = ["fit", "fit(runs=1)", "Muon", "ScheduleFree+"]
     details = (
         [
             name,
             *(f"{row.scores.get(m, math.nan):.2f}" for m in methods),
             f"{row.runs['fit']:.1f}",
-            f"{row.seconds['fit'] / row.seconds['AdamW']:.2f}",
+            f"{row.time:.2f}",
         ]
         for name, row in rows.items()
     )

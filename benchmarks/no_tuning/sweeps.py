@@ -46,37 +46,41 @@ class Sweep:
     """The watched runs of one peer on one workload, which are kept on disk.
 
     Attributes:
-        tried: The seconds of each run of full length on the first seed, which a user would make.
+        tried: The runs of full length, which a user would make.
     """
 
     def __init__(self, workload: str, peer: str, arguments: Any) -> None:
-        self._workload, self._peer = WORKLOADS[workload], peer
-        self._path, self.tried = path_of(workload, arguments.fits), dict[str, float]()
-        self._trainer = functools.cache(
-            lambda: Trainer(
-                self._workload,
-                setup_of(workload, arguments.data_dir),
-                PEERS[peer],
-                time.process_time,
-                watched=True,
-            )
+        self.tried: set[str] = set()
+        self._name = workload
+        self._workload = WORKLOADS[workload]
+        self._peer = peer
+        self._data_dir = arguments.data_dir
+        self._path = path_of(workload, arguments.fits)
+        self._trainer = functools.cache(self._new_trainer)
+
+    def _new_trainer(self, compiler_options: dict[str, Any] | None = None) -> Trainer:
+        return Trainer(
+            self._workload,
+            setup_of(self._name, self._data_dir),
+            PEERS[self._peer],
+            time.process_time,
+            watched=True,
+            compiler_options=compiler_options,
         )
 
     def _rows(self, choice: Choice, seeds: int) -> np.ndarray:
         (rate, shape, share), shrinkage = choice
         key = f"{self._peer} {rate:.3g} {shape:g} {share:g} {shrinkage:.3g}"
+        steps = round(share * self._workload.steps)
         for seed in range(len(report.load(self._path).get(key, [])), seeds):
-            trainer = self._trainer()
-            found = trainer((rate, shape, shrinkage), seed, round(share * self._workload.steps))
-            row = found.validation, found.test, found.seconds + found.validation_seconds
+            result = self._trainer()((rate, shape, shrinkage), seed, steps)
+            row = [report.rounded(result.validation), report.rounded(result.test)]
             stored = report.load(self._path)
-            stored.setdefault(key, []).append([*map(report.rounded, row)])
-            stored.setdefault(f"{self._peer} compiling", [round(trainer.compile_seconds, 3)])
+            stored.setdefault(key, []).append(row)
             report.save(self._path, dict(sorted(stored.items())))
-        rows = np.nan_to_num(np.array(report.load(self._path)[key][:seeds], float), nan=np.inf)
         if share == 1:
-            self.tried[key] = rows[0, 2]
-        return rows
+            self.tried.add(key)
+        return np.nan_to_num(np.array(report.load(self._path)[key][:seeds], float), nan=np.inf)
 
     def validation(self, choice: Choice, seeds: int = SEEDS) -> np.ndarray:
         return self._rows(choice, seeds)[:, 0]
@@ -84,9 +88,14 @@ class Sweep:
     def test(self, choice: Choice, seeds: int = SEEDS) -> np.ndarray:
         return self._rows(choice, seeds)[:, 1]
 
-    def seconds(self) -> float:
-        """One compilation, and the runs that were tried."""
-        return report.load(self._path)[f"{self._peer} compiling"][0] + sum(self.tried.values())
+    def seconds(self, choice: Choice, compiler_options: dict[str, Any] | None = None) -> float:
+        """One compilation, and as many runs as were tried. One run at `choice` is timed now."""
+        jax.clear_caches()
+        (rate, shape, _), shrinkage = choice
+        trainer = self._new_trainer(compiler_options)
+        result = trainer((rate, shape, shrinkage), seed=0)
+        one_run = result.seconds + result.validation_seconds
+        return trainer.compile_seconds + len(self.tried) * one_run
 
     def best_of(self, *choices: Choice, seeds: int = SEEDS) -> Choice:
         return min(choices, key=lambda choice: self.validation(choice, seeds).mean())

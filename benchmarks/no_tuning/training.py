@@ -62,6 +62,11 @@ def order(workload: Workload, setup: Setup, seed: int) -> np.ndarray:
     return epochs.ravel()[:count].reshape(workload.steps, -1)
 
 
+def copied(tree: Any) -> Any:
+    """`jnp.copy` would compile a program for each shape, which is no part of any method's time."""
+    return jax.device_put(tree, may_alias=False)
+
+
 def answer(state: Any, params: Any) -> Any:
     if isinstance(state, optax.contrib.ScheduleFreeState):
         return optax.contrib.schedule_free_eval_params(state, params)
@@ -129,13 +134,14 @@ class Trainer:
         make: Callable[[Any, Any], Any],
         clock: Callable[[], float] = time.perf_counter,
         watched: bool = False,
+        compiler_options: dict[str, Any] | None = None,
     ) -> None:
         self._workload, self._setup, self._make, self._clock = workload, setup, make, clock
         self._judge, self._watched, self.compile_seconds = Judge(workload, setup), watched, 0.0
         self._init = setup.init if workload.usual_rate else jax.jit(setup.init)
         self._dtypes: Any = None
-        self._start = jax.jit(self._begin)
-        self._advance = jax.jit(self._train, donate_argnums=0)
+        self._start = jax.jit(self._begin, compiler_options=compiler_options)
+        self._advance = jax.jit(self._train, donate_argnums=0, compiler_options=compiler_options)
 
     def _stored(self, params: Any) -> Any:
         return jax.tree.map(jnp.astype, params, self._dtypes)
@@ -183,7 +189,7 @@ class Trainer:
         if self._watched and not self.compile_seconds:
             judge.validation(params).block_until_ready()  # compiling the score counts for nobody
         began = self._clock()
-        carry = jax.tree.map(jnp.copy, self._start(params, how))
+        carry = copied(self._start(params, how))
         carry = jax.block_until_ready(self._advance(carry, (0, 0), *rest))
         self.compile_seconds = self.compile_seconds or self._clock() - began
         best, kept, seconds = math.inf, None, np.zeros(2)
@@ -195,7 +201,7 @@ class Trainer:
             params = self._stored(answer(carry[1], carry[0]))
             for candidate in [params, *map(self._stored, carry[3])] * self._watched:
                 if (score := float(judge.validation(candidate))) < best:
-                    best, kept = score, jax.tree.map(jnp.copy, candidate)
+                    best, kept = score, copied(candidate)
             seconds += np.diff([*times, self._clock()])
         final, test = judge.final(params), math.inf if kept is None else judge.test(kept)
         final, test = (float(x) if math.isfinite(x) else math.inf for x in (final, test))

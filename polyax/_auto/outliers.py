@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from polyax._auto.constants import CONSTANTS
-from polyax._base import numerics, states, trees
+from polyax._base import numerics, reductions, states, trees
 from polyax._base.aliases import Transformation, Tree
 from polyax._base.averages import mix
 from polyax._core import Groups, Path, Subproblem, stage
@@ -105,14 +105,15 @@ def mark_outliers() -> Transformation:
         steepest = jnp.maximum(state.steepest, jnp.where(counts, factor * norm, 0))
 
         at_limit = _share_at_limit(norm, state)
-        outlier = is_high | is_dropped
+        is_dropped = reductions.once_true(is_dropped)
+        outlier = reductions.once_true(is_high | is_dropped)
         following = trees.select(is_finite, after_the_loss, state)._replace(
             steepest=steepest,
             at_limit=jnp.where(counts, at_limit, state.at_limit),
             skipped=jnp.where(is_dropped, optax.safe_increment(state.skipped), state.skipped),
             broken=broken,
         )
-        factor = numerics.nan_unless(is_finite | is_dropped, factor)
+        factor = reductions.once(numerics.nan_unless(is_finite | is_dropped, factor))
         gradient = _times(factor, subproblem.gradient, is_dropped)
         earlier_factor = subproblem.clip_factor
         if earlier_factor is None:

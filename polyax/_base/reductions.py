@@ -147,9 +147,17 @@ def last_sum(vector: jax.Array) -> jax.Array:
     return jnp.cumsum(vector)[-1] if vector.size else jnp.zeros((), vector.dtype)
 
 
-def once(scalar: jax.Array) -> jax.Array:
-    """The scalar, for the same reason."""
-    return last_sum(jnp.stack([jnp.zeros_like(scalar), scalar]))
+def once(array: jax.Array) -> jax.Array:
+    """The array, which XLA then computes in one kernel, and does not copy into all that read it.
+
+    XLA repeats cheap operations, but no division. This one is by 1, in a form that it cannot see.
+    """
+    return array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array))
+
+
+def once_true(condition: jax.Array) -> jax.Array:
+    """The same for a condition."""
+    return once(condition.astype(jnp.float32)) > 0
 
 
 def _add_up(scalars: list[jax.Array]) -> jax.Array:

@@ -16,7 +16,7 @@ from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure, Meter
 from polyax._fit.search.scoring import disturbed
 from polyax._fit.search.standing import Standing
-from polyax._fit.search.step import Carry, reported_by
+from polyax._fit.search.step import Carry
 from polyax._fit.warn import warn
 
 
@@ -105,7 +105,7 @@ def _rounding(losses: np.ndarray) -> float:
 
 def check_first_run(job: Job, standing: Standing, last: Carry) -> None:
     run = standing.run
-    reported = reported_by(last.optimizer)
+    reported = job.stepper.diagnostics(last)
     skipped = int(reported["skipped_steps"]) if "outlier" in reported else 0  # by `auto`, unasked
     if skipped and run.end != "diverged":
         warn(

@@ -1,6 +1,7 @@
 """The compiled steps of a run. Scale and weight decay are traced, so all runs share them."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple, TypeAlias
@@ -257,7 +258,6 @@ def _averaged(average: Tree, trained: Tree, step: jax.Array) -> Tree:
     return jax.tree.map(lambda a, x: a + trees.cast_like(share, a) * (x - a), average, trained)
 
 
-@jax.jit
 def _loses_zeros(answer: Tree, average: Tree) -> jax.Array:
     pairs = zip(jax.tree.leaves(answer), jax.tree.leaves(average), strict=True)
     return jnp.stack([jnp.any((x == 0) & (mean != 0)) for x, mean in pairs]).any()
@@ -286,21 +286,21 @@ class Stepper:
         self.steps = steps
         self._layout = layout
         self._key = layout.placed(key)
+        jit = functools.partial(jax.jit, compiler_options=compiler_options)
         init = steps.make(first).init
         # One program compiles sooner than its operations, but would choose the shardings itself.
-        self._init = init if layout.mesh else jax.jit(init, compiler_options=compiler_options)
+        self._init = init if layout.mesh else jit(init)
         fresh = self._fresh()
         self.blank = abstract(fresh)
         trained = fresh.weights.trained
         answer = jax.tree.leaves(eval_params(fresh.optimizer, trained))
         self.answers_with_average = any(map(operator.is_not, answer, jax.tree.leaves(trained)))
         shardings = jax.tree.map(lambda leaf: leaf.sharding, fresh)
-        self._of_feed = jax.jit(
-            steps.of_feed,
-            donate_argnums=0,
-            out_shardings=(shardings, layout.default),
-            compiler_options=compiler_options,
+        self._of_feed = jit(
+            steps.of_feed, donate_argnums=0, out_shardings=(shardings, layout.default)
         )
+        self._loses_zeros = jit(_loses_zeros)
+        self._reported_by = jit(reported_by)
         self._forward_passes = jax.jit(steps.forward_passes)
         self._programs: dict[Hashable, Any] = {}
 
@@ -347,13 +347,16 @@ class Stepper:
         loss = self._layout.placed(np.zeros((), carry.loss.dtype))
         return carry._replace(loss=loss, left_out=self._layout.placed(np.zeros((), np.int32)))
 
+    def diagnostics(self, carry: Carry) -> dict[str, jax.Array]:
+        return self._reported_by(carry.optimizer)
+
     def candidates(self, carry: Carry) -> list[Weights]:
         """The optimizer's answer and the average, in buffers that the next step overwrites.
 
         The average is no candidate if it lacks zeros that a regularizer has made in the answer.
         """
         answer = Weights(eval_params(carry.optimizer, carry.weights.trained), carry.weights.state)
-        if _loses_zeros(answer.trained, carry.average):
+        if self._loses_zeros(answer.trained, carry.average):
             return [answer]
         return [answer, Weights(carry.average, carry.weights.state)]
 
