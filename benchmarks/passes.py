@@ -1,4 +1,9 @@
-"""Passes over the data, at the theory's settings, on ℓ2-regularized logistic regression."""
+"""Passes over the data, at the theory's settings, on ℓ2-regularized logistic regression.
+
+An epoch of BS-SVRG or Katyusha is three passes. The loss is logistic for all, though Zhou compares
+the two Point-SAGAs on ridge regression. In the identity matrix of Table 4.1, with random labels,
+no rows share a column. In news20, many do.
+"""
 
 import itertools
 import warnings

@@ -1,4 +1,8 @@
-"""Seconds to a gap of 1e-5 on sparse ℓ2-regularized logistic regression, with unit rows."""
+"""Seconds to a gap of 1e-5 on sparse ℓ2-regularized logistic regression, with unit rows.
+
+The ridge is 1e-8, and set-up counts. Polyax's time is read from its history, and a peer is fitted
+ever more strictly until it gets there.
+"""
 
 from benchmarks import data, race, report
 

@@ -1,4 +1,7 @@
-"""The step sizes at which each method solves fashion-l1 (Schaipp, 2024, Figure 3.2)."""
+"""The step sizes at which each method solves fashion-l1 (Schaipp, 2024, Figure 3.2).
+
+A run has 40 epochs in batches of 280 to reach 1.0001 times the optimum.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""What a second thread gains: whole calls of `solve` on ridge logistic regression, in turns."""
+"""What a second thread gains: whole calls of `solve` on ridge logistic regression, in turns.
+
+The generated matrices are 10⁶ × 10⁶, with ten entries a row, and `tol` is 1e-3.
+"""
 
 import time
 

@@ -1,4 +1,8 @@
-"""Validation accuracy of Optax's optimizers with and without `truncate`, after 1,200 steps."""
+"""Validation accuracy of Optax's optimizers with and without `truncate`, after 1,200 steps.
+
+The model is an MLP (100, 100) on 20,000 Fashion-MNIST images, split 80/20, in batches of 64 at a
+constant rate. An accuracy is the mean of three seeds.
+"""
 
 import functools
 from typing import Any

@@ -1,4 +1,9 @@
-"""ProxSPS, SPS and SGD fill in the readings of air-quality sensors (§4.6.3, Figure 4.7)."""
+"""ProxSPS, SPS and SGD fill in the readings of air-quality sensors (§4.6.3, Figure 4.7).
+
+A model of rank 24 with biases is fitted to four fifths of the readings, for 100 epochs at a
+constant rate. The error on the other fifth and the parameters' norm are medians over the last ten
+epochs, averaged over three seeds. The values of λ and the random start are this script's own.
+"""
 
 import functools
 import itertools

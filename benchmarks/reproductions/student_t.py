@@ -1,4 +1,10 @@
-"""Sparse Student-t regression (§3.7.3, Figure 3.4), with a quarter of the rows and columns."""
+"""Sparse Student-t regression (§3.7.3, Figure 3.4), with a quarter of the rows and columns.
+
+λ is raised from 0.001 to 0.004 to match. The step and batch sizes are those of Table 3.2. Shrinking
+makes the mean loss four times as curved, so SNSPP also runs at a quarter of its step. It counts the
+passes to 1.0001 times the objective that "auto" finds. The paper compares seconds, and a pass of
+SNSPP is more work than one of SAGA.
+"""
 
 import warnings
 

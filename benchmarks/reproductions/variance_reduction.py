@@ -1,4 +1,8 @@
-"""SP, TAPS and MOTAPS against SAG and SVRG on mushrooms (Gower, Defazio and Rabbat, §6.2)."""
+"""SP, TAPS and MOTAPS against SAG and SVRG on mushrooms (Gower, Defazio and Rabbat, §6.2).
+
+SAG and SVRG take the paper's step of 1/2L, where L is the largest smoothness of a row. An epoch of
+SVRG is two passes. A gap is the median of three seeds.
+"""
 
 import warnings
 from typing import Any
