@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Anything that installs into the active environment, such as `uv pip install`.
+INSTALL ?= $(VENV)/bin/python -m pip install
 # What leans on the versions of JAX, Optax, Flax and Orbax: every optimizer, stored states and `fit`.
 PORTABLE = tests/test_contract.py::test_a_jitted_step_donates_its_buffers_and_compiles_once \
 	tests/test_upgrade.py::test_every_form_gives_one_state_with_the_same_diagnostics \
@@ -9,8 +11,12 @@ PORTABLE = tests/test_contract.py::test_a_jitted_step_donates_its_buffers_and_co
 	tests/fit/test_watching.py::test_more_steps_go_on_with_the_run_that_won \
 	tests/fit/test_released.py::test_a_loader_gets_its_own_state_back \
 	tests/solvers/test_paths.py
+LOWER_BOUNDS = $(shell grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/')
 # Two workers fill two cores, on which the threads of BLAS would only wait for each other.
-ONE_THREAD = OPENBLAS_NUM_THREADS=1
+PYTEST = OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q
+IN_PARALLEL = -n 2 --dist worksteal
+# The tests start dozens of interpreters, each of which would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-programs test-trainers test-oldest test-newest docs notebooks states lint
 
@@ -18,29 +24,33 @@ demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo --fit
 
 test: $(VENV)/.has-test
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "not program and not slow" $(TESTS)
+	$(PYTEST) $(IN_PARALLEL) -m "not program and not slow" $(TESTS)
 
 # The slowest checks, such as those on simulated devices.
 test-slow: $(VENV)/.has-test
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "slow and not program" $(TESTS)
+	$(PYTEST) $(IN_PARALLEL) -m "slow and not program" $(TESTS)
 
 # The demo, the examples and the notebooks, each run as a whole.
 test-programs: $(VENV)/.has-test
-	$(ONE_THREAD) $(VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m "program and not trainer" $(TESTS)
+	$(PYTEST) $(IN_PARALLEL) -m "program and not trainer" $(TESTS)
 
 # Tunix, Keras, PyTorch's loaders and TensorBoard, which are large.
+test-trainers: override VENV = .venv-trainers
 test-trainers:
-	$(MAKE) VENV=.venv-trainers .venv-trainers/.has-trainers
-	.venv-trainers/bin/python -m pytest -q tests/test_trainers.py
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-trainers
+	$(PYTEST) tests/test_trainers.py
 
 # With every dependency at its lower bound.
-test-oldest: .venv-oldest/.has-bounds
-	$(ONE_THREAD) .venv-oldest/bin/python -m pytest -q -n 2 --dist worksteal $(PORTABLE)
+test-oldest: override VENV = .venv-oldest
+test-oldest:
+	$(MAKE) VENV=$(VENV) PINS="$(LOWER_BOUNDS)" $(VENV)/.has-core-test
+	$(PYTEST) $(PORTABLE)
 
 # With the newest dependencies, which need a newer `PYTHON`.
+test-newest: override VENV = .venv-newest
 test-newest:
-	$(MAKE) VENV=.venv-3.13 .venv-3.13/.has-test
-	$(ONE_THREAD) .venv-3.13/bin/python -m pytest -q -n 2 --dist worksteal $(PORTABLE)
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-core-test
+	$(PYTEST) $(PORTABLE)
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict
@@ -61,13 +71,7 @@ $(VENV)/bin/pip:
 		{ echo "Polyax needs Python 3.11 or later. Name one: make PYTHON=python3.11 ..."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-.venv-oldest/.has-bounds: pyproject.toml
-	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --editable ".[core-test]" \
-		$$(grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | grep -v hatchling | tr -d '"' | sed 's/>=/==/')
-	@touch $@
-
 # One stamp for each extra, so that an installation is repeated only when the dependencies change.
 $(VENV)/.has-%: pyproject.toml | $(VENV)/bin/pip
-	$(VENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	VIRTUAL_ENV=$(abspath $(VENV)) $(INSTALL) --quiet --editable ".[$*]" $(PINS)
 	@touch $@

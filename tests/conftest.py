@@ -1,3 +1,4 @@
+import gc
 import os
 from unittest import mock
 
@@ -14,6 +15,8 @@ from polyax._base import versions
 with mock.patch.dict(os.environ, **QUICK_TO_COMPILE):
     jax.jit(abs)(0)
 
+# Tracing makes millions of objects, and each collection would walk all that the imports have made.
+gc.set_threshold(200_000)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40
@@ -29,10 +32,20 @@ def x64():
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_programs(tmp_path_factory):
-    """A program that another test has compiled is loaded. Each worker starts with none."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    """A program that another test or its subprocess has compiled is loaded.
+
+    Each worker has a cache of its own, since JAX does not write an entry atomically.
+    """
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path_factory.mktemp("programs")),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+        "jax_traceback_in_locations_limit": 0,  # pytest's deep stack would go into every operation
+    }
+    for name, value in settings.items():
+        jax.config.update(name, value)
     compilation_cache.reset_cache()
+    with mock.patch.dict(os.environ, {name.upper(): str(x) for name, x in settings.items()}):
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

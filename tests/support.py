@@ -18,10 +18,18 @@ import polyax
 from polyax._base import versions
 
 ROOT = pathlib.Path(__file__).parent.parent
-# The tests spend their time compiling tiny programs. This keeps XLA's own passes and spares LLVM's.
-_FLAGS = versions.QUICK_CPU_COMPILER  # which `fit` passes too
-_FLAGS["xla_backend_optimization_level"] = 0
-QUICK_TO_COMPILE = {"XLA_FLAGS": " ".join(f"--{k}={x}".lower() for k, x in _FLAGS.items())}
+
+
+def _as_environment(options):
+    options = options | {"xla_cpu_parallel_codegen_split_count": 1}  # each core has a worker
+    return {"XLA_FLAGS": " ".join(f"--{name}={x}".lower() for name, x in options.items())}
+
+
+# For a program that trains a small model in earnest.
+QUICK_TO_TRAIN = _as_environment(versions.QUICK_CPU_COMPILER)
+# Most tests spend their time compiling tiny programs. This keeps XLA's passes and spares LLVM's.
+versions.QUICK_CPU_COMPILER["xla_backend_optimization_level"] = 0  # in `fit` too
+QUICK_TO_COMPILE = _as_environment(versions.QUICK_CPU_COMPILER)
 
 
 def regression(steps=40, rows=4, columns=5, seed=0):

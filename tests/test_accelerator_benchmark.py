@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from support import python
+from support import QUICK_TO_COMPILE, python
 
 from benchmarks.accelerator import muon, optimizers, search, store, text
 
@@ -76,7 +76,9 @@ def test_the_fast_muon_has_the_direction_of_optax(dtype, tolerance, monkeypatch)
 @pytest.mark.program
 def test_the_quick_mode_runs_every_section(tmp_path):
     output = tmp_path / "runs.json"
-    printed = python("-m", "benchmarks.accelerator", "--quick", "--output", output)
+    printed = python(
+        "-m", "benchmarks.accelerator", "--quick", "--output", output, **QUICK_TO_COMPILE
+    )
     assert printed.count("\n## ") == 6
     assert printed.count("| auto-blocks |") == 5
     runs = json.loads(output.read_text())

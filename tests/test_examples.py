@@ -1,10 +1,12 @@
+import functools
 import re
 
 import numpy as np
 import pytest
-from support import assert_close, on_two_processes, python
+from support import QUICK_TO_TRAIN, assert_close, on_two_processes, python
 
 pytestmark = pytest.mark.program
+small = functools.partial(python, **QUICK_TO_TRAIN)
 
 
 def numbers(text):
@@ -12,19 +14,19 @@ def numbers(text):
 
 
 def test_a_network_reaches_ninety_percent_zeros():
-    _, dense, zeros, sparse = numbers(python("examples/sparse_network.py"))
+    _, dense, zeros, sparse = numbers(small("examples/sparse_network.py"))
     assert zeros >= 90
     assert sparse >= dense - 2 >= 94
 
 
 def test_loss_scaling_skips_overflows_and_trains():
-    accuracy, skipped, _ = numbers(python("examples/loss_scaling.py"))
+    accuracy, skipped, _ = numbers(small("examples/loss_scaling.py"))
     assert accuracy >= 95
     assert 0 < skipped < 30
 
 
 def test_gradient_descent_on_the_strengths_beats_the_best_common_one():
-    common, tuned = numbers(python("examples/tune_strengths.py"))
+    common, tuned = numbers(small("examples/tune_strengths.py"))
     assert tuned < 0.9 * common
 
 
@@ -34,9 +36,9 @@ def test_two_processes_match_one():
 
     command = ["examples/data_parallel.py", "--processes", "2"]
     outputs = on_two_processes(
-        lambda address, rank: [*command, "--address", address, "--process", rank]
+        lambda address, rank: [*command, "--address", address, "--process", rank], **QUICK_TO_TRAIN
     )
-    alone = trace(python("examples/data_parallel.py"))
+    alone = trace(small("examples/data_parallel.py"))
     assert alone.shape == (20, 2)
     assert alone[-1, 0] < alone[0, 0] / 2
     for printed in outputs:
@@ -44,11 +46,11 @@ def test_two_processes_match_one():
 
 
 def test_ppo_reaches_the_full_return():
-    assert numbers(python("examples/ppo.py")) == [500]
+    assert numbers(small("examples/ppo.py")) == [500]
 
 
 def test_two_processes_that_are_killed_resume_to_the_same_bits():
-    printed = python("examples/killed_and_resumed.py").splitlines()
+    printed = small("examples/killed_and_resumed.py").splitlines()
     unbroken, killed, resumed = (line.partition(": ")[2] for line in printed)
     assert (killed, resumed) == ("ended by -9", unbroken)
     assert numbers(unbroken)[0] < 0.5
@@ -70,7 +72,7 @@ def test_pretraining_on_two_devices_learns_and_resumes(tmp_path):
 
     def run():
         options = ["--steps", 30, "--checkpoint-dir", tmp_path / "checkpoints"]
-        return python("examples/pretrain.py", text, *options, JAX_NUM_CPU_DEVICES="2")
+        return small("examples/pretrain.py", text, *options, JAX_NUM_CPU_DEVICES="2")
 
     first = run()
     loss = re.search(r"validation loss ([\d.]+)", first)

@@ -1,9 +1,7 @@
 """The costs of a step, and races to tuned AdamW's loss, on this machine's first device."""
 
 import argparse
-import os
 import pathlib
-import subprocess
 import sys
 import tempfile
 import time
@@ -24,7 +22,6 @@ _COSTS = {
 }
 _RACES = ["transformer", "resnet"]
 _GROUPS = {"costs": list(_COSTS), "races": _RACES}
-_QUICK_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 
 class _Race(NamedTuple):
@@ -63,15 +60,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _compile_hastily() -> None:
-    """The quick size spends its time compiling. XLA reads these flags once, when it starts."""
-    flags = {"XLA_FLAGS": f"{_QUICK_FLAGS} {os.environ.get('XLA_FLAGS', '')}"}
-    # XLA aborts on a flag that its version lacks, so another process tries them first.
-    probe = [sys.executable, "-c", "import jax; jax.devices()"]
-    if subprocess.run(probe, env=os.environ | flags, capture_output=True).returncode == 0:
-        os.environ.update(flags)
-
-
 def _prepare_race(
     name: str, size: Size, output: pathlib.Path, arguments: argparse.Namespace
 ) -> _Race:
@@ -87,8 +75,6 @@ def main(scratch: pathlib.Path) -> None:
     began = time.perf_counter()
     parser = _parser()
     arguments = parser.parse_args()
-    if arguments.size == "quick":
-        _compile_hastily()
     size_name = arguments.size or ("cpu" if jax.default_backend() == "cpu" else "gpu")
     size = SIZES[size_name]
     sections = {section for name in arguments.only for section in _GROUPS.get(name, [name])}
