@@ -22,7 +22,7 @@ from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
 
 _COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
 _PRETRAINED = {"auto": 1, "auto, Adam's": SEEDS}  # the entries there, and their seeds
-_OPTIONAL = "auto, Adam's", "auto, no horizon"  # on the small workloads
+_OPTIONAL = "auto, Adam's", "auto, Muon's", "auto, no horizon"
 
 
 def _adamw(workload: str, arguments: Any) -> Runs:
@@ -51,7 +51,7 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
         return runs
 
     for name, seeds in (_PRETRAINED if large else dict.fromkeys(entries.UNTUNED, SEEDS)).items():
-        if name in _OPTIONAL and not large and not arguments.all:
+        if name in _OPTIONAL and not arguments.all:
             continue
         make, setting = entries.UNTUNED[name]
         outcome.metrics[name] = runs_of(name, make)((*setting, 1.0), seeds)
@@ -115,6 +115,7 @@ def main() -> None:
     grouped = {title: {name: outcomes[name] for name in half} for title, half in halves.items()}
     for title, half in grouped.items():
         print(f"The {title} workloads\n", summary.overview(half), summary.details(half), sep="\n")
-    print(summary.seeds(outcomes, "auto, Adam's"))
+    if arguments.all:
+        print(summary.seeds(outcomes, "auto, Adam's"))
     if arguments.figure:
         summary.figure(grouped).savefig(arguments.figure, dpi=110)

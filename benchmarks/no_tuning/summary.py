@@ -88,8 +88,7 @@ def details(half: dict[str, Outcome]) -> str:
     scores, rows = _scores(half), []
     for i, (name, outcome) in enumerate(half.items()):
         workload = WORKLOADS[name]
-        own = outcome.metrics["auto, Adam's" if workload.usual_rate else "auto"]
-        metrics = (workload.sign * m.mean() for m in (outcome.tuned, own))
+        metrics = (workload.sign * m.mean() for m in (outcome.tuned, outcome.metrics["auto"]))
         rows.append(
             [
                 name,
