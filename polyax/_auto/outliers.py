@@ -88,7 +88,9 @@ def mark_outliers() -> Transformation:
     ) -> tuple[Subproblem, OutlierState]:
         if subproblem.loss is None:  # the closing stage says so
             return subproblem, state
-        loss = trees.cast_like(subproblem.loss, state.loss)
+        # A kernel that fused the loss's last product with its rise would round it differently. A
+        # loss that has not changed could then be skipped there, and counted in the next kernel.
+        loss = reductions.once(trees.cast_like(subproblem.loss, state.loss))
         if subproblem.slope_weight is not None or subproblem.inverse_metric is not None:
             raise ValueError("`mark_outliers` must come before the average and the preconditioner.")
         norm = trees.cast_like(_norm(subproblem), loss)

@@ -151,6 +151,7 @@ def once(array: jax.Array) -> jax.Array:
     """The array, which XLA then computes in one kernel, and does not copy into all that read it.
 
     XLA repeats cheap operations, but no division. This one is by 1, in a form that it cannot see.
+    All readers also get the same bits, where each copy might fuse a product and a sum differently.
     """
     return array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array))
 

@@ -240,6 +240,17 @@ def test_constraints_hold_in_the_averaged_answer(name):
     assert misfit(found[0], FIRST, slice(None)) < 0.9 * misfit(0, FIRST, slice(None))
 
 
+@pytest.mark.parametrize("rows", [701, 703])
+def test_a_loss_that_has_not_changed_counts_however_its_mean_rounds(rows):
+    """The first move rounds to nothing, so the second loss is the first again."""
+
+    def loss(x, *_):
+        return jnp.sum((jnp.asarray(ROWS) @ (x - FIRST)) ** 2) / rows
+
+    _, seen = jax.jit(lambda: fit(KINDS["adam"], jnp.ones((8, 3), jnp.bfloat16), loss))()
+    assert seen["step_size"][1] > 0
+
+
 def test_bfloat16_parameters_train_although_the_first_steps_round_to_nothing():
     start = jnp.ones((8, 3), jnp.bfloat16)
     found, _ = jax.jit(
