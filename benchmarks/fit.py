@@ -1,9 +1,9 @@
 """`polyax.fit` against sweeps of AdamW and of Muon, and ScheduleFree+, on equal terms.
 
 Every method trains float32 parameters, scores them and their running average ten times on
-validation data, keeps the best and is judged on test data. `fit` and AdamW's sweep are timed one
-after the other, with compiling. A run that is stopped goes on from its files. Pass `--redo` to run
-`fit` and to time both again.
+validation data, keeps the best and is judged on test data. Just before `fit` is timed, so are
+AdamW's compiling and one run, which counts for each run of its sweep. A run that is stopped goes on
+from its files. Pass `--redo` to run `fit` and to time both again.
 """
 
 import math

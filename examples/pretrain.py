@@ -103,11 +103,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Pretrains a transformer on a text file.")
     parser.add_argument("file", type=pathlib.Path)
     parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--batch-size", type=int, help="by default it grows with the devices")
     parser.add_argument("--checkpoint-dir", help="needs the extra polyax[checkpoints]")
     arguments = parser.parse_args()
 
     size = ON_CPU if jax.default_backend() == "cpu" else ON_ACCELERATOR
-    batch_size = size.rows_a_device * jax.device_count()
+    batch_size = arguments.batch_size or size.rows_a_device * jax.device_count()
     rows = read_rows(arguments.file, size.context + 1)
     if len(rows) < 2 * batch_size:
         parser.error(f"The text needs at least {2 * batch_size * (size.context + 1):,} bytes.")

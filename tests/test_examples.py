@@ -70,13 +70,13 @@ def test_pretraining_on_two_devices_learns_and_resumes(tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("The quick brown fox jumps over the lazy dog. " * 200)
 
-    def run():
-        options = ["--steps", 30, "--checkpoint-dir", tmp_path / "checkpoints"]
-        return small("examples/pretrain.py", text, *options, JAX_NUM_CPU_DEVICES="2")
+    def run(devices):
+        options = ["--steps", 30, "--batch-size", 32, "--checkpoint-dir", tmp_path / "checkpoints"]
+        return small("examples/pretrain.py", text, *options, JAX_NUM_CPU_DEVICES=devices)
 
-    first = run()
+    first = run("2")
     loss = re.search(r"validation loss ([\d.]+)", first)
     assert float(loss[1]) < 2
     assert re.search(r"[1-9][\d,]* tokens a second on 2 ×", first)
     assert first.partition("sample:")[2].strip()
-    assert run().startswith(loss[0])
+    assert run("1").startswith(loss[0])

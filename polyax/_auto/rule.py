@@ -34,6 +34,7 @@ class Situation(NamedTuple):
         steps_left: With this one, or None.
         scale: The user's factor on the rate.
         max_rate: The user's limit, or None.
+        given_rate: The user's rate for this step, or None.
     """
 
     last_rate: jax.Array
@@ -48,6 +49,7 @@ class Situation(NamedTuple):
     steps_left: jax.Array | None
     scale: jax.Array
     max_rate: Scalar | None
+    given_rate: jax.Array | None = None
 
 
 class Decision(NamedTuple):
@@ -137,6 +139,11 @@ def at_most_max_rate(rate: jax.Array, now: Situation, constants: Constants) -> j
     return jnp.minimum(rate, highest)
 
 
+def as_given(rate: jax.Array, now: Situation, constants: Constants) -> jax.Array:
+    """A schedule that is replayed. The rate stays above 0, since the leaves get shares of it."""
+    return rate if now.given_rate is None else jnp.maximum(now.given_rate, 1 / _HUGE)
+
+
 Bound: TypeAlias = Callable[[jax.Array, Situation, Constants], jax.Array]
 
 # Each gets the rate that the one before it returns, so a later one overrules an earlier one.
@@ -148,6 +155,7 @@ BOUNDS: tuple[Bound, ...] = (
     within_float32,
     at_least_the_floor,
     at_most_max_rate,
+    as_given,
 )
 
 

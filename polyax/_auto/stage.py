@@ -1,6 +1,7 @@
 """The closing stage that needs neither a learning rate nor a lower bound."""
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -78,6 +79,7 @@ def progress_step(
     *,
     scale: ScalarOrSchedule = 1.0,
     max_rate: Scalar | None = None,
+    step_sizes: Sequence[float] | np.ndarray | None = None,
 ) -> Transformation:
     """The closing stage that takes a Polyak step, with a gap estimated from the run's progress.
 
@@ -102,6 +104,8 @@ def progress_step(
         scale: s, a factor on the rate, or a schedule for it.
         max_rate: The rate s r never exceeds this. After Adam's, SOAP's or Muon's preconditioner, it
             is in the units of Adam's learning rate.
+        step_sizes: s (1 − t/T) r for each of the T steps, in place of the rule's choice, such as
+            `Run.step_sizes`. The factors on single leaves and entries still apply.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -123,6 +127,7 @@ def progress_step(
     schedule = checks.schedule_in("scale", scale, checks.NONNEGATIVE)
     if max_rate is not None:
         max_rate = checks.scalar_in("max_rate", max_rate, checks.POSITIVE)
+    given = None if step_sizes is None else _checked(step_sizes, num_steps)
 
     def init(params: Tree) -> ProgressStepState:
         dtype = trees.working_dtype(params)
@@ -153,6 +158,11 @@ def progress_step(
         steps_left = None if num_steps is None else num_steps - state.steps
         counts = _counts(path, steps_left, num_steps)
         factor = trees.cast_like(schedule(state.steps), state.rate)
+        decay = _decay(steps_left, num_steps, state.rate)
+        given_rate = None
+        if given is not None:
+            given_size = trees.cast_like(given, state.rate).at[state.steps].get(mode="clip")
+            given_rate = numerics.divide(given_size, factor * decay)
 
         # Measure.
         path = measurements.with_a_limited_preconditioner(path, CONSTANTS)
@@ -184,12 +194,13 @@ def progress_step(
             steps_left=steps_left,
             scale=factor,
             max_rate=max_rate,
+            given_rate=given_rate,
         )
         decision = rule.decide(situation, CONSTANTS)
 
         # Step.
         undecayed = reductions.once(jnp.where(counts, factor * decision.rate, 0))
-        step_size = undecayed * _decay(steps_left, num_steps, undecayed)
+        step_size = undecayed * decay
         sound = jnp.isfinite(measured.loss + measured.norm) & _is_whole(state)
         step_size = reductions.once(numerics.nan_unless(sound, step_size))
         shares = decision.leaf_shares
@@ -218,6 +229,20 @@ def progress_step(
             init, update, CONSTANTS.nesterov, handles_outliers=True, state_class=ProgressStepState
         )
     )
+
+
+def _checked(
+    step_sizes: Sequence[float] | np.ndarray, num_steps: int | jax.Array | None
+) -> np.ndarray:
+    sizes = np.asarray(step_sizes, float)
+    if checks.is_traced(num_steps) or sizes.shape != (num_steps,):
+        raise ValueError(
+            f"`step_sizes` must have one number for each of `num_steps`, which is {num_steps}, "
+            f"but has the shape {sizes.shape}."
+        )
+    if not np.all((sizes >= 0) & (sizes < np.inf)):
+        raise ValueError("`step_sizes` must be finite and at least 0.")
+    return sizes
 
 
 def _counts(

@@ -1,8 +1,10 @@
 """The optimizer to start with."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
+import numpy as np
 import optax
 
 from polyax._auto.constants import CONSTANTS
@@ -36,6 +38,7 @@ def auto(
     stacked: Mask = None,
     matrices: Mask = None,
     leaves: Corrections = None,
+    step_sizes: Sequence[float] | np.ndarray | None = None,
 ) -> Transformation:
     """Training with no learning rate, no warm-up, no schedule and no lower bound.
 
@@ -65,6 +68,8 @@ def auto(
         matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
             default SOAP takes every matrix, and Muon the hidden ones.
         leaves: Corrections to what each leaf is taken for; see `describe`.
+        step_sizes: The rate of each step, in place of the rule's choice. Pass `Run.step_sizes` to
+            replay a run of `fit`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, polyax
@@ -119,5 +124,5 @@ def auto(
         momentum(CONSTANTS.momentum, forget_first=True),
         proximal_weight_decay(weight_decay, decays),
         regularize(regularizer, mask),
-        progress_step(num_steps, scale=scale, max_rate=max_rate),
+        progress_step(num_steps, scale=scale, max_rate=max_rate, step_sizes=step_sizes),
     )

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -124,3 +125,62 @@ def test_only_the_same_call_extends_a_folder_and_only_by_more_steps(tmp_path):
     with pytest.raises(ValueError, match="num_steps"):
         fit(10, checkpoint_dir=tmp_path)
     assert [fit(steps, checkpoint_dir=tmp_path).steps for steps in (40, 60, 60)] == [40, 60, 60]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [(1, 15), (2, 1)], ids=["in a run", "between runs"])
+def test_more_steps_do_not_cut_a_search_short(tmp_path, stop):
+    def interrupt(record):
+        if (record["run"], record["step"]) == stop:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(20, runs=2, checkpoint_dir=tmp_path, log=interrupt)
+    with pytest.raises(ValueError, match="has not ended"):
+        fit(60, runs=2, checkpoint_dir=tmp_path)
+    assert len(fit(20, runs=2, checkpoint_dir=tmp_path).runs) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best run diverged")
+def test_no_other_run_is_extended_in_place_of_a_winner_that_diverged(tmp_path):
+    def optimizer(num_steps, scale, weight_decay):
+        return optax.sgd(lambda t: jnp.where((scale > 0.5) & (t == 15), jnp.nan, 0.1 * scale))
+
+    short = fit(20, runs=2, optimizer=optimizer, checkpoint_dir=tmp_path)
+    assert (short.runs[0].end, short.runs[0].score) == ("diverged", short.score)
+    with pytest.raises(ValueError, match="the best one diverged"):
+        fit(40, runs=2, optimizer=optimizer, checkpoint_dir=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_winner_whose_last_state_is_damaged_is_named_and_keeps_its_result(tmp_path):
+    short = fit(200, runs=4, checkpoint_dir=tmp_path)
+    kept = (tmp_path / "fit.checkpoints").glob("*/arrays")
+    oldest = min(kept, key=lambda arrays: int(arrays.parent.name))
+    shutil.rmtree(oldest)
+    with pytest.raises(ValueError, match="last checkpoint of its best run is damaged"):
+        fit(400, runs=4, checkpoint_dir=tmp_path)
+    assert fit(200, runs=4, checkpoint_dir=tmp_path).score == short.score
+
+
+def test_given_step_sizes_are_taken_and_replay_a_run():
+    first = fit(40, optimizer=functools.partial(ADAM, scale=3.0))
+    sizes = np.array(first.runs[0].step_sizes)
+
+    def replay(step_sizes):
+        return fit(40, optimizer=functools.partial(ADAM, scale=3.0, step_sizes=step_sizes))
+
+    assert_close(replay(sizes).params, first.params, 1e-4)
+    slower = np.where(np.arange(40) == 5, 0, sizes / 10)
+    other = replay(slower)
+    assert_close(np.array(other.runs[0].step_sizes), slower)
+    assert other.score > 1.1 * first.score
+
+
+@pytest.mark.parametrize(
+    ("num_steps", "step_sizes"), [(3, [0.1] * 2), (None, [0.1]), (1, [np.nan]), (1, [-1.0])]
+)
+def test_step_sizes_that_do_not_fit_the_run_are_refused(num_steps, step_sizes):
+    with pytest.raises(ValueError, match="`step_sizes` must"):
+        polyax.auto(num_steps, step_sizes=step_sizes)

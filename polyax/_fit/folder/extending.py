@@ -3,44 +3,50 @@
 import dataclasses
 import math
 
-from polyax._fit.folder import moments
 from polyax._fit.folder.folder import Folder
 from polyax._fit.result import UNDER_WAY
 from polyax._fit.search.job import Job
+from polyax._fit.search.search import next_run
 from polyax._fit.search.standing import Moment, Standing
 from polyax._fit.search.step import Settings
 
 
-def obstacle(folder: Folder, latest: Moment) -> str | None:
+def _standing(latest: Moment, job: Job, initial_score: float) -> Standing:
+    standing = Standing(job.model.start, initial_score, latest.num_steps)
+    standing.take(latest)
+    return standing
+
+
+def obstacle(folder: Folder, latest: Moment, job: Job, initial_score: float) -> str | None:
     """Why the search cannot be extended, in words that follow the folder's name."""
     if latest.progress is not None:
-        if len(latest.runs) == 1 or latest.is_extended:
-            return None
+        has_a_winner = latest.is_extended or len(latest.runs) == job.most_runs == 1
+    else:
+        has_a_winner = next_run(job, _standing(latest, job, initial_score)) is None
+    if not has_a_winner:
         return (
             f"holds a search with a `num_steps` of {latest.num_steps} that has not ended. Let that "
-            "call finish, and then ask for more"
+            "call finish, and then ask for more with the same `runs`"
         )
-    if folder.last_of_the_leader is None:
+    if latest.progress is not None:
+        return None
+    best = min(latest.runs[-1:] if latest.is_extended else latest.runs, key=lambda run: run.score)
+    if best.end == "diverged" or folder.last_of_the_leader is None:
         return (
             f"holds runs with a `num_steps` of {latest.num_steps}, but no optimizer's state to go "
-            "on from: they diverged, or a release before 0.3 finished them. Repeat that call for "
-            "its parameters, and start from those"
+            "on from: the best one diverged, or a release before 0.3 finished them. Repeat that "
+            "call for its parameters, and start from those"
         )
     return None
 
 
-def extended(folder: Folder, latest: Moment, job: Job) -> Moment:
-    """The moment from which the winner goes on, as the last of the runs."""
-    if latest.progress is not None:
-        return latest._replace(is_extended=True)
-    last = moments.read(folder.last_of_the_leader, job, with_an_ended_run=True)
+def extended(latest: Moment, last: Moment, job: Job) -> Moment:
+    """The moment from which the winner goes on, as the last of the runs. `last` is its end."""
     settings = Settings(last.runs[-1].scale, last.runs[-1].weight_decay)
     others = [run for run in latest.runs if Settings(run.scale, run.weight_decay) != settings]
 
     # Only the latest checkpoint is sure to have the best weights of all, which pass to this run.
-    standing = Standing(job.model.start, math.inf, latest.num_steps)
-    standing.take(latest)
-    best = standing.winner()
+    best = _standing(latest, job, math.inf).winner()
     winner = dataclasses.replace(last.runs[-1], end=UNDER_WAY, score=best.score)
     runs = [*others, winner]
     return last._replace(runs=runs, best=best.weights, leading=job.model.start, is_extended=True)

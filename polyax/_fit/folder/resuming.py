@@ -76,16 +76,19 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     loaded = _load(folder, job)
     moment = loaded.moment._replace(num_steps=loaded.moment.num_steps or earlier_steps)
     if moment.num_steps < num_steps:
-        obstacle = extending.obstacle(folder, moment)
+        obstacle = extending.obstacle(folder, moment, job, initial_score)
         if obstacle is None:
-            moment = extending.extended(folder, moment, job)
+            moment = _extended(folder, moment, job)
         elif not folder.forced:
             raise folder.refusal(obstacle)
         else:
             differences = [*differences, "num_steps"]
     progress = moment.progress
     if progress is not None and int(progress.carry.step) >= num_steps:
-        reason = f"holds a run that has already taken {int(progress.carry.step)} steps"
+        reason = (
+            f"holds a run that has already taken {int(progress.carry.step)} steps. A `num_steps` "
+            f"of {moment.num_steps} finishes it, and gives the best parameters of all"
+        )
         raise folder.refusal(reason, can_be_forced=False)
     if differences:
         warn(
@@ -190,27 +193,45 @@ def _check_the_winner(folder: Folder, job: Job, standing: Standing, may_refuse: 
     standing.score_again(job.judge)
 
 
+def _read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment | str:
+    """Its moment, or why some process cannot read it."""
+    outcome: Moment | str
+    try:
+        outcome = moments.read(checkpoint, job, with_an_ended_run)
+    except Exception as error:  # Orbax and TensorStore raise many kinds
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            raise
+        outcome = f"{type(error).__name__}: {error}"[:200]
+    causes = job.hosts.gather(outcome if isinstance(outcome, str) else None)
+    return next(filter(None, causes), outcome)
+
+
 def _load(folder: Folder, job: Job) -> _Loaded:
     readable = list(folder.stored)
     causes: list[str] = []
     while readable:
-        moment = None
-        cause = None
-        try:
-            moment = moments.read(readable[-1], job)
-        except Exception as error:  # Orbax and TensorStore raise many kinds
-            if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
-                raise
-            cause = f"{type(error).__name__}: {error}"[:200]
-        failures = [failure for failure in job.hosts.gather(cause) if failure]
-        if moment is not None and not failures:
+        outcome = _read(readable[-1], job)
+        if isinstance(outcome, Moment):
             if causes:
                 warn(
                     f"The checkpoint {folder.stored[-1]} is damaged ({causes[0]}). `fit` resumes "
                     f"from the one before it, number {readable[-1].name}."
                 )
-            return _Loaded(moment, readable)
-        causes.append(failures[0])
+            return _Loaded(outcome, readable)
+        causes.append(outcome)
         readable.pop()
     reason = f"has no checkpoint that can be read into this call's arrays ({causes[0]})"
     raise folder.refusal(reason, can_be_forced=False)
+
+
+def _extended(folder: Folder, latest: Moment, job: Job) -> Moment:
+    if latest.progress is not None:
+        return latest._replace(is_extended=True)
+    last = _read(folder.last_of_the_leader, job, with_an_ended_run=True)
+    if isinstance(last, str):
+        reason = (
+            f"cannot be extended, since the last checkpoint of its best run is damaged ({last}). A "
+            f"`num_steps` of {latest.num_steps} still gives that run's parameters"
+        )
+        raise folder.refusal(reason, can_be_forced=False)
+    return extending.extended(latest, last, job)

@@ -12,6 +12,17 @@ from polyax._fit.search.training import Store, Training
 from polyax._fit.termination import Notice
 
 
+def next_run(job: Job, standing: Standing) -> Run | None:
+    """The one to start once the last has ended, or None if the search is over."""
+    runs = standing.runs
+    if not runs:
+        return Run(*job.first)
+    assert runs[-1].end != UNDER_WAY
+    if len(runs) >= job.most_runs or runs[-1].end == "out of data" or standing.is_extended:
+        return None
+    return policy.next_run(runs, standing.num_steps, job.judge.validated, standing.initial_score)
+
+
 class Search:
     """The runs of one job.
 
@@ -61,7 +72,7 @@ class Search:
             del run, end  # with the optimizer's state, before the next is made
 
     def _begin_a_run(self) -> bool:
-        run = self._next_run()
+        run = next_run(self._job, self.standing)
         if run is None:
             return False
         if any(earlier.score < math.inf for earlier in self.standing.runs):
@@ -69,17 +80,6 @@ class Search:
         self.standing.begin(run)
         self._progress = Progress(self._job.stepper.start(), Position())
         return True
-
-    def _next_run(self) -> Run | None:
-        job = self._job
-        runs = self.standing.runs
-        if not runs:
-            return Run(*job.first)
-        assert runs[-1].end != UNDER_WAY
-        if len(runs) >= job.most_runs or runs[-1].end == "out of data" or self.standing.is_extended:
-            return None
-        initial_score = self.standing.initial_score
-        return policy.next_run(runs, job.schedule.num_steps, job.judge.validated, initial_score)
 
     def result(self) -> Fit:
         """The best so far."""
