@@ -1,5 +1,6 @@
 """Batches whose loss or gradient is far out of line, or is not finite."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from polyax._auto.constants import CONSTANTS
 from polyax._base import numerics, reductions, states, trees
 from polyax._base.aliases import Transformation, Tree
 from polyax._base.averages import mix
-from polyax._core import Groups, Path, Subproblem, stage
+from polyax._core import Groups, Leaf, Path, Subproblem, stage
 
 
 class OutlierState(NamedTuple):
@@ -116,7 +117,7 @@ def mark_outliers() -> Transformation:
             broken=broken,
         )
         factor = reductions.once(numerics.nan_unless(is_finite | is_dropped, factor))
-        gradient = _times(factor, subproblem.gradient, is_dropped)
+        gradient, remake = _times(factor, subproblem.gradient, is_dropped)
         earlier_factor = subproblem.clip_factor
         if earlier_factor is None:
             earlier_factor = _outer_clip_factor(gradient, following.at_limit)
@@ -125,16 +126,22 @@ def mark_outliers() -> Transformation:
         factor = jnp.where(is_dropped, 1, factor * earlier_factor)
         loss = jnp.where(is_dropped, state.loss, loss)
         cleaned = subproblem.replace(gradient=gradient, slope=gradient, loss=loss, value=loss)
-        return cleaned.replace(gap_scale=factor, clip_factor=factor, outlier=outlier), following
+        marked = cleaned.replace(gap_scale=factor, clip_factor=factor, outlier=outlier)
+        return marked.replace(remake=remake), following
 
     return stage(init, update, OutlierState)
 
 
 def _norm(subproblem: Subproblem) -> jax.Array:
     """That of the gradient. It is infinite where the second moments would overflow."""
+
+    def squares(leaf: Leaf) -> jax.Array:
+        # The idle second sum keeps XLA from storing the squares.
+        total, idle = reductions.sums(leaf.gradient**2, leaf.gradient)
+        return jnp.where(leaf.scale == 0, 0, total + 0 * idle)
+
     path = Path.of(subproblem.replace(groups=subproblem.grouped()), None)
-    squares = path.each(lambda leaf: jnp.where(leaf.scale == 0, 0, jnp.sum(leaf.gradient**2)))
-    return numerics.sqrt(path.total(squares))
+    return numerics.sqrt(path.total(path.each(squares)))
 
 
 def _share_at_limit(norm: jax.Array, state: OutlierState) -> jax.Array:
@@ -173,9 +180,26 @@ def _judged(loss: jax.Array, state: OutlierState) -> tuple[jax.Array, OutlierSta
     )
 
 
-def _times(factor: jax.Array, gradient: Tree, is_dropped: jax.Array) -> Tree:
+class _Cleaned(NamedTuple):
+    """A gradient, and its `Subproblem.remake`."""
+
+    gradient: Tree
+    remake: Callable[[jax.Array], jax.Array]
+
+
+def _times(factor: jax.Array, gradient: Tree, is_dropped: jax.Array) -> _Cleaned:
     def scaled(leaf: jax.Array) -> jax.Array:
         leaf = trees.widen(leaf)
         return jnp.where(is_dropped, 0, trees.cast_like(factor, leaf) * leaf)
 
-    return trees.structure(gradient).unflatten(Groups.map(scaled, jax.tree.leaves(gradient)))
+    received = jax.tree.leaves(gradient)
+    cleaned = Groups.map(scaled, received)
+    numbers = {id(leaf): number for number, leaf in enumerate(cleaned)}
+
+    def remake(array: jax.Array) -> jax.Array:
+        number = numbers.get(id(array))
+        if number is None or cleaned[number] is not array:
+            return array
+        return scaled(received[number])
+
+    return _Cleaned(trees.structure(gradient).unflatten(cleaned), remake)

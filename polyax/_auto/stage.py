@@ -296,8 +296,10 @@ def _surveyed(
     def survey() -> tuple[Units, Bearings]:
         measured = measurements.measure(path, sums, earlier.current, CONSTANTS)
         rate = factor * state.rate
-        factors = cap.factors(path, measured, earlier, earlier.current, rate, CONSTANTS)
-        rare = measurements.second_pass(path, factors, earlier)
+        leaves = [x._replace(gradient=path.subproblem.remake(x.gradient)) for x in path.leaves]
+        remade = path.replace(leaves=tuple(leaves))
+        factors = cap.factors(remade, measured, earlier, earlier.current, rate, CONSTANTS)
+        rare = measurements.second_pass(remade, factors, earlier)
         units = earlier
         if measured.is_preconditioned:  # or the length of a step depends on its gradient anyway
             units = earlier.after(measurements.survey(sums, rare), CONSTANTS)

@@ -1,7 +1,7 @@
 """What the stages hand to each other."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
 
 import jax
@@ -76,6 +76,8 @@ class Subproblem(metaclass=_Explained):
         clipped_steps: How many steps `clip_model` has seen, this one included, or None.
         groups: The leaves that an earlier stage has stacked, or None.
         products: Inner products that an earlier stage has found, or None; see `Path.products`.
+        remake: Computes a leaf of `gradient` again, and returns any other array as it is. Call it
+            inside a conditional, for whose sake XLA would otherwise store that leaf in every step.
 
     Example:
         A stage that measures each leaf's steps against the size of its parameters:
@@ -108,6 +110,7 @@ class Subproblem(metaclass=_Explained):
     outlier: jax.Array | None = None
     groups: Groups | None = None
     products: KnownProducts | None = None
+    remake: Callable[[jax.Array], jax.Array] = lambda array: array
 
     @classmethod
     def of(cls, updates: Tree, value: Scalar | None = None, **extra_args: Any) -> Self:
