@@ -1,7 +1,9 @@
 """The package's surface and its layers."""
 
 import ast
+import importlib.metadata
 import re
+import sys
 import tomllib
 
 import pytest
@@ -58,6 +60,20 @@ def requirements_of(extra):
                 yield from requirements_of(nested)
         else:
             yield requirement
+
+
+def test_all_that_is_imported_is_declared():
+    declared = {requirement.name for x in USERS_EXTRAS for requirement in requirements_of(x)}
+    imported = set()
+    for path in (ROOT / "polyax").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            if isinstance(node, ast.ImportFrom):
+                imported.add(node.module.split(".")[0])
+    providers = importlib.metadata.packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {"polyax"}
+    assert {name for name in foreign if not declared & set(providers[name])} == set()
 
 
 def bounds_on(names, extra):
