@@ -14,6 +14,7 @@ import optax
 from jax.scipy import stats
 
 from benchmarks import data
+from benchmarks.moving_losses import rivals
 from benchmarks.no_tuning import models
 from benchmarks.no_tuning.workloads import images
 from examples import ppo
@@ -186,6 +187,8 @@ TUNING = {
     "PPO, discrete": Job(functools.partial(_ppo, ppo.CartPole()), 3200, 0.5, 1e-3, -50),
     "PPO, Gaussian": Job(functools.partial(_ppo, Pendulum()), 3200, 0.5, 3e-3, 800),
     "full covariance": Job(full_covariance, 3000, 10.0, 1e-2, 12_000),
+    "GAN": Job(rivals.gan, rivals.GAN_STEPS, 1.0, 3e-3, -1),
+    "SAC": Job(rivals.sac, rivals.SAC_STEPS, 10.0, 1e-2, 800),
 }
 HELD_OUT = {
     "DQN": Job(dqn, 10_000, 10.0, 1e-3, -50),

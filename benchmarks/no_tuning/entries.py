@@ -32,7 +32,7 @@ def _scheduled(optimizer: Callable[..., Any], **fixed: Any) -> Callable[[Any, An
 
 def _schedule_free(setting: Any, steps: Any) -> Any:
     def rate(count: Any) -> Any:
-        return setting[0] * jnp.minimum((count + 1) / (steps // 20), 1)
+        return setting[0] * jnp.minimum((count + 1) / jnp.maximum(steps // 20, 1), 1)
 
     return optax.contrib.schedule_free(optax.adamw(rate, b1=0.0, weight_decay=0.0), rate)
 

@@ -28,6 +28,7 @@ class Setup(NamedTuple):
         shared: Whatever else the loss and the metric read, such as the validation set.
         halves: Parts `shared` into one for choosing among runs and one for the test. It is None
             where the objective itself is the goal, and runs are then chosen by their loss.
+        project: What the user does to the parameters after each step.
     """
 
     init: Callable[[jax.Array], Any]
@@ -36,6 +37,7 @@ class Setup(NamedTuple):
     training: tuple[Any, ...] = ()
     shared: Any = None
     halves: Callable[[Any], tuple[Any, Any]] | None = None
+    project: Callable[[Any], Any] = lambda params: params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +149,7 @@ class Trainer:
         return jax.tree.map(jnp.astype, params, self._dtypes)
 
     def _begin(self, params: Any, how: Any) -> Any:
-        params = optax.tree.cast(params, jnp.float32)
+        params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, "float32")), params)
         state = self._make(*how).init(params)
         seen = _reported(state) | {"loss": jnp.zeros(())}
         history = {k: jnp.zeros(self._workload.steps, v.dtype) for k, v in seen.items()}
@@ -165,6 +167,7 @@ class Trainer:
             rest = batch, jax.random.fold_in(key, count), shared
             slope = jax.value_and_grad(lambda x: self._setup.loss(self._stored(x), *rest))
             value, grads = slope(params)
+            grads = jax.tree.map(jnp.conj, grads)  # as Optax wants those of complex parameters
             if accumulates:
                 # The second of two micro-batches. The optimizer gets the gradient that its peers
                 # get, and the loss of the last half of the rows alone, as `MultiSteps` passes it.
@@ -174,7 +177,7 @@ class Trainer:
             updates, state = tx.update(grads, state, params, value=value)
             seen = _reported(state) | {"loss": value}
             history = {name: column.at[count].set(seen[name]) for name, column in history.items()}
-            params = optax.apply_updates(params, updates)
+            params = self._setup.project(optax.apply_updates(params, updates))
             averages = [optax.incremental_update(params, x, 12 / (count + 12)) for x in averages]
             return params, state, history, averages
 

@@ -10,7 +10,7 @@ from benchmarks.no_tuning.store import Trial
 from benchmarks.no_tuning.training import Workload
 
 SEEDS = 3
-_LOWEST, _HIGHEST = -12, 8  # in half decades
+_LOWEST, _HIGHEST = -12, 12  # in half decades
 
 
 def rate_at(place: int) -> float:

@@ -6,10 +6,12 @@ from benchmarks.no_tuning.workloads import (
     fine_tuning,
     held_out,
     images,
+    noiseless,
     probabilistic,
     science,
     tables,
     text,
+    unusual,
 )
 
 
@@ -68,6 +70,29 @@ HELD_OUT = {
     "DINOv2": _pretrained(fine_tuning.dino, 80, 16, 1e-4),
     "E5": _pretrained(fine_tuning.e5, 80, 12, 3e-4),
 }
+# Other kinds of job than a model that trains on clean batches for long.
+OTHER_TUNING = {
+    "layout": Workload(noiseless.layout, 200, 1, "stress"),
+    "deblurring": Workload(noiseless.deblurring, 300, 1, "PSNR"),
+    "charges": Workload(noiseless.charges, 200, 1, "energy"),
+    "Sylvester equation": Workload(noiseless.sylvester, 300, 1, "log₁₀ error"),
+    "surface": Workload(noiseless.surface, 1000, 1, "log₁₀ error"),
+    "corrupt rows": Workload(unusual.corrupt_rows, 2000, 32, "RMSE"),
+    "masked classes": Workload(unusual.masked_classes, 500, 32, "cross entropy"),
+    "clamped": Workload(unusual.clamped, 500, 1, "squared error"),
+    "style transfer": Workload(unusual.style_transfer, 50, 1, "weighted loss"),
+    "distant solution": Workload(unusual.distant, 100, 1, "squared error"),
+    "ten steps": Workload(images.digits, 10, 256, "cross entropy"),
+    "thirty steps": Workload(images.autoencoder, 30, 128, "RMSE"),
+}
+OTHER_HELD_OUT = {
+    "tomography": Workload(noiseless.tomography, 300, 1, "PSNR"),
+    "hanging chain": Workload(noiseless.hanging_chain, 500, 1, "energy"),
+    "matrix root": Workload(noiseless.matrix_root, 300, 1, "log₁₀ error"),
+    "steering": Workload(noiseless.steering, 200, 1, "cost"),
+    "hologram": Workload(unusual.hologram, 200, 1, "log₁₀ error"),
+    "twenty steps": Workload(held_out.quantiles, 20, 128, "pinball loss"),
+}
 BLIND = {
     "graph": Workload(blind.graph, 200, 1, "cross entropy"),
     "survival": Workload(blind.survival, 1000, 100, "negative partial likelihood"),
@@ -77,4 +102,4 @@ BLIND = {
     "neural operator": Workload(blind.neural_operator, 1000, 16, "squared error"),
 }
 QUICK = {"digits": Workload(images.digits, 150, 32, "cross entropy")}
-WORKLOADS = TUNING | HELD_OUT | BLIND | QUICK
+WORKLOADS = TUNING | HELD_OUT | OTHER_TUNING | OTHER_HELD_OUT | BLIND | QUICK
