@@ -7,8 +7,10 @@ from polyax._accelerated.boosted_svrg import bs_svrg
 from polyax._accelerated.regularized_svrg import r_acc_svrg_g
 from polyax._accelerated.small_gradient import m_ogm_g, ogm_g
 from polyax._accelerated.triple_momentum import g_tm, nag, tm
-from polyax._auto.outliers import mark_outliers
-from polyax._auto.stage import progress_step
+from polyax._auto.closing import progress_step
+from polyax._auto.rate import Limit
+from polyax._auto.sizes import precondition_by_size
+from polyax._auto.weight import mark_outliers
 from polyax._core import (
     Groups,
     Leaf,
@@ -74,6 +76,7 @@ __all__ = [
     "Fit",
     "Groups",
     "Leaf",
+    "Limit",
     "Mean",
     "Path",
     "Preconditioner",
@@ -123,6 +126,7 @@ __all__ = [
     "precondition_by_adam",
     "precondition_by_group",
     "precondition_by_muon",
+    "precondition_by_size",
     "precondition_by_soap",
     "precondition_with",
     "progress_step",

@@ -27,8 +27,8 @@ __all__ = ["convergence", "fit", "path", "stability", "step_sizes"]
 _EVENTS = {
     "at_growth_limit": "rate at its limit of growth",
     "at_floor": "rate at its floor",
-    "capped": "a move is capped",
-    "outlier": "batch skipped",
+    "capped": "a size at its limit of growth",
+    "outlier": "batch out of line",
     "rounded_away": "updates under the precision",
 }
 

@@ -1,14 +1,10 @@
-"""The rule of `auto`, which `docs/auto.md` states in full.
+"""The rule of `auto`, which `docs/auto.md` states in full. It has four ideas.
 
-    constants      every number in it, and what each prevents
-    outliers       a stage of its own, which marks a batch to skip
-    measurements   the passes over the arrays, which give scalars and one number a leaf
-    units          a factor for each leaf, so that its units of measurement do not matter
-    history        the averages of those over the run, and the gap that they suggest
-    rule           the rate: a Polyak step size, and then its bounds, in order and by name
-    cap            the last bound, which acts on each entry of a step
-    rounding       of that step at random, for parameters in half precision
-    stage          the closing stage, which calls the six above in turn
+    weight     A batch counts only up to a few times the usual length of a gradient.
+    direction  Nesterov's momentum under SOAP, which are ordinary stages.
+    sizes      Each leaf moves in proportion to its size, so the rate has no unit.
+    rate       A Polyak step size from the `gap`, between a floor and a ceiling.
 
-To add a bound, write a function in `rule`, and list it in `BOUNDS`.
+`sums` is the one pass over the arrays from which the sizes and the rate follow. `closing` takes the
+step, with `rounding` for half precision. `constants` has every number of the rule.
 """

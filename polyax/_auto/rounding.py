@@ -11,16 +11,17 @@ from polyax._core import Path, Step
 def at_random(path: Path, step: Step, count: jax.Array) -> Step:
     """Each entry goes to one of the two numbers round its target, and on average to the target.
 
-    The noise depends on the `count` of steps alone, so replicas and resumed runs agree, and a
-    leaf's place in the tree does not matter.
+    The noise depends on the `count` of steps and on the leaf's turn alone, so replicas and
+    resumed runs agree.
     """
     dtypes = _half_precision_leaves(path)
     if not dtypes:
         return step
     key = jax.random.fold_in(jax.random.key(0), count)
     moves = list(step.moves)
-    for number, dtype in dtypes.items():
-        moves[number] = _rounded(path.leaves[number].param, moves[number], dtype, key)
+    for turn, (number, dtype) in enumerate(dtypes.items()):
+        own_key = jax.random.fold_in(key, turn)
+        moves[number] = _rounded(path.leaves[number].param, moves[number], dtype, own_key)
     return Step(moves)
 
 

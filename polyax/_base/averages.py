@@ -29,6 +29,13 @@ def advance(total: jax.Array, decay: Scalar, debias: bool = True) -> Weights:
     return Weights(grown, jnp.where(total == 0, fresh / fresh, fresh / grown))
 
 
+def newest_share(count: jax.Array, decay: Scalar, like: jax.Array) -> jax.Array:
+    """That of the `count`-th term, where the decay never changes."""
+    decay = trees.cast_like(decay, like)
+    later = (1 - decay) / (1 - decay ** trees.cast_like(jnp.maximum(count, 2), like))
+    return jnp.where(count > 1, later, 1)
+
+
 def mix(old: jax.Array, new: Scalar, share: jax.Array) -> jax.Array:
     """`(1 − share) old + share new`, in the working precision of `old`."""
     old = trees.widen(old)

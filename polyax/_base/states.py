@@ -1,12 +1,12 @@
 """The version and the flags of an optimizer's state, and the refusal of an outdated one."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 
 # A state that has changed since format 4, the last without this number, holds it as `version`.
-VERSION = 6
+VERSION = 7
 # The default of a field that a class has gained, with which an earlier pickle still loads.
 ADDED: Any = None
 UPGRADE = (
@@ -37,7 +37,11 @@ def check(state: object, expected: type) -> None:
             f"a `{_name(type(state))}`. {UPGRADE}"
         )
     if any(getattr(state, name) is ADDED for name in getattr(expected, "_field_defaults", ())):
-        raise TypeError(f"This state is in an earlier format. {UPGRADE}")
+        refuse()
+
+
+def refuse() -> NoReturn:
+    raise TypeError(f"This state is in an earlier format. {UPGRADE}")
 
 
 def has_version(node: object) -> bool:

@@ -81,6 +81,32 @@ def select(condition: bool | jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def as_real(tree: Tree) -> Tree:
+    """A complex leaf as a real one, with the imaginary parts after the real ones on its last axis.
+
+    A tree without one stays the same object.
+    """
+
+    def side_by_side(leaf: Any) -> Any:
+        if not _is_complex(leaf):
+            return leaf
+        return jnp.concatenate([jnp.atleast_1d(leaf.real), jnp.atleast_1d(leaf.imag)], axis=-1)
+
+    has_any = any(map(_is_complex, jax.tree.leaves(tree)))
+    return jax.tree.map(side_by_side, tree) if has_any else tree
+
+
+def as_given(array: jax.Array, reference: Any) -> jax.Array:
+    """In the dtype of `reference`. If that is complex, this is the inverse of `as_real`."""
+    if _is_complex(reference) and not _is_complex(array):
+        array = jax.lax.complex(*jnp.split(array, 2, axis=-1)).reshape(jnp.shape(reference))
+    return cast_like(array, reference)
+
+
+def _is_complex(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+
+
 def check_real(tree: Tree, name: str = "params") -> None:
     """Refuses leaves that are not real floating-point arrays."""
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -93,7 +119,7 @@ def check_real(tree: Tree, name: str = "params") -> None:
         dtype = jnp.result_type(leaf)
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(
-                f"{place} is complex, and Polyax takes real parameters only. "
+                f"{place} is complex, which this optimizer or its regularizer cannot take. "
                 "Store the real and the imaginary part as two leaves."
             )
         if not jnp.issubdtype(dtype, jnp.floating):

@@ -38,7 +38,7 @@ class Leaf(NamedTuple):
 
     Attributes:
         members: The number of leaves. If there are several, the first axis counts them.
-        param: x.
+        param: x, with 0 for any infinite entry.
         gradient: g, this batch's.
         slope: d, the model's.
         inverse_metric: D⁻¹ as an array, or a `Preconditioner`, or None for the identity.
@@ -124,10 +124,16 @@ class Leaf(NamedTuple):
 
     def products(self, loss_unit: jax.Array) -> Products:
         """Those of all the members together."""
-        slope = self.in_basis().slope
-        slope_slope = slope * self.precondition(slope * trees.cast_like(loss_unit, slope))
-        terms = self.gradient * self.param, self.slope * self.param, slope_slope
+        terms = self.gradient * self.param, self.slope * self.param, self.falls(loss_unit)
         return Products(*reductions.sums(*terms))
+
+    def falls(self, unit: Scalar = 1.0) -> jax.Array:
+        """Terms whose sum is ⟨d, D⁻¹d⟩ times `unit`."""
+        unit = trees.cast_like(unit, self.param)
+        if self.direction is not None and self.turned is None:  # it has been `shortened`
+            return self.slope * (unit * self.direction)
+        slope = self.in_basis().slope
+        return slope * self.precondition(slope * unit)
 
     def shrinkage(self, rate: Scalar) -> Shrinkage:
         """The effect of weight decay at this learning rate."""
@@ -143,7 +149,7 @@ class Leaf(NamedTuple):
             return self
         if self.direction is None:
             return self._replace(inverse_metric=self.precondition(factors))
-        return self._replace(direction=factors * self.direction)
+        return self.plain()._replace(direction=factors * self.direction)
 
     def plain(self) -> Self:
         """Arrays and numbers alone, which is enough for `step`."""
@@ -159,7 +165,7 @@ class Leaf(NamedTuple):
         inverse: jax.Array | Preconditioner = preconditioner
         if not preconditioner.linear:
             inverse = self.spread(numerics.divide(*self.sums(aim * image, aim**2)))
-        direction = trees.cast_like(preconditioner.from_basis(image), self.param)
+        direction = trees.cast_like(preconditioner.direction(image), self.param)
         return self._replace(inverse_metric=inverse, turned=turned, direction=direction)
 
 

@@ -14,7 +14,7 @@ from polyax._base.aliases import Scalar, Tree
 from polyax._core.groups import Groups, array_key, setting_key
 from polyax._core.leaf import Leaf, Products, finite_rate
 from polyax._core.preconditioner import Preconditioner
-from polyax._core.subproblem import Inverse, KnownProducts, Subproblem
+from polyax._core.subproblem import Handover, Inverse, KnownProducts, Subproblem
 from polyax.regularizers import Regularizer
 from polyax.regularizers._base import Leafwise, check_unsplit
 
@@ -69,6 +69,7 @@ class Path:
         groups: The leaves of the parameters that are treated as one.
         leaves: A `Leaf` for each of those groups.
         splits: For each axis along which JAX does not track the arrays, the leaves that are split.
+        findings: What the stage before has `handed_on`, or None.
 
     Example:
         >>> import jax.numpy as jnp, polyax
@@ -86,6 +87,7 @@ class Path:
     groups: Groups
     leaves: tuple[Leaf, ...]
     splits: reductions.Splits = dataclasses.field(default_factory=dict)
+    findings: object = None
 
     @classmethod
     def of(
@@ -96,14 +98,29 @@ class Path:
         keywords: Mapping[str, Any] | None = None,
     ) -> Self:
         """The path from `params`, in the groups that the stages have made."""
-        like = subproblem.gradient if params is None else params
-        groups, leaves = _split(subproblem, like, nesterov)
+        if subproblem.handover is not None and not nesterov:
+            return cls(subproblem, params, keywords or {}, *subproblem.handover)
+        groups, leaves = _split(subproblem, params, nesterov)
         splits = reductions.splits([leaf.gradient for leaf in leaves], subproblem.loss)
         return cls(subproblem, params, keywords or {}, groups, tuple(leaves), splits)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
         return dataclasses.replace(self, **changes)
+
+    def handed_on(self, factors: Sequence[jax.Array], findings: object = None) -> Subproblem:
+        """For a stage that is not the closing one: the subproblem, with `factors` on every step.
+
+        They are as in `step`. If the next stage makes a path, that has the `findings`.
+        """
+        if self.subproblem.factors is not None:
+            raise ValueError("This chain sets factors on the steps twice. Keep one of the stages.")
+        leaves = tuple(map(Leaf.shortened, self.leaves, factors))
+        return self.subproblem.replace(
+            factors=self.groups.unstack(factors, self._like),
+            groups=self.groups,
+            handover=Handover(self.groups, leaves, self.splits, findings),
+        )
 
     @property
     def _like(self) -> Tree:
@@ -125,8 +142,7 @@ class Path:
         """⟨d, m D⁻¹d⟩, by which the loss falls for each unit of τ, allowing for any clipping."""
 
         def of_leaf(leaf: Leaf) -> jax.Array | None:
-            slope = leaf.in_basis().slope
-            return None if leaf.frozen else leaf.scale * jnp.sum(slope * leaf.precondition(slope))
+            return None if leaf.frozen else leaf.scale * jnp.sum(leaf.falls())
 
         total = self.total(map(of_leaf, self.leaves))
         return total if self.subproblem.gap_scale is None else total / self.subproblem.gap_scale
@@ -218,7 +234,7 @@ class Path:
     def _factors(self) -> list[object]:
         subproblem = self.subproblem
         arrays = subproblem.slope, subproblem.inverse_metric, subproblem.loss, self.params
-        return jax.tree.leaves(arrays)
+        return jax.tree.leaves((arrays, subproblem.factors))
 
     def step(
         self,
@@ -294,6 +310,11 @@ def _unless_frozen(leaf: Leaf, move: jax.Array) -> jax.Array:
     return trees.no_update(leaf.param) if leaf.frozen else move
 
 
+def _without_masks(param: jax.Array) -> jax.Array:
+    """An entry of −inf is a mask. Its gradient is 0, and their product must not be NaN."""
+    return jnp.where(jnp.isinf(param), 0, param)
+
+
 def _stacked_late(leaf: Leaf, params: list[jax.Array]) -> Leaf:
     """On a mesh of CPUs, XLA runs each operation as soon as it can, whatever that costs in memory.
 
@@ -304,11 +325,13 @@ def _stacked_late(leaf: Leaf, params: list[jax.Array]) -> Leaf:
     if meshes.of(leaf.param) is None or meshes.is_small(leaf.param):
         return leaf
     zero = 0 * jax.lax.stop_gradient(jnp.sum(leaf.direction))
-    return leaf._replace(param=jnp.stack([trees.widen(param) + zero for param in params]))
+    return leaf._replace(param=_without_masks(jnp.stack([trees.widen(x) + zero for x in params])))
 
 
-def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
+def _split(subproblem: Subproblem, given: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
     """The stages' groups, as far as their leaves agree in all their settings, and a `Leaf` each."""
+    has_params = given is not None
+    like = given if has_params else subproblem.gradient
     trees.check_same_shapes(subproblem.gradient, like)
     structure = trees.structure(like)
 
@@ -320,6 +343,7 @@ def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups,
     slopes = column(subproblem.slope)
     scales = column(subproblem.scales, 1.0)
     decays = column(subproblem.weight_decay, 0.0)
+    factors = column(subproblem.factors)
     keys = [list(map(array_key, arrays)) for arrays in (params, gradients, slopes)]
     keys += [list(map(setting_key, settings)) for settings in (scales, decays)]
     for _, mask in subproblem.regularizers:  # a regularized leaf stays by itself
@@ -330,6 +354,8 @@ def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups,
 
     def leaf_of(places: tuple[int, ...], inverse: Inverse | None) -> Leaf:
         param = trees.widen(groups.stacked([params[i] for i in places]))
+        if has_params:
+            param = _without_masks(param)
 
         def like_param(array: jax.Array) -> jax.Array:
             # An array that needs no change stays the same object, by which a stage may know it.
@@ -353,7 +379,11 @@ def _split(subproblem: Subproblem, like: Tree, nesterov: float) -> tuple[Groups,
             nesterov=nesterov,
         )
         if isinstance(inverse, Preconditioner):
-            return _stacked_late(leaf.under(inverse), [params[i] for i in places])
-        return leaf if inverse is None else leaf._replace(inverse_metric=like_param(inverse))
+            leaf = _stacked_late(leaf.under(inverse), [params[i] for i in places])
+        elif inverse is not None:
+            leaf = leaf._replace(inverse_metric=like_param(inverse))
+        if subproblem.factors is None:
+            return leaf
+        return leaf.shortened(groups.stacked([factors[i] for i in places]))
 
     return groups, list(map(leaf_of, groups.places, inverses))

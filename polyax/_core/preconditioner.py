@@ -63,6 +63,10 @@ class Preconditioner(abc.ABC):
         """The inverse of `to_basis`."""
         return array
 
+    def direction(self, image: jax.Array) -> jax.Array:
+        """That of a step, from what `apply` has made of the slope. By default `from_basis`."""
+        return self.from_basis(image)
+
     def rebase(self, array: jax.Array) -> jax.Array:
         """Turns coordinates in the basis of the last step into those in this one's."""
         return array
@@ -121,6 +125,9 @@ class View(Preconditioner):
 
     def from_basis(self, array: jax.Array) -> jax.Array:
         return self._own().from_basis(array)
+
+    def direction(self, image: jax.Array) -> jax.Array:
+        return self._own().direction(image)
 
     def rebase(self, array: jax.Array) -> jax.Array:
         return self._own().rebase(array)

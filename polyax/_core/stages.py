@@ -27,6 +27,8 @@ def stage(
 ) -> Transformation:
     """A stage that adds a term to the subproblem.
 
+    It gets a complex leaf as a real one, with the imaginary parts after the real ones.
+
     Args:
         init: Maps the parameters to the stage's state.
         update: Maps the subproblem, that state and the parameters to the next two. It should leave
@@ -43,13 +45,16 @@ def stage(
         [-0.5  0.5]
     """
 
+    def init_stage(params: Tree) -> State:
+        return init(trees.as_real(params))
+
     def update_stage(
         updates: Tree, state: State, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, State]:
         states.check(state, state_class)
-        return update(Subproblem.of(updates, **extra_args), state, params)
+        return update(Subproblem.of(updates, **extra_args), state, trees.as_real(params))
 
-    return optax.GradientTransformationExtraArgs(init, update_stage)
+    return optax.GradientTransformationExtraArgs(init_stage, update_stage)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -184,6 +189,7 @@ def step_with(rule: StepRule) -> Transformation:
     )
 
     def init(params: Tree) -> Tree:
+        params = trees.as_real(params)
         trees.check_real(params)
         return rule.init(params)
 
@@ -192,13 +198,13 @@ def step_with(rule: StepRule) -> Transformation:
     ) -> tuple[Tree, Tree]:
         states.check(state, rule.state_class)
         subproblem = Subproblem.of(updates, **extra_args)
-        path = Path.of(subproblem, params, rule.nesterov, extra_args)
+        path = Path.of(subproblem, trees.as_real(params), rule.nesterov, extra_args)
         step, following = rule.update(path, state)
         if not isinstance(step, Step):
             step = path.step(checks.scalar_in("the rule's step size", step, checks.NONNEGATIVE))
         if subproblem.outlier is not None and not rule.handles_outliers:
             step = Step([jnp.where(subproblem.outlier, -0.0, move) for move in step.moves])
             following = subproblem.unless_outlier(following, state)
-        return path.updates(step), following
+        return subproblem.as_given(path.updates(step)), following
 
     return optax.GradientTransformationExtraArgs(init, update)

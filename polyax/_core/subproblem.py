@@ -1,17 +1,17 @@
 """What the stages hand to each other."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import checks, trees
+from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._core.groups import Groups, array_key, setting_key
-from polyax._core.leaf import Products
+from polyax._core.leaf import Leaf, Products
 from polyax._core.preconditioner import Preconditioner, View
 from polyax.regularizers import Regularizer
 
@@ -42,6 +42,15 @@ class KnownProducts(NamedTuple):
     by_places: dict[tuple[int, ...], Products]
 
 
+class Handover(NamedTuple):
+    """The leaves of a path, which the next stage need not make again, and a stage's findings."""
+
+    groups: Groups
+    leaves: tuple[Leaf, ...]
+    splits: reductions.Splits
+    findings: object
+
+
 class Inverses(NamedTuple):
     """Groups whose leaves share a preconditioner or have diagonal ones, and the D⁻¹ of each."""
 
@@ -68,16 +77,18 @@ class Subproblem(metaclass=_Explained):
             positive diagonal that broadcasts to its parameter, or a `Preconditioner`.
         scales: One multiplier of α for each leaf, or None.
         weight_decay: One λ for each leaf, or None.
-        gap_scale: The factor by which `clip_model` has shortened `slope`, and by which the closing
-            stage shortens the gap h − f*, or None.
-        clip_factor: The `gap_scale` of this batch alone, before any average.
+        factors: A tree of factors on the moves of the entries, from `Path.handed_on`, or None.
+        gap_scale: The factor by which `clip_model` and `mark_outliers` have shortened `slope`, and
+            by which the closing stage shortens the gap h − f*, or None.
+        clip_factor: The part of that from clipping, for this batch alone.
         outlier: True if `mark_outliers` has found that this batch must not enter any state.
+        rescaling: The factor by which the usual gradient has just grown, or None; see `rescaled`.
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
-        clipped_steps: How many steps `clip_model` has seen, this one included, or None.
+        clipped_steps: How many batches have had a `gap_scale`, this one included, or None.
         groups: The leaves that an earlier stage has stacked, or None.
         products: Inner products that an earlier stage has found, or None; see `Path.products`.
-        remake: Computes a leaf of `gradient` again, and returns any other array as it is. Call it
-            inside a conditional, for whose sake XLA would otherwise store that leaf in every step.
+        handover: What `Path.handed_on` has left for the next stage. `replace` drops it.
+        complex_like: If the gradient had complex leaves, the tree that it was, and otherwise None.
 
     Example:
         A stage that measures each leaf's steps against the size of its parameters:
@@ -110,7 +121,10 @@ class Subproblem(metaclass=_Explained):
     outlier: jax.Array | None = None
     groups: Groups | None = None
     products: KnownProducts | None = None
-    remake: Callable[[jax.Array], jax.Array] = lambda array: array
+    factors: Tree | None = None
+    rescaling: jax.Array | None = None
+    handover: Handover | None = None
+    complex_like: Tree | None = None
 
     @classmethod
     def of(cls, updates: Tree, value: Scalar | None = None, **extra_args: Any) -> Self:
@@ -122,17 +136,35 @@ class Subproblem(metaclass=_Explained):
         if isinstance(updates, cls):
             missed = loss is not None and updates.value is None and updates.slope_weight is None
             return updates.replace(loss=loss, value=loss) if missed else updates
-        trees.check_real(updates, "gradients")
-        return cls(gradient=updates, loss=loss, value=loss, slope=updates)
+        gradient = trees.as_real(updates)
+        trees.check_real(gradient, "gradients")
+        like = None if gradient is updates else updates
+        return cls(gradient=gradient, loss=loss, value=loss, slope=gradient, complex_like=like)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **{"handover": None} | changes)
+
+    def as_given(self, updates: Tree) -> Tree:
+        """Real updates, with complex leaves where the gradient had them."""
+        if self.complex_like is None:
+            return updates
+
+        def joined(update: jax.Array, given: jax.Array) -> jax.Array:
+            return trees.as_given(update, given) if jnp.iscomplexobj(given) else update
+
+        return jax.tree.map(joined, updates, self.complex_like)
+
+    def rescaled(self, average: jax.Array, power: int = 1) -> jax.Array:
+        """An average of this power of the earlier gradients, as if they had had today's length."""
+        if self.rescaling is None:
+            return average
+        return trees.cast_like(self.rescaling, trees.widen(average)) ** power * trees.widen(average)
 
     @property
     def is_plain(self) -> bool:
         """Whether it holds no more than one batch's linear model."""
-        terms = self.slope_weight, self.inverse_metric, self.scales, self.weight_decay
+        terms = self.slope_weight, self.inverse_metric, self.scales, self.weight_decay, self.factors
         return not self.regularizers and all(term is None for term in terms)
 
     def unless_outlier(self, new: Tree, old: Tree) -> Tree:

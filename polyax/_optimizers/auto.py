@@ -7,14 +7,15 @@ import jax
 import numpy as np
 import optax
 
-from polyax._auto.constants import CONSTANTS
-from polyax._auto.outliers import mark_outliers
-from polyax._auto.stage import progress_step
+from polyax._auto import constants
+from polyax._auto.closing import progress_step
+from polyax._auto.sizes import precondition_by_size
+from polyax._auto.weight import mark_outliers
 from polyax._base import checks, trees
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._leaves.description import Corrections, decayed, describe
 from polyax._stages.clipping import clip_model
-from polyax._stages.momentum import momentum
+from polyax._stages.momentum import momentum as average_gradients
 from polyax._stages.muon import precondition_by_muon
 from polyax._stages.preconditioning import precondition_by_adam
 from polyax._stages.regularization import proximal_weight_decay, regularize
@@ -27,6 +28,7 @@ def auto(
     num_steps: int | jax.Array | None = None,
     *,
     preconditioner: str = "soap",
+    momentum: Scalar | None = None,
     scale: ScalarOrSchedule = 1.0,
     max_rate: Scalar | None = None,
     max_norm: Scalar | None = None,
@@ -42,8 +44,9 @@ def auto(
 ) -> Transformation:
     """Training with no learning rate, no warm-up, no schedule and no lower bound.
 
-    It is `progress_step` with a momentum of 0.85, after `precondition_by_soap`. The rule
-    is Polyax's own and empirical; the manual says what it was tried on, and where it loses.
+    It is a chain of public stages, for four ideas: the batch's weight, Nesterov's momentum under
+    SOAP, each leaf's size, and a Polyak step size from the run's progress. The rule is Polyax's own
+    and empirical; the manual says what it was tried on, and where it loses.
 
     `update` needs `params` and `value`, the loss without any penalty. The state is 2¼ copies of
     the parameters, one more without `num_steps`, and two k × k matrices for each rotated side or
@@ -54,6 +57,7 @@ def auto(
             stop at any time, and its answer is `polyax.eval_params(state, params)`.
         preconditioner: "soap"; "adam", which is cheaper a step and keeps no square matrices; or
             "muon", which keeps no second moments of the hidden matrices, for training from scratch.
+        momentum: That of the gradients, in [0, 1). By default 0.85.
         scale: A factor on the rate, or a schedule for it.
         max_rate: The rate never exceeds this. It is in the units of Adam's learning rate.
         max_norm: Clips the gradient to this norm; see `clip_model`.
@@ -83,6 +87,9 @@ def auto(
         [50. 50. 50.]
     """
     checks.choice("preconditioner", preconditioner, "soap", "adam", "muon")
+    rule = constants.current()
+    beta = rule.momentum if momentum is None else momentum
+    beta = checks.scalar_in("momentum", beta, checks.FRACTION)
 
     def taken(params: Tree) -> Tree:
         """A regularizer needs a diagonal D."""
@@ -93,25 +100,23 @@ def auto(
         held = trees.static_mask("mask", False if regularizer is None else mask, params)
         return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
 
-    b2 = CONSTANTS.second_moment_decay
+    b2 = rule.second_moment_decay
     if preconditioner == "adam":
-        precondition = precondition_by_adam(b2, LEAST_EPS, forget_first=True)
+        precondition = precondition_by_adam(b2, LEAST_EPS)
     elif preconditioner == "muon":
-        precondition = precondition_by_muon(
-            b2, 0.0, forget_first=True, mask=taken, stacked=stacked, leaves=leaves
-        )
+        precondition = precondition_by_muon(b2, 0.0, mask=taken, stacked=stacked, leaves=leaves)
     else:
         precondition = precondition_by_soap(
             b2,
             eps=0.0,
-            basis_decay=CONSTANTS.basis_decay,
-            block_size=CONSTANTS.block_size if block_size is None else block_size,
+            basis_decay=rule.memory,
+            block_size=rule.block_size if block_size is None else block_size,
             max_size=max_size,
-            max_long_side=CONSTANTS.longest_side_if_narrow if block_size is None else None,
-            narrow_side=CONSTANTS.block_size,
-            relative_eps=CONSTANTS.relative_eps,
-            forget_first=True,
+            max_long_side=rule.longest_side_if_narrow if block_size is None else None,
+            narrow_side=rule.block_size,
+            relative_eps=rule.relative_eps,
             hold_unused=True,
+            orthogonalize=True,
             mask=taken,
             stacked=stacked,
             leaves=leaves,
@@ -121,8 +126,9 @@ def auto(
         clip_model(max_norm),
         mark_outliers(),
         precondition,
-        momentum(CONSTANTS.momentum, forget_first=True),
+        average_gradients(beta, nesterov=True),
         proximal_weight_decay(weight_decay, decays),
-        regularize(regularizer, mask),
+        # As one part, since Optax would refuse a stored state of another length with no advice.
+        optax.chain(regularize(regularizer, mask), precondition_by_size(num_steps)),
         progress_step(num_steps, scale=scale, max_rate=max_rate, step_sizes=step_sizes),
     )

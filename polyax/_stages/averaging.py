@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from polyax._base import averages, checks, numerics, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._base.averages import Weights, mix
-from polyax._core import Leaf, Path, Subproblem, stage
+from polyax._core import Path, Subproblem, stage
 
 
 class AverageModelState(NamedTuple):
     """The averaged model `y ↦ offset + ⟨slope, y⟩`, debiased, and its total weight ρ.
 
-    After `clip_model`, each batch's model comes times its `gap_scale`. `weight` is then the average
-    of those factors, and ρ follows from that stage's count of the steps.
+    After `clip_model` or `mark_outliers`, each batch's model comes times its `gap_scale`. `weight`
+    is then the average of those factors, and ρ follows from that stage's count of the steps.
     """
 
     slope: Tree
@@ -72,8 +72,11 @@ def average_model(
     ) -> tuple[Subproblem, AverageModelState]:
         check_average(subproblem, state.slope)
         total, share = weights_of(subproblem, state)
+        dtypes = state.slope
+        if subproblem.rescaling is not None:  # which only changes the weights of the earlier models
+            state = jax.tree.map(subproblem.rescaled, state)
         slope = jax.tree.map(lambda old, new: mix(old, new, share), state.slope, subproblem.slope)
-        stored = jax.tree.map(trees.cast_like, slope, state.slope)
+        stored = jax.tree.map(trees.cast_like, slope, dtypes)
         averaged = subproblem.replace(slope=slope, slope_weight=total, newest_share=share)
         weight = total
         if subproblem.gap_scale is not None:
@@ -85,7 +88,6 @@ def average_model(
 
         # The batch's slope is its gradient, unless a user's stage has changed it.
         path = Path.of(averaged.replace(gradient=subproblem.slope), params)
-        path = path.replace(leaves=tuple(map(_with_finite_frozen_params, path.leaves)))
         products = path.products()
         carried = [
             own.slope_param - trees.cast_like(share, own.gradient_param) * own.gradient_param
@@ -105,13 +107,6 @@ def average_model(
         return averaged, AverageModelState(stored, offset, weight)
 
     return stage(init, update, AverageModelState)
-
-
-def _with_finite_frozen_params(leaf: Leaf) -> Leaf:
-    """A frozen leaf keeps its share of the offset, and may hold the infinities of a mask."""
-    if not leaf.frozen:
-        return leaf
-    return leaf._replace(param=jnp.where(jnp.isfinite(leaf.param), leaf.param, 0))
 
 
 def _anchors(path: Path, exact: list[jax.Array], stored: Tree) -> list[jax.Array]:

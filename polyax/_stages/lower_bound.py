@@ -9,11 +9,12 @@ import optax
 
 from polyax._base import checks, numerics, states, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Tree
+from polyax._core import Subproblem
 
 _BELOW = (
-    "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stops at its bound, so this "
-    "run will look converged when it is not. Use `polyax.auto`, which needs no bound, or pass a "
-    "lower `lower_bound` with `adapt_lower_bound=True`."
+    "The loss, {:.6g}, is below the lower bound, {:.6g}. A Polyak step stalls at its bound, so "
+    "this run may look converged when it is not. Use `polyax.auto`, which needs no bound, or "
+    "pass a lower `lower_bound` with `adapt_lower_bound=True`."
 )
 _CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
@@ -90,6 +91,16 @@ class LowerBound:
             return trees.cast_like(self._schedule(state.steps), state.lower_bound)
         override = checks.scalar_in("lower_bound", override, checks.BELOW_INFINITY)
         return trees.cast_like(override, state.lower_bound)
+
+    def lowered(self, floor: jax.Array, batch: Subproblem, override: Scalar | None) -> jax.Array:
+        """If an averaged model and the loss are both under the bound, the run would stand still.
+
+        The bound is then as far below them as it was above.
+        """
+        if batch.slope_weight is None or batch.loss is None or override is not None:
+            return floor
+        level = jnp.maximum(trees.cast_like(batch.value, floor), trees.cast_like(batch.loss, floor))
+        return jnp.where(level < floor, level - (floor - level), floor)
 
     def is_below(
         self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Scalar | None

@@ -30,7 +30,9 @@ class MomentumState(NamedTuple):
     gap_scale: jax.Array
 
 
-def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformation:
+def momentum(
+    beta: Scalar = 0.9, *, nesterov: bool = False, forget_first: bool = False
+) -> Transformation:
     """A stage that replaces the slope by the debiased average of all so far, as Adam does.
 
     It is `average_model` without h, which spares a pass over memory. So it suits the closing stages
@@ -38,10 +40,12 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
     keep the average in its basis. The state is one copy of the parameters and a few scalars.
 
     Args:
-        beta: The momentum, in [0, 1).
+        beta: β, the momentum, in [0, 1).
+        nesterov: If true, the slope is β times that average, plus 1 − β times this batch's.
         forget_first: If true, the first gradient serves its own step only.
     """
     beta = checks.scalar_in("beta", beta, checks.FRACTION)
+    nesterov = checks.flag("nesterov", nesterov)
     forget_first = checks.flag("forget_first", forget_first)
 
     def init(params: Tree) -> MomentumState:
@@ -72,12 +76,18 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
         news = groups.stack(subproblem.slope)
         for i, basis in bases.items():
             news[i] = basis.to_basis(trees.widen(news[i]))
-        means = Groups.map(lambda old, new: mix(old, new, share), olds, news)
+        means = Groups.map(lambda old, new: mix(subproblem.rescaled(old), new, share), olds, news)
+        slopes = means
+        newest_share = share
+        if nesterov:
+            lead = trees.cast_like(1 - beta, share)
+            slopes = Groups.map(lambda mean, new: mix(mean, new, lead), means, news)
+            newest_share = jnp.where(share == 1, 1, mix(share, 1, lead))
         # XLA drops the way back from a basis where nothing reads it.
-        slopes = [bases[i].from_basis(x) if i in bases else x for i, x in enumerate(means)]
+        slopes = [bases[i].from_basis(x) if i in bases else x for i, x in enumerate(slopes)]
         slope = groups.unstack(slopes, state.slope)
         averaged = subproblem.replace(
-            slope=slope, slope_weight=weight, newest_share=share, groups=groups
+            slope=slope, slope_weight=weight, newest_share=newest_share, groups=groups
         )
 
         gap_scale = state.gap_scale
@@ -88,7 +98,7 @@ def momentum(beta: Scalar = 0.9, *, forget_first: bool = False) -> Transformatio
             version=state.version,
             started=jnp.ones_like(state.started),
             weight=jnp.where(state.started, weight, 0) if forget_first else weight,
-            slope=groups.unstack(means, state.slope) if bases else slope,
+            slope=groups.unstack(means, state.slope) if bases or nesterov else slope,
             gap_scale=gap_scale,
         )
 

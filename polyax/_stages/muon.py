@@ -19,7 +19,7 @@ from polyax._stages.matrices import check_whole, transposed
 from polyax._stages.second_moments import damped, next_root
 
 # The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
-_QUINTICS = (
+QUINTICS = (
     (8.28721201814563, -23.595886519098837, 17.300387312530933),
     (4.107059111542203, -2.9478499167379106, 0.5448431082926601),
     (3.9486908534822946, -2.908902115962949, 0.5518191394370137),
@@ -44,9 +44,9 @@ def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
         gram = x @ x.mT
         return quintic[0] * x + (quintic[1] * gram + quintic[2] * gram @ gram) @ x, None
 
-    last = len(_QUINTICS) - 1
-    safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in _QUINTICS[:last]]
-    quintics = jnp.array((safe + [_QUINTICS[last]] * iterations)[:iterations], x.dtype)
+    last = len(QUINTICS) - 1
+    safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]
+    quintics = jnp.array((safe + [QUINTICS[last]] * iterations)[:iterations], x.dtype)
     # Devices share the longer side, so that only the small products are summed over them.
     axis = None if meshes.is_small(x) else 2
     x = meshes.by_layer(
@@ -200,7 +200,8 @@ def precondition_by_muon(
                     _Orthogonalizer((shape.rows, shape.columns), iterations, rms, stack)
                 )
             else:
-                root = next_root(groups.stacked([old_roots[i] for i in places]), stack, share)
+                old_root = groups.stacked([old_roots[i] for i in places])
+                root = next_root(subproblem, old_root, stack, share)
                 roots.append(groups.members(root, len(places)))
                 inverses.append(damped(root, eps))
         return subproblem.preconditioned(groups, inverses), MuonState(

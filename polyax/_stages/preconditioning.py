@@ -90,7 +90,7 @@ def precondition_by_adam(
         weight, share = _weights(subproblem, state, b2)
 
         def next_moment(moment: jax.Array, gradient: jax.Array, _: jax.Array) -> jax.Array:
-            return mix(moment, gradient**2, share)
+            return mix(subproblem.rescaled(moment, power=2), gradient**2, share)
 
         state = state._replace(weight=weight)
         return _precondition(subproblem, state, eps, next_moment)
@@ -154,6 +154,7 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
 
         def next_moment(moment: jax.Array, gradient: jax.Array, slope: jax.Array) -> jax.Array:
             belief = trees.cast_like(subproblem.slope_weight, moment) * slope
+            moment = subproblem.rescaled(moment, power=2)
             return mix(moment, (gradient - belief) ** 2, share) + trees.cast_like(floor, moment)
 
         state = state._replace(weight=weight)

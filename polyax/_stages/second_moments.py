@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Scalar
 from polyax._base.averages import mix
+from polyax._core import Subproblem
 
 LEAST_EPS = 1e-18  # the square of a gradient below this may be stored as zero
 
@@ -26,10 +27,12 @@ def decode(inverse: jax.Array, eps: Scalar) -> jax.Array:
     return (numerics.divide(1, inverse, eps) - eps) ** 2
 
 
-def next_root(inverse: jax.Array, gradient: jax.Array, share: jax.Array) -> jax.Array:
+def next_root(
+    subproblem: Subproblem, inverse: jax.Array, gradient: jax.Array, share: jax.Array
+) -> jax.Array:
     """1 / √v, after v has taken in a share of this gradient's square."""
-    moment = mix(decode(inverse, LEAST_EPS), trees.cast_like(gradient, inverse) ** 2, share)
-    return encode(moment, LEAST_EPS)
+    moment = subproblem.rescaled(decode(inverse, LEAST_EPS), power=2)
+    return encode(mix(moment, trees.cast_like(gradient, inverse) ** 2, share), LEAST_EPS)
 
 
 def damped(inverse: jax.Array, eps: Scalar) -> jax.Array:

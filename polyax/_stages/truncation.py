@@ -162,7 +162,8 @@ def truncated_step(
             at_rest, _ = _change(path, rate, jnp.zeros_like(cap))
         fall = descent.norm / descent.unit / shortening  # of the model, for each unit of τ
         own_bound = path.keywords.get("lower_bound")
-        floor = bound.floor(state, own_bound)
+        stated = bound.floor(state, own_bound)
+        floor = bound.lowered(stated, subproblem, own_bound)
         gap = bound.gap(state, floor, height, height + at_rest / shortening, fall * divisor, loss)
         gap = shortening * gap / divisor
 
@@ -174,7 +175,7 @@ def truncated_step(
         following = state.after(
             sizes,
             lower_bound=bound.after_step(floor, height, sizes.taken * fall),
-            below_bound=bound.is_below(state, loss, floor, own_bound),
+            below_bound=bound.is_below(state, loss, stated, own_bound),
         )
         return path.step(sizes.taken, rate), following
 

@@ -2,7 +2,7 @@
 
 `upgrade` flattens a stored state into named arrays, whichever library stored it. It passes each
 part of an earlier version through the pure functions in `migrations`, and fills today's structure.
-`format4` has the classes that have since changed, and `pickles` the names under which they were.
+`format4` and `format6` have the classes that have since changed, and `pickles` their earlier names.
 `layouts` serves a preconditioner whose matrices have changed.
 
 To change a state, raise `states.VERSION` and add a function to `migrations`. A new field goes last,

@@ -8,15 +8,11 @@ from typing import NamedTuple, NoReturn
 
 import jax
 
-from polyax._auto import stage as progress
 from polyax._base import states
 from polyax._base.aliases import Tree
 from polyax._stages import lower_bound, momentum, preconditioning
 from polyax._stages.soap import stage as soap
-
-
-def _refuse(*_: object) -> NoReturn:
-    raise TypeError(f"This state is in an earlier format. {states.UPGRADE}")
+from polyax._state import format6
 
 
 class TruncatedStepState(NamedTuple):
@@ -28,7 +24,7 @@ class TruncatedStepState(NamedTuple):
     lower_bound: jax.Array
 
     def diagnostics(self) -> NoReturn:
-        _refuse()
+        states.refuse()
 
 
 class MomentumState(NamedTuple):
@@ -77,10 +73,10 @@ class ProgressStepState(NamedTuple):
     answer: Tree | None
 
     def diagnostics(self) -> NoReturn:
-        _refuse()
+        states.refuse()
 
     def eval_params(self, params: Tree) -> NoReturn:
-        _refuse()
+        states.refuse()
 
 
 def like(state: Tree) -> Tree:
@@ -97,7 +93,7 @@ def like(state: Tree) -> Tree:
             case preconditioning.ForgetfulAdamState():
                 weight = part.adam.weight
                 return SoapState(part.version, weight, part.adam.inverse_metric, stacks=weight)
-            case progress.ProgressStepState():
+            case format6.ProgressStepState():
                 record = Record(*[part.rate] * len(Record._fields))._replace(age=part.steps)
                 return ProgressStepState(
                     part.steps, part.step_size, part.restarts, record, part.steps_left, part.answer

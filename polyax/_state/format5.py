@@ -4,20 +4,19 @@ from collections.abc import Sequence
 
 import jax
 
-from polyax._auto.outliers import OutlierState
-from polyax._auto.stage import ProgressStepState
 from polyax._base import states
 from polyax._base.aliases import Tree
 from polyax._stages.muon import MuonState
 from polyax._stages.soap.bases import Stack
 from polyax._stages.soap.stage import SoapState
 from polyax._state import format4
+from polyax._state.format6 import OutlierState, ProgressStepState, Units
 
 Shapes = Sequence[jax.ShapeDtypeStruct]
 
 
 def like(state: Tree) -> Tree:
-    """That of a state of today, without the fields that its classes have gained."""
+    """That of a state of format 6, without the fields that its classes have gained."""
 
     def earlier(part: Tree) -> Tree:
         if isinstance(part, OutlierState | ProgressStepState | MuonState):
@@ -30,7 +29,7 @@ def like(state: Tree) -> Tree:
 def fitted(state: Tree, stored: Shapes) -> Tree:
     """The state with the shapes that were `stored`, where a preconditioner had other matrices.
 
-    Only SOAP's bases and Muon's second moments can differ, and each comes last in its part.
+    Only SOAP's bases, Muon's second moments and `Units` can differ. Each comes last in its part.
     """
     position = 0
 
@@ -41,17 +40,22 @@ def fitted(state: Tree, stored: Shapes) -> Tree:
             count = _count(part.inverse_roots) + len(stored) - _count(state)
             roots = list(stored[first : first + count])
             part = part._replace(inverse_roots=_unless_alike(roots, part.inverse_roots))
-        elif _has_matrices(part):
+        elif isinstance(part, ProgressStepState):
+            if part.units is not states.ADDED:
+                first = position + _count(part._replace(units=states.ADDED))
+                units: Tree = stored[first : first + len(Units._fields)]
+                part = part._replace(units=Units(*units))
+        elif _may_differ(part):
             first = position + _count(part._replace(stacks=None))
             part = part._replace(stacks=_unless_alike(_stacks(stored[first:]), part.stacks))
         position += _count(part)
         return part
 
-    return jax.tree.map(fit, state, is_leaf=_has_matrices)
+    return jax.tree.map(fit, state, is_leaf=_may_differ)
 
 
-def _has_matrices(node: object) -> bool:
-    return isinstance(node, SoapState | format4.SoapState | MuonState)
+def _may_differ(node: object) -> bool:
+    return isinstance(node, SoapState | format4.SoapState | MuonState | ProgressStepState)
 
 
 def _count(tree: Tree) -> int:

@@ -1,6 +1,6 @@
 """States whose preconditioner took the leaves for other matrices than it does now.
 
-The rate, the counters and all else go on. Only second moments are learned anew, in a few steps.
+The counters and the history go on. The second moments are learned anew, in a few steps.
 """
 
 import collections
@@ -17,6 +17,7 @@ from polyax._state import fields
 from polyax._state.fields import Fields, moved_to, named, under
 
 _BRIEF = 0.02  # the weight of four steps in an average of `auto`, which new gradients soon outweigh
+_COLD = 0.01  # the share of its rate from which `auto` then starts again
 
 
 def has_other_bases(stored: Fields, blank: SoapState) -> bool:
@@ -46,6 +47,11 @@ def with_new_bases(stored: Fields, blank: SoapState) -> Fields:
     )
     kept = {name: leaf for name, leaf in stored.items() if name[0] != "stacks"}
     return kept | counters | moved_to(roots, "inverse_roots") | moved_to(stacks, "stacks")
+
+
+def with_a_warm_up(progress: Fields) -> Fields:
+    """The rate that suited the lost bases is far too high for the identity."""
+    return progress | named(rate=_COLD * np.asarray(progress["rate",]))
 
 
 def loses_the_momentum(stored: Fields, blank: SoapState, params: Tree) -> bool:

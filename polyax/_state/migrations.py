@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from polyax._auto.constants import CONSTANTS
-from polyax._auto.outliers import OutlierState
-from polyax._auto.stage import ProgressStepState
+from polyax._auto.closing import ProgressStepState
+from polyax._auto.rate import Limit
+from polyax._auto.sizes import SizeState
+from polyax._auto.weight import WeightState
 from polyax._base.aliases import Tree
 from polyax._stages.lower_bound import TruncatedStepState
 from polyax._stages.momentum import MomentumState
@@ -20,7 +20,7 @@ from polyax._stages.muon import MuonState
 from polyax._stages.preconditioning import ForgetfulAdamState
 from polyax._stages.second_moments import LEAST_EPS
 from polyax._stages.soap.stage import SoapState
-from polyax._state import layouts
+from polyax._state import fields, layouts
 from polyax._state.fields import Fields, moved_to, named, under
 
 Migration: TypeAlias = Callable[[Fields, Tree, Tree], Fields]
@@ -64,31 +64,19 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
     def bits(first: int, count: int) -> np.ndarray:
         return (packed >> first) & (2**count - 1)
 
-    # Format 2 had no unit. This stands in for it until the rule next measures one.
-    magnitudes = [jnp.sum(jnp.abs(leaf), dtype=float) for leaf in jax.tree.leaves(params)]
-    entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(params))
-    size = max(float(sum(magnitudes)) / max(entries, 1), CONSTANTS.least_size)
-    has_unit = bits(23, 1) == 1
-
     history = named(
         age=record["age"],
         last_loss=record["level"],
         mean_excess=record["mean"],
-        mean_weight=record["mass"],
         recent_excess=record["recent"],
         noise=record["noise"],
         norm=record["norm"],
     )
-    bearings = named(
-        unit=np.where(has_unit, record["loss"], size),
-        outward=bits(16, 4) / 15,
-        capped=bits(22, 1) == 1,
-    )
+    bearings = named(capped=bits(22, 1) == 1)
     kept = {name: leaf for name, leaf in old.items() if name[0] != "record"}
     unpacked = named(
         rate=record["rate"],
         gap=record["gap"],
-        restarts=bits(0, 16),
         at_floor=bits(20, 1) == 1,
         at_growth_limit=bits(21, 1) == 1,
         rounded_away=bits(24, 7) / 100,
@@ -96,20 +84,48 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
     return kept | unpacked | moved_to(history, "history") | moved_to(bearings, "bearings")
 
 
-def _outliers(old: Fields, blank: OutlierState, params: Tree) -> Fields:
+def _outliers(old: Fields, blank: WeightState, params: Tree) -> Fields:
     zero = np.zeros_like(old["change",])
-    return old | named(steepest=zero, at_limit=zero, skipped=zero, broken=zero)
+    return old | named(skipped=zero, broken=zero)
 
 
-def _units(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
-    """A run that is under way keeps one unit for all its leaves."""
-    ones = np.ones(blank.units.current.shape)
-    started = np.where(np.asarray(old["steps",]) > 0, np.finfo(np.float32).tiny, 0)
-    units = named(
-        current=ones, first=ones, sizes=0 * ones, steepness=0 * ones, usual_steepness=started
+def _weight(old: Fields, blank: WeightState, params: Tree) -> Fields:
+    """The next gradient sets the usual length."""
+    was_skipped = (np.asarray(old["started",]) == 1) & (np.asarray(old["wary",]) == 0)
+    zero = np.zeros_like(old["change",])
+    return named(
+        counted=zero,
+        usual_length=zero,
+        variation=zero,
+        outlier=was_skipped | (np.asarray(old["broken",]) > 0),
+        skipped=old["skipped",],
+        broken=old["broken",],
     )
-    units |= named(density=np.ones_like(started))
-    return old | moved_to(units, "units")
+
+
+def _sizes(old: Fields, blank: SizeState, params: Tree) -> Fields:
+    """The stage is new, and measures the leaves in its first steps."""
+    if any(name != ("version",) for name in old):
+        raise KeyError("version")
+    return {name: np.zeros(like.shape) for name, like in fields.of(blank).items()}
+
+
+def _rate(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
+    """The rate and the history of the losses go on."""
+    dropped = "bearings", "units", "restarts", "at_floor", "at_growth_limit", "mean_weight"
+    kept = {
+        name: leaf
+        for name, leaf in old.items()
+        if name[0] == "answer" or (name[0] not in dropped and name[-1] not in dropped)
+    }
+    limits = [np.asarray(old["at_floor",]) == 1, np.asarray(old["at_growth_limit",]) == 1]
+    zero = np.zeros_like(old["rate",])
+    return kept | named(
+        usual_size=zero,
+        relative_step=zero,
+        limited_by=np.select(limits, [Limit.FLOOR, Limit.GROWTH], Limit.POLYAK),
+        capped=old["bearings", "capped"],
+    )
 
 
 def _soaps_blocks(old: Fields, blank: SoapState, params: Tree) -> Fields:
@@ -128,7 +144,8 @@ MIGRATIONS: dict[type, dict[int, Migration]] = {
     MomentumState: {UNVERSIONED: _momentum},
     SoapState: {UNVERSIONED: _soap, 5: _soaps_blocks},
     MuonState: {5: _muons_matrices},
-    OutlierState: {5: _outliers},
+    WeightState: {5: _outliers, 6: _weight},
+    SizeState: {6: _sizes},
     ForgetfulAdamState: {UNVERSIONED: _forgetful_adam},
-    ProgressStepState: {UNVERSIONED: _progress_step, 5: _units},
+    ProgressStepState: {UNVERSIONED: _progress_step, 6: _rate},
 }

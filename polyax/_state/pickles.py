@@ -3,9 +3,8 @@
 import sys
 import types
 
-from polyax._auto.outliers import OutlierState
 from polyax._stages.soap.bases import Stack
-from polyax._state import format4
+from polyax._state import format4, format6
 
 _EARLIER_HOMES: dict[type, list[str]] = {
     format4.TruncatedStepState: ["_stages.bound", "_formats"],
@@ -13,7 +12,11 @@ _EARLIER_HOMES: dict[type, list[str]] = {
     format4.SoapState: ["_stages.soap", "_formats"],
     format4.Record: ["_stages.regret", "_auto.regret", "_formats"],
     format4.ProgressStepState: ["_stages.progress", "_auto.progress", "_formats"],
-    OutlierState: ["_stages.outliers"],
+    format6.OutlierState: ["_stages.outliers", "_auto.outliers"],
+    format6.History: ["_auto.history"],
+    format6.Bearings: ["_auto.measurements"],
+    format6.Units: ["_auto.units"],
+    format6.ProgressStepState: ["_auto.stage"],
     Stack: ["_stages.soap", "_stages.stacks"],
 }
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from polyax._auto.closing import ProgressStepState
 from polyax._base import states, trees
 from polyax._base.aliases import Tree
 from polyax._stages.momentum import MomentumState
+from polyax._stages.preconditioning import ForgetfulAdamState, PreconditionerState
 from polyax._stages.soap.stage import SoapState
 from polyax._state import fields, layouts
 from polyax._state.fields import Fields, Name
@@ -24,7 +26,7 @@ def upgrade(stored: Tree, tx: optax.GradientTransformation, params: Tree) -> opt
 
     A state that is already today's is returned as it is. Where an earlier release took the leaves
     for other matrices, or rotated them in other blocks, SOAP's bases and the second moments are
-    learned anew in a few steps. Nothing else is lost. Call this outside `jit`.
+    learned anew in a few steps, while `auto`'s rate warms up again. Call this outside `jit`.
 
     Args:
         stored: What pickle returns, or what Orbax or `flax.serialization` return when they are
@@ -57,14 +59,20 @@ def into(blank: Tree, stored: Tree, params: Tree) -> Tree:
     wanted = fields.of(blank)
     found = _own_part(fields.of(stored), wanted)
     as_stored = found
-    for path, part in jax.tree.leaves_with_path(blank, is_leaf=states.has_version):
-        if states.has_version(part):
-            place = fields.name_of(path)
-            outside = {name: x for name, x in found.items() if name[: len(place)] != place}
-            earlier = fields.under(found, *place)
-            current = _migrated(earlier, part, params, place)
-            found = outside | fields.moved_to(current, *place)
-            if isinstance(part, SoapState) and layouts.loses_the_momentum(earlier, part, params):
+    relaid: list[Name] = []
+    for path, part in jax.tree.leaves_with_path(blank, is_leaf=_may_have_changed):
+        if not _may_have_changed(part):
+            continue
+        place = fields.name_of(path)
+        outside = {name: x for name, x in found.items() if name[: len(place)] != place}
+        earlier = fields.under(found, *place)
+        current = _migrated(earlier, part, params, place)
+        if isinstance(part, ProgressStepState) and any(x[:-1] == place[:-1] for x in relaid):
+            current = layouts.with_a_warm_up(current)
+        found = outside | fields.moved_to(current, *place)
+        if isinstance(part, SoapState) and layouts.has_other_bases(earlier, part):
+            relaid.append(place)
+            if layouts.loses_the_momentum(earlier, part, params):
                 found = _without_the_momentum(found, place)
 
     _check_fit(found, wanted)
@@ -85,7 +93,17 @@ def _own_part(stored: Fields, wanted: Fields) -> Fields:
     return fields.under(stored, *holders.pop()) if holders else stored
 
 
+def _may_have_changed(node: object) -> bool:
+    return states.has_version(node) or isinstance(node, PreconditionerState)
+
+
 def _migrated(part: Fields, blank: Tree, params: Tree, place: Name) -> Fields:
+    if isinstance(blank, PreconditionerState):
+        if ("eps",) in part or not part:
+            return part
+        # Up to format 6, `auto` had Adam's stage with `forget_first`.
+        forgetful = ForgetfulAdamState(blank.weight, blank.weight, blank)
+        return fields.under(_migrated(part, forgetful, params, place), "adam")
     version = int(np.max(part.get(("version",), UNVERSIONED)))
     if version > states.VERSION:
         raise ValueError(

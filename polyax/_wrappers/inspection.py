@@ -3,7 +3,7 @@
 A state class takes part by having a method `diagnostics()` or `eval_params(params)`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -23,6 +23,16 @@ def _states_with(method: str, tree: Tree) -> Iterator[tuple[str, Any]]:
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=has_method):
         if has_method(node):
             yield f"state{jax.tree_util.keystr(path)}", node
+
+
+def _check_restored(state: Tree) -> None:
+    """With no target, a checkpoint comes back as plain dictionaries and lists of arrays."""
+    contents = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, tuple))
+    has_a_state = any(isinstance(node, tuple) for node in contents)
+    if isinstance(state, Mapping | list) and contents and not has_a_state:
+        raise TypeError(
+            f"This is a checkpoint's arrays, and no optimizer's state. {states.UPGRADE}"
+        )
 
 
 def _unbox(value: Tree) -> jax.Array:
@@ -52,10 +62,12 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
           above the learning rate is a lower estimate. In `auto`, the rate before its decay.
         * `lower_bound`: f*; with `adapt_lower_bound`, the estimate that the next step starts from.
         * `below_bound`: 1 once a loss has been below the bound in force, which is then wrong.
-        * `gap`, which stands in for f − f*, and the `restarts` of that estimate, from `auto`.
-        * `at_floor`, `at_growth_limit` and `capped`, from `auto`: 1 if that bound set the step.
-          `capped` is measured on every 16th step.
-        * `outlier`, from `auto`: 1 if the batch was skipped, for any reason.
+        * `gap`, from `auto`, which stands in for f − f*.
+        * `limited_by`, from `auto`: the `Limit` that set the rate. `at_floor` and `at_growth_limit`
+          are 1 for two of its values, so that their means can be logged.
+        * `relative_step`, from `auto`: the rms of the step, over the usual size of the parameters.
+        * `capped`, from `auto`: 1 if some leaf has grown faster than its steps may.
+        * `outlier`, from `auto`: 1 if the batch was skipped, or had less than its full weight.
         * `rounded_away`, from `auto`: the share of the update that is too small for half
           precision, and so is taken at random.
         * `steps_left`, from `auto(num_steps)`. Below 0, the run is over and the updates are zero.
@@ -69,6 +81,7 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
 
     Raises:
         ValueError: If optimizers side by side, as under `optax.partition`, have the same entry.
+        TypeError: If `state` is a checkpoint that was restored with no target; see `upgrade`.
 
     Example:
         >>> import jax.numpy as jnp, polyax
@@ -78,11 +91,17 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         >>> print(seen["steps"], seen["step_size"], seen["adaptive_step_size"])
         1 0.125 0.25
     """
+    _check_restored(state)
+    return reported_by(state)
+
+
+def reported_by(state: Tree) -> dict[str, jax.Array]:
+    """`diagnostics` of a state that `init` has made, even if that is a plain dictionary."""
     found: dict[str, jax.Array] = {}
     places: dict[str, str] = {}
     for place, node in _states_with("diagnostics", state):
         # A wrapper's own entries take precedence over those of the optimizer inside it.
-        for name, value in (diagnostics(tuple(node)) | node.diagnostics()).items():
+        for name, value in (reported_by(tuple(node)) | node.diagnostics()).items():
             if name in found:
                 raise ValueError(
                     f"Both `{places[name]}` and `{place}` report `{name}`. "
@@ -102,6 +121,12 @@ def eval_params(state: Tree, params: Tree) -> Tree:
         state: An optimizer's state, inside any chain or wrapper.
         params: The current parameters.
     """
+    _check_restored(state)
+    return answer_of(state, params)
+
+
+def answer_of(state: Tree, params: Tree) -> Tree:
+    """`eval_params` of a state that `init` has made, even if that is a plain dictionary."""
     current = jax.tree.leaves(params)
     answer = list(current)
     owners: dict[int, str] = {}
@@ -109,14 +134,14 @@ def eval_params(state: Tree, params: Tree) -> Tree:
         own = holder.eval_params(params)
         if own is params:
             continue
-        for number, leaf in _by_leaf(own, current, place).items():
+        for number, leaf in _by_leaf(trees.as_real(own), trees.as_real(current), place).items():
             if number in owners:
                 raise ValueError(
                     f"Both `{owners[number]}` and `{place}` have an answer of their own. "
                     "Call `eval_params` on the one that you want."
                 )
             owners[number] = place
-            answer[number] = trees.cast_like(leaf, current[number])
+            answer[number] = trees.as_given(leaf, current[number])
     return trees.structure(params).unflatten(answer) if owners else params
 
 

@@ -95,7 +95,8 @@ def truncate(
 
         height = subproblem.value
         own_bound = extra_args.get("lower_bound")
-        floor = bound.floor(state.step, own_bound)
+        stated = bound.floor(state.step, own_bound)
+        floor = bound.lowered(stated, subproblem, own_bound)
         gap = bound.gap(state.step, floor, height, height, risk, value)
         shares = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0
@@ -103,7 +104,7 @@ def truncate(
         step = state.step.after(
             shares,
             lower_bound=bound.after_step(floor, height, shares.taken * risk),
-            below_bound=bound.is_below(state.step, value, floor, own_bound),
+            below_bound=bound.is_below(state.step, value, stated, own_bound),
         )
         shortened = trees.structure(params).unflatten(
             trees.cast_like(shares.taken, move) * move for move in moves

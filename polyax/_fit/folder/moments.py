@@ -76,13 +76,14 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
     runs = [_run(record) for record in stored["runs"]]
     goes_on = runs[-1].end == UNDER_WAY or with_an_ended_run
     blank = job.stepper.blank
-    is_released = "state_format" not in stored
+    state_format = stored.get("state_format", 5)  # which was the last not to be recorded
+    is_released = state_format < states.VERSION
     shapes = checkpoints.read_shapes(checkpoint, blank.step.sharding) if is_released else {}
     if stored.get("format") == _LAYOUT:
         has_carry = goes_on or stored.get(ENDS_THE_LEADER)  # Orbax reads all of its arrays or none
         parts = blank._asdict() if has_carry else {}
         if has_carry and is_released:
-            parts["optimizer"] = released.optimizer_of_layout_3(blank, shapes)
+            parts["optimizer"] = released.optimizer_of_layout_3(blank, shapes, state_format)
         parts |= {"best": blank.weights, "leading": blank.weights}
         parts = {part: tree for part, tree in parts.items() if part not in stored["left_out"]}
         names = {

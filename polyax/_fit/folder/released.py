@@ -31,8 +31,8 @@ from polyax._fit.search import scoring
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure, Meter
 from polyax._fit.search.step import Carry, Settings
-from polyax._state import format4, format5, upgrade
-from polyax._wrappers.inspection import diagnostics
+from polyax._state import format4, format5, format6, upgrade
+from polyax._wrappers.inspection import reported_by
 
 _CARRY = "weights", "optimizer", "average", "step", "sound", "loss", "rate"
 _NEAR = 3e-2  # the share by which other kernels may change a number
@@ -55,8 +55,11 @@ def current_records(stored: Records) -> Records:
     return stored | {"positions": positions}
 
 
-def optimizer_of_layout_3(blank: Carry, shapes: Shapes) -> Tree:
-    return _fitted(format5.like(blank.optimizer), _in_order(shapes, "optimizer-"))
+def optimizer_of_layout_3(blank: Carry, shapes: Shapes, state_format: int) -> Tree:
+    optimizer = format6.like(blank.optimizer)
+    if state_format < 6:
+        optimizer = format5.like(optimizer)
+    return _fitted(optimizer, _in_order(shapes, "optimizer-"))
 
 
 def _in_order(shapes: Shapes, prefix: str) -> list[jax.ShapeDtypeStruct]:
@@ -86,7 +89,7 @@ def parts_of(stored: Records, blank: Carry, shapes: Shapes) -> Parts:
         later.pop()
     first = len(jax.tree.leaves(blank.weights))
     end = len(in_order) - len(jax.tree.leaves([blanks[part] for part in later]))
-    optimizer = format4.like(format5.like(blank.optimizer))
+    optimizer = format4.like(format5.like(format6.like(blank.optimizer)))
     if "optimizer" not in left_out:
         optimizer = _fitted(optimizer, in_order[first:end])
     elif later:
@@ -208,7 +211,7 @@ def _gives_the_rate(stored: float, job: Job) -> bool:
     """The sum of the first three rates. Those of `auto`'s rule change with a release."""
     stepper = job.stepper
     try:
-        follows_the_rule = "at_floor" in jax.eval_shape(diagnostics, stepper.blank.optimizer)
+        follows_the_rule = "at_floor" in jax.eval_shape(reported_by, stepper.blank.optimizer)
     except ValueError:  # several optimizers side by side
         follows_the_rule = False
     if follows_the_rule or stepper.steps.scales_the_loss or stepper.steps.micro_batches > 1:

@@ -20,7 +20,7 @@ from polyax._fit.mean import Entries, Entry, Mean, value_of, weighted
 from polyax._fit.model import gradient, parts
 from polyax._fit.model.loss_scale import LossScale
 from polyax._fit.model.model import Model, Weights, chosen
-from polyax._wrappers.inspection import diagnostics, eval_params
+from polyax._wrappers import inspection
 
 _AVERAGED = 12.0  # the average is that of about the last twelfth of the steps so far
 
@@ -100,7 +100,7 @@ class _Move(NamedTuple):
 
 def reported_by(state: optax.OptState) -> dict[str, jax.Array]:
     try:
-        return diagnostics(state)
+        return inspection.reported_by(state)
     except ValueError:  # optimizers side by side have no one rate
         return {}
 
@@ -293,7 +293,7 @@ class Stepper:
         fresh = self._fresh()
         self.blank = abstract(fresh)
         trained = fresh.weights.trained
-        answer = jax.tree.leaves(eval_params(fresh.optimizer, trained))
+        answer = jax.tree.leaves(inspection.answer_of(fresh.optimizer, trained))
         self.answers_with_average = any(map(operator.is_not, answer, jax.tree.leaves(trained)))
         shardings = jax.tree.map(lambda leaf: leaf.sharding, fresh)
         self._of_feed = jit(
@@ -355,7 +355,9 @@ class Stepper:
 
         The average is no candidate if it lacks zeros that a regularizer has made in the answer.
         """
-        answer = Weights(eval_params(carry.optimizer, carry.weights.trained), carry.weights.state)
+        answer = Weights(
+            inspection.answer_of(carry.optimizer, carry.weights.trained), carry.weights.state
+        )
         if self._loses_zeros(answer.trained, carry.average):
             return [answer]
         return [answer, Weights(carry.average, carry.weights.state)]

@@ -20,7 +20,7 @@ from polyax._base.aliases import Tree
 from polyax._problems.batches import Batches, LinearBatches
 from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs
-from polyax._wrappers.inspection import eval_params
+from polyax._wrappers.inspection import answer_of
 from polyax.regularizers import Regularizer
 from polyax.regularizers._separable import SquaredL2
 
@@ -116,7 +116,7 @@ def _advance(
     tx = recipe.build()  # outside the loop, since its constants may be roots of equations
     ready = dataclasses.replace(recipe, make=lambda: tx, numbers={}, fixed=())
     carry = jax.lax.fori_loop(start, stop, lambda k, c: ready.step(batches, order[k], *c), carry)
-    return carry, recipe.project(eval_params(carry[1], carry[0]))
+    return carry, recipe.project(answer_of(carry[1], carry[0]))
 
 
 class Run:

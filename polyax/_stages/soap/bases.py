@@ -45,6 +45,7 @@ def is_large(places: Sequence[Place]) -> bool:
 def following(
     stacks: Stacks,
     gradients: Sequence[jax.Array],
+    params: Sequence[Sequence[jax.Array]] | None,
     steps: jax.Array,
     share: jax.Array,
     *,
@@ -56,7 +57,7 @@ def following(
     """The bases from the averages so far, and the averages with a `share` of this batch.
 
     A `decay` of their own raises that share. If `sparing`, they take two batches in a period, each
-    with the weight of those that they skip.
+    with the weight of those that they skip. `params` has the members of each gradient's stack.
     """
     if decay is not None:  # the share is 0 for a batch that is skipped
         share = jnp.where(share > 0, jnp.maximum(share, trees.cast_like(1 - decay, share)), share)
@@ -65,16 +66,27 @@ def following(
         batch = _batch_grams(places, gradients, share.dtype)
         return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
 
+    def unless_clamped(bases: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        return bases if params is None else _unrotated_if_clamped(bases, places, gradients, params)
+
+    def refreshed() -> dict[str, jax.Array]:
+        return unless_clamped(meshes.by_matrix(_power_steps, stacks))
+
+    due = is_due(steps, period)
     if sparing and period // 2 > 1:
         every = period // 2
         raised = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
         old_grams = {size: stack.grams for size, stack in stacks.items()}
         bases, grams = control_flow.when_either(
-            Chore(is_due(steps, period), lambda: _refreshed(stacks), bases_of(stacks)),
+            Chore(due, refreshed, bases_of(stacks)),
             Chore(is_due(steps + 1, every), lambda: averages(raised), old_grams),
         )
+    elif meshes.is_small(stacks):  # whose collectives must stay out of a branch
+        stepped = meshes.by_matrix(_power_steps_if, stacks, due)
+        bases = trees.select(due, unless_clamped(stepped), stepped)
+        grams = averages(share)
     else:
-        bases = _refreshed_if(is_due(steps, period), stacks)
+        bases = control_flow.when(due, refreshed, bases_of(stacks))
         grams = averages(share)
     return {size: Stack(grams[size], bases[size]) for size in stacks}
 
@@ -129,20 +141,51 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
     }
 
 
-def _refreshed(stacks: Stacks) -> dict[str, jax.Array]:
-    """The bases after one step of the power method."""
-    return meshes.by_matrix(_power_steps, stacks)
+def _unrotated_if_clamped(
+    bases: dict[str, jax.Array],
+    places: Sequence[Place],
+    gradients: Sequence[jax.Array],
+    params: Sequence[Sequence[jax.Array]],
+) -> dict[str, jax.Array]:
+    """The bases, with the identity for each matrix that the user clamps."""
+    flags = collections.defaultdict[str, list[jax.Array]](list)
+    numbers = collections.defaultdict[str, list[int]](list)
+    for place, gradient, members in zip(places, gradients, params, strict=True):
+        if place.is_rotated:
+            shape = -1, *place.shape[1:]
+            clamped = _is_clamped(jnp.stack(members).reshape(shape), gradient.reshape(shape))
+            for blocks in filter(None, place.sides):
+                flags[str(blocks.size)].append(clamped.repeat(blocks.numbers.size // clamped.size))
+                numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
+
+    def unrotated(size: str, stack: jax.Array) -> jax.Array:
+        in_order = jnp.concatenate(flags[size])[np.argsort(numbers[size])]
+        return jnp.where(
+            in_order[:, None, None], jnp.eye(int(size), dtype=stack.dtype)[None], stack
+        )
+
+    return {size: unrotated(size, stack) for size, stack in bases.items()}
 
 
-def _refreshed_if(due: jax.Array, stacks: Stacks) -> dict[str, jax.Array]:
-    """The bases, which are refreshed if that is `due`."""
-    if not meshes.is_small(stacks):
-        return control_flow.when(due, lambda: _refreshed(stacks), bases_of(stacks))
+def _is_clamped(matrices: jax.Array, gradients: jax.Array) -> jax.Array:
+    """For each matrix, whether more entries lie on a bound than rounding explains.
 
-    def on_each_device(own: Stacks, due: jax.Array) -> dict[str, jax.Array]:
-        return control_flow.when(due, lambda: _power_steps(own), bases_of(own))
+    A start at 0 has all of them there, and is no sign of a clamp.
+    """
+    is_live = gradients != 0
+    least = jnp.min(matrices, (1, 2), keepdims=True, where=is_live, initial=jnp.inf)
+    greatest = jnp.max(matrices, (1, 2), keepdims=True, where=is_live, initial=-jnp.inf)
+    on_a_bound = is_live & ((matrices == 0) | (matrices == least) | (matrices == greatest))
+    count = jnp.sum(on_a_bound, (1, 2), jnp.float32)
+    live = jnp.sum(is_live, (1, 2), jnp.float32)
+    # Some entry is the least in any case, and some the greatest.
+    extremes = jnp.float32(least != 0) + jnp.float32(greatest != 0)
+    by_chance = extremes.ravel() + float(jnp.finfo(matrices.dtype).eps) * live
+    return (count > by_chance) & (count < live)
 
-    return meshes.by_matrix(on_each_device, stacks, due)
+
+def _power_steps_if(stacks: Stacks, due: jax.Array) -> dict[str, jax.Array]:
+    return control_flow.when(due, lambda: _power_steps(stacks), bases_of(stacks))
 
 
 def bases_of(stacks: Stacks) -> dict[str, jax.Array]:

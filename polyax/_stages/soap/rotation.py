@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import meshes, trees
+from polyax._base import meshes, numerics, trees
 from polyax._core import Preconditioner
 from polyax._stages.matrices import transposed
+from polyax._stages.muon import QUINTICS
 from polyax._stages.soap.placement import Place
 
 # The axes of an array of matrices, after the first.
@@ -121,6 +122,64 @@ class Rotation(NamedTuple):
         earlier = [] if since is None else [since.stacks]
         return meshes.in_any_layout(rotate, array, self.stacks, *earlier)
 
+    def orthogonalized(self, array: jax.Array) -> jax.Array:
+        """The matrices after `_levelled`, in strips as wide as the blocks of their shorter side.
+
+        One whose basis is the identity stays as it is, since it may be clamped.
+        """
+        side = int(self.shape[1] < self.shape[0])
+        stack = self.stacks[side]
+        numbers = self.numbers[side]
+        if stack is None or numbers is None:
+            return array
+        axis = (ROWS, COLUMNS)[side]
+        size = stack.shape[1]
+
+        def in_strips(matrices: jax.Array) -> jax.Array:
+            level = functools.partial(_levelled, axis)
+            return _joined(
+                meshes.in_turns(level, strips(matrices, axis, size)), axis, matrices.shape
+            )
+
+        def orthogonalize(array: jax.Array, stack: jax.Array) -> jax.Array:
+            matrices = array.reshape(-1, *self.shape)
+            first_blocks = numbers.reshape(len(matrices), -1)[:, 0]
+            is_identity = jnp.trace(stack, axis1=1, axis2=2)[first_blocks] == size
+            levelled = meshes.by_layer(in_strips, matrices, alike=True)
+            return jnp.where(is_identity[:, None, None], matrices, levelled).reshape(array.shape)
+
+        return meshes.in_any_layout(orthogonalize, array, stack)
+
+
+def _levelled(axis: int, cut: jax.Array) -> jax.Array:
+    """Strips after two of Muon's iterations, at the lengths that they had.
+
+    SOAP has already brought the singular values close together, so the first three iterations,
+    which raise tiny ones, would gain nothing.
+    """
+
+    def norm(x: jax.Array) -> jax.Array:
+        return numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True))
+
+    def gram_of(x: jax.Array) -> jax.Array:
+        rows = x if axis == ROWS else transposed(x)
+        return jnp.einsum("lia,lja->lij", rows, rows)
+
+    def iterate(x: jax.Array, gram: jax.Array, quintic: tuple[float, ...]) -> jax.Array:
+        identity = jnp.eye(gram.shape[1], dtype=gram.dtype)[None]
+        factor = quintic[0] * identity + quintic[1] * gram + quintic[2] * gram @ gram
+        return meshes.split(factor @ x if axis == ROWS else x @ factor, _other(axis))
+
+    gram = gram_of(cut)
+    length = numerics.sqrt(jnp.trace(gram, axis1=1, axis2=2))[:, None, None]
+    gram = numerics.divide(gram, length**2)
+    # The norm of the Gram matrix bounds its eigenvalues far more tightly than its trace does.
+    bound = norm(gram)
+    x = iterate(cut, numerics.divide(gram, bound), QUINTICS[3])
+    x *= numerics.divide(1, length * numerics.sqrt(bound))
+    x = iterate(x, gram_of(x), QUINTICS[4])
+    return x * numerics.divide(length, norm(x))
+
 
 class Image(NamedTuple):
     """An array, and its coordinates in the basis."""
@@ -136,6 +195,7 @@ class RotatedMetric(Preconditioner):
     Attributes:
         earlier: The basis of the step before, which differs only if there is a `new_basis`.
         used: 0 for the entries that are to stay as they are, or None.
+        orthogonalizes: Whether the direction of a step is `Rotation.orthogonalized`.
         known: A memo of the arrays whose coordinates need no second product.
     """
 
@@ -145,6 +205,7 @@ class RotatedMetric(Preconditioner):
     new_basis: bool | jax.Array = True
     holds_momentum: bool = False
     used: jax.Array | None = None
+    orthogonalizes: bool = False
     known: list[Image] = dataclasses.field(default_factory=list)
 
     def apply(self, array: jax.Array) -> jax.Array:
@@ -162,6 +223,11 @@ class RotatedMetric(Preconditioner):
             original = jnp.where(self.used, original, 0)
         self.known.append(Image(original, array))
         return original
+
+    def direction(self, image: jax.Array) -> jax.Array:
+        return self.from_basis(
+            self.rotation.orthogonalized(image) if self.orthogonalizes else image
+        )
 
     def rebase(self, array: jax.Array) -> jax.Array:
         return self.rotation(array, since=self.earlier)

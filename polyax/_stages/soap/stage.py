@@ -66,6 +66,7 @@ def precondition_by_soap(
     narrow_side: int | None = None,
     forget_first: bool = False,
     hold_unused: bool = False,
+    orthogonalize: bool = False,
     mask: Mask = None,
     stacked: Mask = None,
     leaves: Corrections = None,
@@ -85,6 +86,10 @@ def precondition_by_soap(
     With a `block_size`, L and R are block-diagonal: a longer side is cut into blocks of that
     length, and a shorter one for the rest. If such matrices have over a million entries in all, the
     two averages take only two gradients in each period, with the weight of those that they skip.
+
+    A rotated step that is then clamped entry by entry would end at the wrong point. So a matrix is
+    not rotated while entries that have a gradient are exactly 0, or share its least or its greatest
+    value. That takes `params`, and is checked at each power step.
 
     The rotations and the two averages run at the device's default precision, and a power step at
     the highest.
@@ -111,6 +116,9 @@ def precondition_by_soap(
         hold_unused: If true, an entry that has never had a gradient, such as a pruned weight, stays
             as it is, as it does under Adam. The rotation would spread the step to it. This adds a
             byte for each entry to the state.
+        orthogonalize: If true, the step of a hidden matrix takes two of Muon's iterations, which
+            bring its singular values closer together, and keeps its length. A matrix in blocks
+            takes them strip by strip.
         mask: True for the leaves that may be rotated; see `proximal_weight_decay`.
         stacked: True for the leaves whose first axis counts layers, each of which then has bases
             of its own. By default those that `describe` finds.
@@ -135,6 +143,7 @@ def precondition_by_soap(
         basis_decay = checks.scalar_in("basis_decay", basis_decay, checks.FRACTION)
     forget_first = checks.flag("forget_first", forget_first)
     hold_unused = checks.flag("hold_unused", hold_unused)
+    orthogonalize = checks.flag("orthogonalize", orthogonalize)
     period = checks.count_in("period", period)
     limits = _limits(block_size, max_size, max_long_side, narrow_side)
     may_warn = block_size is None and max_size != 0
@@ -167,9 +176,14 @@ def precondition_by_soap(
         return least.reshape([1] * root.ndim)
 
     def moments(
-        share: jax.Array, old: jax.Array, turned: jax.Array, is_rotated: bool, is_stack: bool
+        subproblem: Subproblem,
+        share: jax.Array,
+        old: jax.Array,
+        turned: jax.Array,
+        is_rotated: bool,
+        is_stack: bool,
     ) -> _Moments:
-        inverse_root = next_root(old, turned, share)
+        inverse_root = next_root(subproblem, old, turned, share)
         if not is_rotated:
             return _Moments(inverse_root, damped(inverse_root, eps))
         # It is positive. Without `abs`, XLA would rewrite the quotients, and store their parts.
@@ -191,7 +205,9 @@ def precondition_by_soap(
         advanced = averages.advance(state.weight, b2)
         weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
-        kinds = [(place.shape, place.sizes) for place in of_leaves]
+        kinds = [
+            (place.shape, place.sizes, orthogonalize and place.is_hidden) for place in of_leaves
+        ]
         groups = subproblem.grouped(kinds, has_products=bool(heights))
         places = [placement.together([of_leaves[i] for i in own]) for own in groups.places]
         old_roots = groups.stack(state.inverse_roots)
@@ -205,7 +221,8 @@ def precondition_by_soap(
             follow = functools.partial(
                 bases.following, places=places, period=period, decay=basis_decay, sparing=sparing
             )
-            stacks = meshes.in_any_layout(follow, stacks, gradients, state.steps, share)
+            points = None if params is None else [_members(params, own) for own in groups.places]
+            stacks = meshes.in_any_layout(follow, stacks, gradients, points, state.steps, share)
 
         # V takes the gradient in those bases.
         rotations = _rotations(places, stacks)
@@ -214,7 +231,7 @@ def precondition_by_soap(
         ]
         are_rotated = [place.is_rotated for place in places]
         are_stacks = [len(own) > 1 for own in groups.places]
-        own_moments = functools.partial(moments, share)
+        own_moments = functools.partial(moments, subproblem, share)
         of_groups = Groups.map(own_moments, old_roots, turned, are_rotated, are_stacks)
 
         used = None if state.used is None else _with_the_newly_used(state.used, gradient)
@@ -232,6 +249,7 @@ def precondition_by_soap(
                     new_basis=new_basis,
                     holds_momentum=places[i].has_blocks,
                     used=used_stacks[i],
+                    orthogonalizes=orthogonalize and places[i].is_hidden,
                     known=[Image(gradients[i], turned[i])],
                 )
         following = SoapState(
@@ -279,6 +297,11 @@ def _in_the_dtype_of(gradient: jax.Array, other: jax.Array) -> jax.Array:
     """One that needs no cast stays the same object, by which `RotatedMetric` knows it."""
     gradient = jnp.asarray(gradient)
     return gradient if gradient.dtype == other.dtype else trees.cast_like(gradient, other)
+
+
+def _members(tree: Tree, places: Sequence[int]) -> list[jax.Array]:
+    leaves = jax.tree.leaves(tree)
+    return [leaves[i] for i in places]
 
 
 def _rotations(places: Sequence[Place], stacks: bases.Stacks) -> list[Rotation | None]:
