@@ -57,13 +57,13 @@ STRONG = SMOOTH | {"strong_convexity": 0.25}
 _polyak = functools.partial(Entry, polyak=True)
 
 OPTIMIZERS = {
-    "auto": Entry(polyax.auto, {"scale": 1000.0, "weight_decay": 0.125}, {"num_steps": 100}),
+    "auto": Entry(polyax.auto, {"scale": 2.0, "weight_decay": 0.125}, {"num_steps": 100}),
     "auto_anytime": Entry(
-        polyax.auto, {"scale": 1000.0, "max_norm": 2.0}, LASSO | {"preconditioner": "adam"}
+        polyax.auto, {"scale": 2.0, "max_norm": 2.0}, LASSO | {"preconditioner": "adam"}
     ),
     "auto_muon": Entry(
         polyax.auto,
-        {"scale": 1000.0, "max_rate": 0.5},
+        {"scale": 2.0, "max_rate": 0.5},
         {"num_steps": 100, "preconditioner": "muon", "matrices": True},
     ),
     "soap": Entry(polyax.soap, RATE | {"b2": 0.875, "weight_decay": 0.125}),

@@ -17,7 +17,7 @@ from polyax._auto.sizes import Findings
 from polyax._base import checks, numerics, reductions, states, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._base.averages import mix
-from polyax._core import Leaf, Path, Step, StepRule, step_with
+from polyax._core import Leaf, Path, Step, StepRule, Weighing, step_with
 
 
 class ProgressStepState(NamedTuple):
@@ -157,12 +157,12 @@ def progress_step(
         decay = 1.0 if steps_left is None else trees.cast_like(steps_left.clip(0), length) / length
         factor = trees.cast_like(schedule(state.steps), state.rate)
 
-        # The gap and the norm. The loss has the penalties, for whose sake a step may raise it.
+        # The gap. The loss has the penalties, for whose sake a step may raise it.
         path, found = _with_findings(path, state, rule)
+        weighing = _weighing(path)
         loss = reductions.once(path.loss + path.penalty)
-        norm = _norm(path, found, rule)
-        rescaling = 1.0 if subproblem.rescaling is None else subproblem.rescaling
-        history = state.history.after(loss, norm, rescaling, rule)
+        norm = weighing.unclipping * reductions.last_sum(found.factors * found.sums.norm)
+        history = state.history.after(loss, norm, weighing, rule)
         t = trees.cast_like(steps, length)
         gap = history.gap(t / length, rule)
 
@@ -174,8 +174,8 @@ def progress_step(
         if subproblem.inverse_metric is None:  # a rate is then no measure of a step's length
             ceiling = jnp.full_like(ceiling, jnp.inf)
         chosen = rate.choose(polyak, last, vote, ceiling, t, rule)
-        # A step that is not taken, or that has no gradient, says nothing of the right rate.
-        is_idle = ~(counts & (factor > 0) & (norm > 0))
+        # A step that is not taken says nothing of the right rate.
+        is_idle = ~(counts & (factor > 0))
         chosen = chosen.unless(is_idle, last, Limit.NO_STEP)
         if max_rate is not None:
             highest = numerics.divide(trees.cast_like(max_rate, factor), factor, jnp.inf)
@@ -268,15 +268,14 @@ def _with_findings(path: Path, state: ProgressStepState, rule: Constants) -> tup
     return path, Findings(measured, ones, usual_size, is_outgrown=jnp.array(False))
 
 
-def _norm(path: Path, found: Findings, rule: Constants) -> jax.Array:
-    """N = ⟨g, D⁻¹g⟩, as it would be without `clip_model`, which would hide the spikes."""
-    norm = reductions.last_sum(found.factors * found.sums.norm)
-    usual_clipping = path.subproblem.gap_scale
-    own_clipping = path.subproblem.clip_factor
-    if usual_clipping is None or own_clipping is None:
-        return norm
-    spike = jnp.clip(usual_clipping / own_clipping, 1, rule.clip)
-    return norm / usual_clipping * spike**2
+def _weighing(path: Path) -> Weighing:
+    """Without `mark_outliers`, every batch is a usual one."""
+    subproblem = path.subproblem
+    if subproblem.weighing is not None:
+        return subproblem.weighing
+    one = jnp.ones((), path.dtype)
+    unclipping = one if subproblem.gap_scale is None else 1 / subproblem.gap_scale
+    return Weighing(weight=one, rescaling=one, unclipping=unclipping)
 
 
 def _rms(measured: sums.Sums, factors: jax.Array) -> jax.Array:

@@ -12,8 +12,8 @@ class Constants(NamedTuple):
     """All but the integers may be traced, so that one compilation serves a whole search."""
 
     # The batch's weight.
-    clip: Scalar = 7.0  # times the usual length of a gradient, or the usual change of the loss
-    memory: Scalar = 0.98  # the decay of all that is called usual, and of SOAP's bases
+    clip: Scalar = 7.0  # times the usual length of a gradient
+    memory: Scalar = 0.985  # the decay of all that is called usual, and of SOAP's bases
     patience: int = 10  # batches in a row that are not finite, after which the updates are NaN
     same_length: Scalar = 0.01  # gradients that vary less have been clipped, even in bfloat16
     many_entries: Scalar = 3e6  # the size of a model whose gradient is about as long as a clip
@@ -26,16 +26,16 @@ class Constants(NamedTuple):
     longest_side_if_narrow: int = 200  # in a table, its blocks would take many copies of the matrix
 
     # The leaves' sizes.
-    least_size: Scalar = 0.07  # so that a model that starts at zero has a size
-    pace: Scalar = 60.0  # the logarithm of the most that a size may grow over a whole run
-    entry_size: Scalar = 2.0  # times an entry's own magnitude, the largest size that it gets
-    least_rms: Scalar = 0.3  # that of Adam's direction under noise
-    steady_gain: Scalar = 3.0  # by which a constant gradient lengthens a step
+    least_size: Scalar = 0.1  # so that a model that starts at zero has a size
+    pace: Scalar = 50.0  # the logarithm of the most that a size may grow over a whole run
+    entry_size: Scalar = 3.0  # times an entry's own magnitude, the largest size that it gets
+    least_rms: Scalar = 0.4  # a matrix's direction is lengthened if it is shorter
+    steady_gain: Scalar = 5.0  # by which a constant gradient lengthens a step
     rounding_errors: Scalar = 100.0  # of the usual gradient, which are no signal
 
     # The rate, as a share of the usual size.
     first_rate: Scalar = 1e-4  # so low that it harms no model
-    boldness: Scalar = 13.0  # from the regret to the gap, at the end of a run
+    boldness: Scalar = 11.0  # from the regret to the gap, at the end of a run
     hidden_regret: Scalar = 5.0  # standard errors of the loss
     forgetting: Scalar = 1.5  # past losses shrink with this power of the usual length
     window: Scalar = 10.0  # "recent" is the last tenth of the steps, and a rise takes as long

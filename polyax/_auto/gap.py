@@ -13,7 +13,7 @@ import optax
 
 from polyax._auto.constants import Constants
 from polyax._base import averages, trees
-from polyax._base.aliases import Scalar
+from polyax._core import Weighing
 
 
 class History(NamedTuple):
@@ -41,26 +41,25 @@ class History(NamedTuple):
         return cls(**zeros | {"age": jnp.zeros((), jnp.int32)})
 
     def after(
-        self, loss: jax.Array, norm: jax.Array, rescaling: Scalar, rule: Constants
+        self, loss: jax.Array, norm: jax.Array, weighing: Weighing, rule: Constants
     ) -> "History":
-        """With one more batch, at which the usual gradient has grown by the factor `rescaling`."""
+        """With one more batch."""
         age = optax.safe_increment(self.age)
         n = trees.cast_like(age, loss)
-        # As gradients shrink, so does the past. A steep start would else inflate the whole run.
-        kept = trees.cast_like(rescaling, loss) ** rule.forgetting
-        noise = kept * self.noise
-        # As with a gradient, a rise counts only up to a few times the usual one.
-        loss = jnp.where(noise > 0, jnp.minimum(loss, self.last_loss + rule.clip * noise), loss)
+        loss = averages.mix(self.last_loss, loss, jnp.where(age > 1, weighing.weight, 1))
+        # The past shrinks with the gradients, or a steep start would inflate the whole run's rate.
+        kept = weighing.rescaling**rule.forgetting
         change = jnp.where(age > 1, loss - self.last_loss, 0)
-        noise_share = averages.newest_share(age - 1, rule.memory, loss)
         recent_share = rule.window / (n + rule.window - 1)
+        noise_share = averages.newest_share(age - 1, rule.memory, loss)
+        norm_share = averages.newest_share(age, rule.memory, loss)
         return History(
             age=age,
             last_loss=loss,
             mean_excess=(1 - 1 / n) * (kept * self.mean_excess - change),
             recent_excess=(1 - recent_share) * (kept * self.recent_excess - change),
-            noise=averages.mix(noise, jnp.abs(change), noise_share),
-            norm=averages.mix(self.norm, norm, averages.newest_share(age, rule.memory, loss)),
+            noise=averages.mix(kept * self.noise, jnp.abs(change), noise_share),
+            norm=averages.mix(self.norm, norm, norm_share),
         )
 
     def gap(self, share_done: jax.Array, rule: Constants) -> jax.Array:

@@ -16,7 +16,7 @@ class Limit(enum.IntEnum):
     """What set the rate of a step of `auto`, as `limited_by` in `diagnostics`.
 
     Attributes:
-        NO_STEP: The batch was skipped or had no gradient, `scale` was 0, or the run is over.
+        NO_STEP: The batch was skipped, `scale` was 0, or the run is over.
         POLYAK: The Polyak step size.
         FLOOR: The floor, which follows the agreement of successive gradients.
         CEILING: The ceiling, which follows the size of the parameters and the length of the run.

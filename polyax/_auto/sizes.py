@@ -72,7 +72,7 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
     the gradient agrees that the leaf is in other units: small and steep, or large and flat. An
     entry that has stayed small, such as a log scale beside a distant mean, takes a shorter step.
 
-    A leaf whose gradient is steady takes a step up to four times as long, and a matrix whose
+    A leaf whose gradient is steady takes a step up to six times as long, and a matrix whose
     direction is short has it lengthened. Both need this stage after the momentum and the
     preconditioner. `progress_step` must follow it directly. The state is five numbers a leaf.
 

@@ -10,7 +10,7 @@ from polyax._auto import constants
 from polyax._auto.constants import Constants
 from polyax._base import averages, numerics, reductions, states, trees
 from polyax._base.aliases import Transformation, Tree
-from polyax._core import Groups, Leaf, Path, Subproblem, stage
+from polyax._core import Groups, Leaf, Path, Subproblem, Weighing, stage
 
 
 class WeightState(NamedTuple):
@@ -21,6 +21,7 @@ class WeightState(NamedTuple):
         counted: The number of batches that were finite.
         usual_length: The running geometric mean of the gradients' norms, or 0 before the first.
         variation: The running mean of how far a norm is from that, as a share of it.
+        usual_clipping: The running mean of the factors by which gradients arrive clipped.
         outlier: Whether the last batch was skipped, or had less than its full weight.
         skipped: The number of batches that were not finite.
         broken: How many in a row have not been finite, up to the last.
@@ -30,6 +31,7 @@ class WeightState(NamedTuple):
     counted: jax.Array
     usual_length: jax.Array
     variation: jax.Array
+    usual_clipping: jax.Array
     outlier: jax.Array
     skipped: jax.Array
     broken: jax.Array
@@ -76,6 +78,7 @@ def mark_outliers() -> Transformation:
             counted=jnp.zeros((), jnp.int32),
             usual_length=jnp.zeros((), dtype),
             variation=jnp.zeros((), dtype),
+            usual_clipping=jnp.ones((), dtype),
             outlier=states.flag(False),
             skipped=jnp.zeros((), jnp.int32),
             broken=jnp.zeros((), jnp.int32),
@@ -111,27 +114,36 @@ def mark_outliers() -> Transformation:
         clip_factor = subproblem.clip_factor
         if clip_factor is None:
             clip_factor = _outer_clip_factor(subproblem.gradient, variation, counted, rule)
+        clip_factor = jnp.where(is_finite, clip_factor, state.usual_clipping)
+        usual_clipping = averages.mix(state.usual_clipping, clip_factor, share)
+        # A spike that clipping has hidden counts as it would have without.
+        spike = jnp.maximum(usual_clipping / clip_factor, 1)
+        counted_spike = jnp.minimum(spike, rule.clip)
+        weighing = Weighing(
+            weight=weight * counted_spike / spike,
+            rescaling=reductions.once(rescaling),
+            unclipping=counted_spike**2 / usual_clipping,
+        )
 
         # Even a share of 0 would keep a NaN, so a batch that is skipped gets finite stand-ins.
         gradient = _weighted(subproblem.gradient, weight, is_skipped)
         loss = jnp.where(is_skipped, 0, loss)
-        clip_factor = jnp.where(is_skipped, 1, clip_factor)
         weighted = subproblem.replace(
             gradient=gradient,
             slope=gradient,
             loss=loss,
             value=loss,
             gap_scale=weight * clip_factor,
-            clip_factor=clip_factor,
             clipped_steps=jnp.maximum(counted, 1),
             outlier=is_skipped,
-            rescaling=reductions.once(rescaling),
+            weighing=weighing,
         )
         return weighted, WeightState(
             version=state.version,
             counted=counted,
             usual_length=rescaling * earlier,
             variation=variation,
+            usual_clipping=usual_clipping,
             outlier=states.flag(is_skipped | (weight < 1)),
             skipped=jnp.where(is_skipped, optax.safe_increment(state.skipped), state.skipped),
             broken=broken,

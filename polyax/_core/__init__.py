@@ -15,7 +15,7 @@ from polyax._core.leaf import Leaf
 from polyax._core.path import Path, Step
 from polyax._core.preconditioner import Preconditioner
 from polyax._core.stages import StepRule, precondition_with, stage, step_with
-from polyax._core.subproblem import Subproblem
+from polyax._core.subproblem import Subproblem, Weighing
 
 __all__ = [
     "Groups",
@@ -25,6 +25,7 @@ __all__ = [
     "Step",
     "StepRule",
     "Subproblem",
+    "Weighing",
     "precondition_with",
     "stage",
     "step_with",

@@ -42,6 +42,20 @@ class KnownProducts(NamedTuple):
     by_places: dict[tuple[int, ...], Products]
 
 
+class Weighing(NamedTuple):
+    """A batch, against the usual one.
+
+    Attributes:
+        weight: The share of its gradient that counts, apart from the usual clipping.
+        rescaling: The factor by which the usual gradient has just grown.
+        unclipping: The factor that takes ⟨g, D⁻¹g⟩ to what it would be without any clipping.
+    """
+
+    weight: jax.Array
+    rescaling: jax.Array
+    unclipping: jax.Array
+
+
 class Handover(NamedTuple):
     """The leaves of a path, which the next stage need not make again, and a stage's findings."""
 
@@ -80,9 +94,9 @@ class Subproblem(metaclass=_Explained):
         factors: A tree of factors on the moves of the entries, from `Path.handed_on`, or None.
         gap_scale: The factor by which `clip_model` and `mark_outliers` have shortened `slope`, and
             by which the closing stage shortens the gap h − f*, or None.
-        clip_factor: The part of that from clipping, for this batch alone.
+        clip_factor: The part of that from `clip_model`, for this batch alone.
         outlier: True if `mark_outliers` has found that this batch must not enter any state.
-        rescaling: The factor by which the usual gradient has just grown, or None; see `rescaled`.
+        weighing: What `mark_outliers` has made of a batch that it has not skipped, or None.
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
         clipped_steps: How many batches have had a `gap_scale`, this one included, or None.
         groups: The leaves that an earlier stage has stacked, or None.
@@ -122,7 +136,7 @@ class Subproblem(metaclass=_Explained):
     groups: Groups | None = None
     products: KnownProducts | None = None
     factors: Tree | None = None
-    rescaling: jax.Array | None = None
+    weighing: Weighing | None = None
     handover: Handover | None = None
     complex_like: Tree | None = None
 
@@ -157,9 +171,10 @@ class Subproblem(metaclass=_Explained):
 
     def rescaled(self, average: jax.Array, power: int = 1) -> jax.Array:
         """An average of this power of the earlier gradients, as if they had had today's length."""
-        if self.rescaling is None:
+        if self.weighing is None:
             return average
-        return trees.cast_like(self.rescaling, trees.widen(average)) ** power * trees.widen(average)
+        average = trees.widen(average)
+        return trees.cast_like(self.weighing.rescaling, average) ** power * average
 
     @property
     def is_plain(self) -> bool:

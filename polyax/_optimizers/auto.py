@@ -13,7 +13,7 @@ from polyax._auto.sizes import precondition_by_size
 from polyax._auto.weight import mark_outliers
 from polyax._base import checks, trees
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._leaves.description import Corrections, decayed, describe
+from polyax._leaves.description import Corrections, LeafDescription, decayed, describe
 from polyax._stages.clipping import clip_model
 from polyax._stages.momentum import momentum as average_gradients
 from polyax._stages.muon import precondition_by_muon
@@ -70,7 +70,8 @@ def auto(
         max_size: No longer side is rotated.
         stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
         matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
-            default SOAP takes every matrix, and Muon the hidden ones.
+            default SOAP takes every matrix, and Muon the hidden ones. Neither takes a model's only
+            matrix if that has more than two axes, as an image has.
         leaves: Corrections to what each leaf is taken for; see `describe`.
         step_sizes: The rate of each step, in place of the rule's choice. Pass `Run.step_sizes` to
             replay a run of `fit`.
@@ -95,6 +96,8 @@ def auto(
         """A regularizer needs a diagonal D."""
         described = describe(params, leaves, stacked=stacked).leaves
         marks = [preconditioner == "soap" or leaf.role == "hidden" for leaf in described]
+        if _is_an_image(described):
+            marks = [False] * len(marks)
         usual = trees.structure(params).unflatten(marks)
         wanted = trees.static_mask("matrices", usual if matrices is None else matrices, params)
         held = trees.static_mask("mask", False if regularizer is None else mask, params)
@@ -132,3 +135,9 @@ def auto(
         optax.chain(regularize(regularizer, mask), precondition_by_size(num_steps)),
         progress_step(num_steps, scale=scale, max_rate=max_rate, step_sizes=step_sizes),
     )
+
+
+def _is_an_image(described: Sequence[LeafDescription]) -> bool:
+    """A kernel has other matrices beside it. Folded into one, an image or a volume trains slowly."""
+    matrices = [leaf for leaf in described if leaf.role != "vector"]
+    return len(matrices) == 1 and matrices[0].stack_axes == 0 and len(matrices[0].shape) > 2

@@ -73,7 +73,7 @@ def average_model(
         check_average(subproblem, state.slope)
         total, share = weights_of(subproblem, state)
         dtypes = state.slope
-        if subproblem.rescaling is not None:  # which only changes the weights of the earlier models
+        if subproblem.weighing is not None:  # this only changes the weights of the earlier models
             state = jax.tree.map(subproblem.rescaled, state)
         slope = jax.tree.map(lambda old, new: mix(old, new, share), state.slope, subproblem.slope)
         stored = jax.tree.map(trees.cast_like, slope, dtypes)

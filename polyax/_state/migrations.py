@@ -97,6 +97,7 @@ def _weight(old: Fields, blank: WeightState, params: Tree) -> Fields:
         counted=zero,
         usual_length=zero,
         variation=zero,
+        usual_clipping=zero + 1,
         outlier=was_skipped | (np.asarray(old["broken",]) > 0),
         skipped=old["skipped",],
         broken=old["broken",],
@@ -142,8 +143,8 @@ def _muons_matrices(old: Fields, blank: MuonState, params: Tree) -> Fields:
 MIGRATIONS: dict[type, dict[int, Migration]] = {
     TruncatedStepState: {UNVERSIONED: _truncated_step},
     MomentumState: {UNVERSIONED: _momentum},
-    SoapState: {UNVERSIONED: _soap, 5: _soaps_blocks},
-    MuonState: {5: _muons_matrices},
+    SoapState: {UNVERSIONED: _soap, 6: _soaps_blocks},
+    MuonState: {6: _muons_matrices},
     WeightState: {5: _outliers, 6: _weight},
     SizeState: {6: _sizes},
     ForgetfulAdamState: {UNVERSIONED: _forgetful_adam},

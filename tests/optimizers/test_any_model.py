@@ -13,8 +13,6 @@ from hypothesis import strategies as st
 from support import QUICK_TO_COMPILE, assert_close, assert_same_bits, python
 
 import polyax
-from polyax._auto.constants import CONSTANTS
-from polyax._auto.units import Survey, Units
 
 
 def draw(seed, *shape):
@@ -87,40 +85,34 @@ def test_a_tree_with_no_leaf_takes_no_step():
     assert jax.eval_shape(functools.partial(tx.update, value=1.0), {}, tx.init({}), {})[0] == {}
 
 
-def units_of(sizes, steepness, counts):
-    survey = Survey(*map(jnp.float32, (sizes, steepness, counts, 1)))
-    return Units.blank(len(sizes), jnp.float32).after(survey, CONSTANTS)
+@jax.jit
+def factors_of(sizes, steepness):
+    """Those on the first steps of three leaves, of which the last is the smallest."""
+    tx = optax.chain(
+        polyax.precondition_by_adam(eps=1e-18), polyax.precondition_by_size(), polyax.linear_step(1)
+    )
+    signs = [np.resize(np.float32([1, -1]), count) for count in (1000, 1000, 2)]
+    params = [size * own for size, own in zip(sizes, signs, strict=True)]
+    gradient = [slope * own for slope, own in zip(steepness, signs, strict=True)]
+    updates, _ = tx.update(gradient, tx.init(params), params)
+    return jnp.stack([-update[0] for update in updates])
 
 
-@given(st.floats(2, 6), st.sampled_from([-1, 1]), st.floats(-9, 9))
+@given(st.floats(2, 5), st.sampled_from([-1, 1]), st.floats(-6, 6))
 def test_a_leafs_factor_follows_its_unit_and_ignores_the_scale_of_the_loss(power, sign, scale):
-    def factors(unit):
-        steepness = 10.0**scale * np.array([1, 1, 1 / unit])
-        return units_of([0.1, 0.1, 0.1 * unit], steepness, [100, 100, 50]).current
-
     unit = 10.0 ** (sign * power)
-    assert_close(factors(unit)[:2], np.ones(2))
-    assert_close(factors(10.0**sign * unit)[2] / factors(unit)[2] / 10.0**sign, 1.0, 0.01)
+    factors = factors_of(np.array([1, 1, unit]), 10.0**scale * np.array([1, 1, 1 / unit]))
+    assert_close(factors / np.array([1, 1, unit]), np.ones(3), 0.02)
 
 
 @pytest.mark.parametrize(
-    ("sizes", "steepness", "counts"),
-    [
-        ([0.1, 1e-3], [1, 1], [100, 50]),
-        ([0.1, 0.1], [1, 1e3], [100, 50]),
-        ([0.1, 0.1, 1e-6], [1, 1e-6, 3], [100, 900, 10]),
-        ([0.04, 0.0], [0, 1], [0, 100]),
-    ],
-    ids=["a small start", "a steep last layer", "LayerScale", "LoRA"],
+    ("size", "steepness"),
+    [(1e-3, 1), (1, 1e3), (1e3, 1), (1, 1e-3)],
+    ids=["a small start", "a steep last layer", "a large gain", "a flat first layer"],
 )
-def test_one_sign_alone_changes_no_unit(sizes, steepness, counts):
-    assert (units_of(sizes, steepness, counts).current == 1).all()
-
-
-def test_a_factor_that_leaves_zero_is_not_taken_for_a_small_unit():
-    later = Survey(jnp.array([0.04, 1e-4]), jnp.array([2e-3, 1.0]), jnp.array([100.0, 100.0]), 1.0)
-    assert (units_of([0.04, 0.0], [0, 1], [0, 100]).after(later, CONSTANTS).current == 1).all()
-    assert Units.blank(2, jnp.float32).after(later, CONSTANTS).current[1] < 0.01
+def test_one_sign_alone_changes_no_factor(size, steepness):
+    factors = factors_of(np.array([1.0, 1, size]), np.array([1.0, 1, steepness]))
+    assert_close(factors, np.ones(3), 0.02)
 
 
 def test_max_rate_holds_for_a_large_leaf_too():
@@ -242,7 +234,7 @@ def test_gradients_that_arrive_clipped_count_as_longer_in_a_large_model():
 
         def step(state, norm):
             subproblem, state = tx.update(x.at[0].set(norm), state, x, value=1.0)
-            return state, subproblem.clip_factor
+            return state, subproblem.gap_scale
 
         return jax.lax.scan(step, tx.init(x), jnp.array(norms))[1][-1]
 

@@ -13,7 +13,6 @@ from optimizers.test_auto_bounds import run
 from support import regression, squared_error, train
 
 import polyax
-from polyax._auto.constants import Constants
 
 STEPS = 1600
 
@@ -80,19 +79,6 @@ def limited(steps, max_rate, scale):
 @given(st.sampled_from([200, None]), st.floats(-7, -2), st.sampled_from([0.3, 1.0, 30.0]))
 def test_the_rate_reaches_max_rate_and_never_exceeds_it(steps, power, scale):
     assert 0.8 < limited(steps, 10.0**power, scale).max() / 10.0**power < 1 + 1e-6
-
-
-def test_the_floor_is_lower_for_a_model_of_many_entries(monkeypatch):
-    def highest():
-        def loss(x, t):  # whose value tells nothing
-            return jnp.sum((1 + noise(t, x.shape)) * (x - jax.lax.stop_gradient(x)))
-
-        tx = polyax.auto(100, scale=1e-3, preconditioner="adam")
-        return run(tx, jnp.ones(400), lambda x, t: loss(x, t) + 1e-9 * (t % 2), 100)[1]
-
-    usual = highest()["adaptive_step_size"][-1]
-    monkeypatch.setattr("polyax._auto.stage.CONSTANTS", Constants(many_entries=4))
-    assert highest()["adaptive_step_size"][-1] < usual / 9
 
 
 def test_a_surrogate_that_is_always_zero_trains():

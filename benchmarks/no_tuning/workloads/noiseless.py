@@ -27,8 +27,8 @@ def minimizing(
 
 
 def digits_of(loss: Objective) -> Objective:
-    """For a loss whose minimum is 0."""
-    return lambda params: jnp.log10(loss(params))
+    """For a loss whose minimum is 0, which float32 may hit exactly."""
+    return lambda params: jnp.log10(jnp.maximum(loss(params), 1e-15))
 
 
 def photograph(name: str, side: int) -> np.ndarray:
