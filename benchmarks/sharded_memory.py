@@ -51,8 +51,8 @@ def measure(name: str, shapes: Any, block_size: int = 128) -> Cost:
     )
 
     def placed(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
-        """`auto`'s `units` have one number for each leaf, which every device holds."""
-        if "units" not in jax.tree_util.keystr(path):
+        """The `leaves` of `auto`'s sizes have one number a leaf, and every device holds all."""
+        if "leaves" not in jax.tree_util.keystr(path):
             return by_rows(leaf)
         whole = jax.NamedSharding(mesh, jax.P())
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=whole)

@@ -99,7 +99,7 @@ def test_a_state_of_auto_from_format_2_trains_on(options):
 
     (params, after), seen = jax.lax.scan(step, (params, state), [part[40:] for part in batches])
     assert 0.3 < seen["adaptive_step_size"][0] / polyax.diagnostics(state)["adaptive_step_size"] < 3
-    assert (seen["steps"][-1], seen["restarts"][-1]) == (300, 0)
+    assert seen["steps"][-1] == 300
     everything = batches[0].reshape(-1, 6), batches[1].ravel()
     assert squared_error(polyax.eval_params(after, params), everything) < 1.1 * 0.3**2
 

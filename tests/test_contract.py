@@ -44,6 +44,7 @@ TAKE_COMPLEX_LEAVES = {
     "momo_soap",
     "clipped",
     "with_loss",
+    "sp",
     "sps",
     "momo",
     "momo_adam",

@@ -21,6 +21,7 @@ import polyax
 
 STORED = [(number, name) for number in RELEASES for name in released.names(number)]
 WITH_AUTO = [number for number in RELEASES if number >= 2]
+OF_EARLIER_RULES = "restarts", "capped"  # diagnostics of mechanisms that are gone
 
 
 @pytest.fixture(scope="module")
@@ -50,18 +51,19 @@ def test_every_form_gives_one_state_with_the_same_diagnostics(number, name, fold
         assert jax.tree.structure(state) == blank_structure(name)
         assert_same_bits(state, states[0])
     reported = polyax.diagnostics(states[0])
-    assert_close({key: reported[key] for key in record.diagnostics}, record.diagnostics)
+    kept = {key: x for key, x in record.diagnostics.items() if key not in OF_EARLIER_RULES}
+    assert_close({key: reported[key] for key in kept}, kept)
 
 
-def check_goes_on(later, record, number, follows_the_rule):
+def check_goes_on(later, record, follows_the_rule):
     """The rule has changed since each format, so there only the first step is compared."""
     assert_close(later.losses[0], record.next_losses[0], 1e-5)
     if not follows_the_rule:
         np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.02)
         np.testing.assert_allclose(later.step_sizes, record.next_step_sizes, rtol=0.05)
     else:
-        if number >= 4:
-            np.testing.assert_allclose(later.step_sizes[0], record.next_step_sizes[0], rtol=0.05)
+        if stored_size := record.diagnostics["step_size"]:
+            np.testing.assert_allclose(later.step_sizes[0], stored_size, rtol=0.05)
         assert 0.45 < later.step_sizes[0] / record.next_step_sizes[0] < 1.5
         assert later.losses.max() < 2 * record.next_losses.max()
 
@@ -74,7 +76,7 @@ def test_a_run_goes_on_with_no_jump_in_the_loss_or_the_rate(name, folders):
         record = released.load_record(folder)
         state = polyax.upgrade(released.load_msgpack(folder), built(name).tx, record.params)
         later = released.train(built(name), record.params, state, record.steps, NEXT_STEPS)
-        check_goes_on(later, record, number, "at_floor" in polyax.diagnostics(state))
+        check_goes_on(later, record, "at_floor" in polyax.diagnostics(state))
         if "auto" in name:  # an entry that has never had a gradient still stays
             row = later.params["Dense_0"]["kernel"][released.UNUSED_FEATURE]
             assert_same_bits(row, record.params["Dense_0"]["kernel"][released.UNUSED_FEATURE])
@@ -96,7 +98,7 @@ def test_the_changelogs_step_for_a_train_state_in_orbax(number, folders):
     state = changelog("StandardCheckpointer", **names)["state"]
     assert state.step == record.steps
     later = released.train(built("auto"), state.params, state.opt_state, record.steps, NEXT_STEPS)
-    check_goes_on(later, record, number, True)
+    check_goes_on(later, record, True)
 
 
 @pytest.mark.slow
@@ -113,7 +115,7 @@ def test_the_changelogs_step_for_an_nnx_optimizer(number, folders):
         changelog("nnx.state", stored=load(folder), model=model, optimizer=optimizer, nnx=nnx)
         assert optimizer.step[...] == record.steps
         later = released.train_nnx(model, optimizer, record.steps, NEXT_STEPS)
-        check_goes_on(later, record, number, True)
+        check_goes_on(later, record, True)
 
 
 def test_a_current_state_passes_through_from_any_form():
@@ -131,8 +133,8 @@ def test_a_current_state_passes_through_from_any_form():
     state = jax.jit(tx.update)(x, tx.init(x), x, value=1.0)[1]
     stored = serialization.msgpack_restore(serialization.to_bytes(state))
     assert_same_bits(polyax.upgrade(stored, tx, x), state)
-    stored["6"]["version"] = 7
-    with pytest.raises(ValueError, match="has format 7"):
+    stored["6"]["version"] = 8
+    with pytest.raises(ValueError, match="has format 8"):
         polyax.upgrade(stored, tx, x)
 
 
@@ -149,12 +151,15 @@ def test_an_old_state_is_never_read_as_it_is(name, folders):
 
 
 @pytest.mark.slow
-def test_a_state_that_orbax_has_restored_in_part_is_loud(folders):
-    folder = folders[4] / "auto"
-    params = released.load_record(folder).params
-    tx = built("auto").tx
+@pytest.mark.parametrize("number", [4, 6])
+def test_a_state_that_orbax_has_restored_in_part_is_loud(number, folders, tmp_path):
+    params = released.load_record(folders[number] / "auto").params
+    ocp.PyTreeCheckpointer().save(
+        tmp_path / "orbax", released.load_pickle(folders[number] / "auto")[6]
+    )
+    tx = polyax.progress_step(released.NUM_STEPS)
     options = ocp.args.PyTreeRestore(tx.init(params), partial_restore=True)
-    state = ocp.PyTreeCheckpointer().restore(folder.resolve() / "orbax", options)
+    state = ocp.PyTreeCheckpointer().restore(tmp_path / "orbax", options)
     with pytest.raises(ValueError, match=r"polyax\.upgrade"):
         tx.update(params, state, params, value=1.0)
     updates, _ = jax.jit(tx.update)(params, state, params, value=1.0)
@@ -195,10 +200,10 @@ def test_fields_hold_what_their_names_say():
     x = jnp.array([[1.0, 0.0], [2.0, 3.0]])
     first = tx.init(x)
     state = jax.jit(tx.update)(x, first, x, value=7.0)[1]
-    assert (optax.tree.get(state, "restarts"), optax.tree.get(state, "last_loss")) == (0, 7)
+    assert (optax.tree.get(state, "counted"), optax.tree.get(state, "last_loss")) == (1, 7)
     assert optax.tree.get(state, "used").tolist() == [[True, False], [True, True]]
     assert all((leaf >= 0).all() for leaf in jax.tree.leaves((first, state[2].inverse_roots)))
-    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [6, 6, 6, 6]
+    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [7] * 5
 
 
 def test_a_state_without_blocks_gets_blocks_and_goes_on(folders):

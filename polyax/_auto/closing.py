@@ -34,7 +34,6 @@ class ProgressStepState(NamedTuple):
         gap: The estimate from which r came.
         history: The losses so far.
         limited_by: The `Limit` that set r.
-        capped: Whether some leaf has grown faster than its size may.
         rounded_away: The share of the last step that is too small for half precision.
         answer: The average of the iterates, or None with a horizon.
     """
@@ -49,7 +48,6 @@ class ProgressStepState(NamedTuple):
     gap: jax.Array
     history: History
     limited_by: jax.Array
-    capped: jax.Array
     rounded_away: jax.Array
     answer: Tree | None
 
@@ -64,7 +62,6 @@ class ProgressStepState(NamedTuple):
             "limited_by": limit,
             "at_floor": limit == Limit.FLOOR.value,
             "at_growth_limit": limit == Limit.GROWTH.value,
-            "capped": self.capped,
             "rounded_away": self.rounded_away,
         }
         return reported if self.steps_left is None else reported | {"steps_left": self.steps_left}
@@ -86,8 +83,8 @@ def progress_step(
 
     The rate r follows the gap over ⟨g, D⁻¹g⟩, between a floor and a ceiling. An offset or a scale
     of the loss changes nothing. The rule is Polyax's own and empirical. Its floor needs `momentum`
-    or `average_model`, and its ceiling a preconditioner. The ceiling is a share of the usual size
-    from `precondition_by_size`, or else of the parameters' largest mean magnitude so far.
+    or `average_model`. Its ceiling is a share of the usual size from `precondition_by_size`, or
+    else of the parameters' mean magnitude.
 
     Without `num_steps` there is no decay, and the answer is an average of the iterates: take it
     from `eval_params`. That adds a copy of the parameters to the state, which is otherwise a few
@@ -139,7 +136,6 @@ def progress_step(
             gap=jnp.zeros((), dtype),
             history=History.blank(dtype),
             limited_by=jnp.array(Limit.NO_STEP.value, states.FLAG),
-            capped=states.flag(False),
             rounded_away=jnp.zeros((), dtype),
             answer=trees.copy(params) if num_steps is None else None,
         )
@@ -158,7 +154,7 @@ def progress_step(
         factor = trees.cast_like(schedule(state.steps), state.rate)
 
         # The gap. The loss has the penalties, for whose sake a step may raise it.
-        path, found = _with_findings(path, state, rule)
+        path, found = _with_findings(path, rule)
         weighing = _weighing(path)
         loss = reductions.once(path.loss + path.penalty)
         norm = weighing.unclipping * reductions.last_sum(found.factors * found.sums.norm)
@@ -171,27 +167,26 @@ def progress_step(
         last = state.rate * numerics.divide(found.usual_size, state.usual_size, 1)
         vote = None if subproblem.newest_share is None else rate.vote(found.sums, rule)
         ceiling = found.usual_size * rule.drift / jnp.sqrt(length)
-        if subproblem.inverse_metric is None:  # a rate is then no measure of a step's length
-            ceiling = jnp.full_like(ceiling, jnp.inf)
         chosen = rate.choose(polyak, last, vote, ceiling, t, rule)
-        # A step that is not taken says nothing of the right rate.
-        is_idle = ~(counts & (factor > 0))
+        # A step that is not taken says nothing of the right rate, nor does one that has yet to
+        # measure the sizes of an upgraded state.
+        is_idle = ~(counts & (factor > 0) & (state.usual_size > 0))
         chosen = chosen.unless(is_idle, last, Limit.NO_STEP)
         if max_rate is not None:
             highest = numerics.divide(trees.cast_like(max_rate, factor), factor, jnp.inf)
             chosen = chosen.at_most(highest, Limit.MAX_RATE)
+        step_size = factor * chosen.value * decay
         if given is not None:
-            size = trees.cast_like(given, factor).at[state.steps].get(mode="clip")
-            chosen = Rate.of(numerics.divide(size, factor * decay), Limit.STEP_SIZES)
+            step_size = trees.cast_like(given, factor).at[state.steps].get(mode="clip")
+            chosen = Rate.of(numerics.divide(step_size, factor * decay), Limit.STEP_SIZES)
 
         # The step.
-        undecayed = jnp.where(counts, factor * chosen.value, 0)
         is_sound = jnp.isfinite(loss + norm) & _is_whole(state)
-        step_size = reductions.once(numerics.nan_unless(is_sound, undecayed * decay))
+        step_size = reductions.once(numerics.nan_unless(is_sound, jnp.where(counts, step_size, 0)))
         factors = found.factors
         shortening = None
         if max_rate is not None:
-            allowed = numerics.divide(trees.cast_like(max_rate, factor), undecayed * factors, 1)
+            allowed = numerics.divide(highest, chosen.value * factors, 1)
             factors *= jnp.minimum(allowed, 1)
             shortening = path.each(Leaf.spread, path.by_leaf(jnp.minimum(allowed, 1)))
         step = path.step(step_size, factors=shortening)
@@ -207,7 +202,6 @@ def progress_step(
             gap=jnp.where(counts, gap, state.gap),
             history=trees.select(counts, history, state.history),
             limited_by=chosen.limited_by,
-            capped=states.flag(found.is_outgrown),
             rounded_away=rounding.share_too_small(path, step),
             answer=None if state.answer is None else _averaged(state.answer, path, step, t, rule),
         )
@@ -254,7 +248,7 @@ def _is_whole(state: ProgressStepState) -> jax.Array:
     return whole
 
 
-def _with_findings(path: Path, state: ProgressStepState, rule: Constants) -> tuple[Path, Findings]:
+def _with_findings(path: Path, rule: Constants) -> tuple[Path, Findings]:
     """Those of `precondition_by_size`, or else ones in which all leaves have one size."""
     if isinstance(path.findings, Findings):
         return path, path.findings
@@ -264,8 +258,9 @@ def _with_findings(path: Path, state: ProgressStepState, rule: Constants) -> tup
     ones = jnp.ones(sum(leaf.members for leaf in path.leaves), path.dtype)
     measured = sums.measure(path, 0 * ones, rule)
     magnitude = numerics.divide(jnp.sum(measured.distance), jnp.sum(measured.live))
-    usual_size = jnp.maximum(magnitude, jnp.maximum(state.usual_size, rule.least_size))
-    return path, Findings(measured, ones, usual_size, is_outgrown=jnp.array(False))
+    # Nothing is known of the direction's length, so the size is in units of it.
+    usual_size = numerics.divide(rule.least_rms, _rms(measured, ones), 1)
+    return path, Findings(measured, ones, usual_size * jnp.maximum(magnitude, rule.least_size))
 
 
 def _weighing(path: Path) -> Weighing:

@@ -22,11 +22,13 @@ class Constants(NamedTuple):
     momentum: Scalar = 0.85
     second_moment_decay: Scalar = 0.995
     relative_eps: Scalar = 0.01  # times the typical entry of D, the least one
+    largest_inverse: Scalar = 1e3  # times the typical entry of D⁻¹, under a regularizer
     block_size: int = 128
     longest_side_if_narrow: int = 200  # in a table, its blocks would take many copies of the matrix
 
     # The leaves' sizes.
     least_size: Scalar = 0.1  # so that a model that starts at zero has a size
+    flatness_power: Scalar = 1.25  # from how flat a leaf is to the size that this implies
     pace: Scalar = 50.0  # the logarithm of the most that a size may grow over a whole run
     entry_size: Scalar = 3.0  # times an entry's own magnitude, the largest size that it gets
     least_rms: Scalar = 0.4  # a matrix's direction is lengthened if it is shorter
@@ -38,7 +40,7 @@ class Constants(NamedTuple):
     boldness: Scalar = 11.0  # from the regret to the gap, at the end of a run
     hidden_regret: Scalar = 5.0  # standard errors of the loss
     forgetting: Scalar = 1.5  # past losses shrink with this power of the usual length
-    window: Scalar = 10.0  # "recent" is the last tenth of the steps, and a rise takes as long
+    window: Scalar = 12.0  # "recent" is the last twelfth of the steps, and a rise takes as long
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
     highest_floor: Scalar = 0.36  # of the ceiling

@@ -17,7 +17,7 @@ def checked(num_steps: int | jax.Array | None) -> int | jax.Array | None:
 def length(
     num_steps: int | jax.Array | None, step: jax.Array, rule: Constants, like: jax.Array
 ) -> jax.Array:
-    """A run of unknown length is always taken to have done its first tenth."""
+    """A run of unknown length is always taken to have done its first twelfth."""
     if num_steps is None:
         return trees.cast_like(rule.window, like) * trees.cast_like(step, like)
     return trees.cast_like(num_steps, like)

@@ -42,11 +42,25 @@ class Leaves(NamedTuple):
 
 
 class SizeState(NamedTuple):
-    """`leaves` are in the order of the tree. Without any it is None, which Orbax can save."""
+    """The state of `precondition_by_size`.
+
+    Attributes:
+        version: That of the format.
+        steps: How many have been taken.
+        leaves: In the order of the tree. Without any it is a plain 0, since Orbax saves no empty
+            array.
+    """
 
     version: jax.Array
     steps: jax.Array
-    leaves: Leaves | None
+    leaves: Leaves | jax.Array
+
+    def diagnostics(self) -> dict[str, jax.Array]:
+        if not isinstance(self.leaves, Leaves):
+            return {"capped": jnp.zeros_like(*jax.tree.leaves(self.steps))}
+        # Flax NNX has put each in a `Variable`.
+        spreads, farthest = jax.tree.leaves((self.leaves.spreads, self.leaves.farthest))
+        return {"capped": jnp.any(spreads < farthest, axis=-1)}
 
 
 class Findings(NamedTuple):
@@ -56,21 +70,20 @@ class Findings(NamedTuple):
         sums: Those of the leaves, without their factors.
         factors: The factor on each leaf's rate.
         usual_size: The size to which a factor of 1 belongs.
-        is_outgrown: Whether some leaf has grown faster than its size may.
     """
 
     sums: Sums
     factors: jax.Array
     usual_size: jax.Array
-    is_outgrown: jax.Array
 
 
 def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transformation:
     """A stage that scales each leaf's steps by its size, over the usual size of the model's leaves.
 
-    A leaf's own size is how far its entries have been from their first mean. It counts as far as
-    the gradient agrees that the leaf is in other units: small and steep, or large and flat. An
-    entry that has stayed small, such as a log scale beside a distant mean, takes a shorter step.
+    A leaf's own size is how far its entries have been from their first mean, or that mean if it
+    is larger. It counts as far as the gradient agrees that the leaf is in other units: small and
+    steep, or large and flat. An entry that has stayed small, such as a log scale beside a distant
+    mean, takes a shorter step.
 
     A leaf whose gradient is steady takes a step up to six times as long, and a matrix whose
     direction is short has it lengthened. Both need this stage after the momentum and the
@@ -96,14 +109,17 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
     def init(params: Tree) -> SizeState:
         count = len(jax.tree.leaves(params))
         dtype = trees.working_dtype(params)
-        leaves = Leaves(*(jnp.zeros(count, dtype) for _ in Leaves._fields)) if count else None
-        return SizeState(states.version(), jnp.zeros((), jnp.int32), leaves)
+        steps = jnp.zeros((), jnp.int32)
+        if not count:
+            return SizeState(states.version(), steps, jnp.zeros((), dtype))
+        leaves = Leaves(*(jnp.zeros(count, dtype) for _ in Leaves._fields))
+        return SizeState(states.version(), steps, leaves)
 
     def update(
         subproblem: Subproblem, state: SizeState, params: Tree
     ) -> tuple[Subproblem, SizeState]:
         checks.required("params", params, "`precondition_by_size`")
-        if state.leaves is None:
+        if not isinstance(state.leaves, Leaves):
             return subproblem, state
         path = sums.with_a_limited_preconditioner(Path.of(subproblem, params), rule)
         order = np.concatenate(path.groups.places)  # the path's leaves, by their place in the tree
@@ -127,12 +143,7 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
             return leaf.spread(factor) * jnp.minimum(own_size / leaf.spread(size), 1)
 
         vectors = factors, reductions.once(sizes), jnp.maximum(leaves.first_sizes, 1)
-        findings = Findings(
-            sums=measured,
-            factors=factors,
-            usual_size=usual_size,
-            is_outgrown=jnp.any(leaves.spreads < leaves.farthest),
-        )
+        findings = Findings(measured, factors, usual_size)
         following = SizeState(state.version, steps, _reordered(leaves, np.argsort(order)))
         return (
             path.handed_on(path.each(of_entries, *map(path.by_leaf, vectors)), findings),
@@ -180,14 +191,15 @@ def _sizes(leaves: Leaves, entries: jax.Array, rule: Constants) -> tuple[jax.Arr
     usual_size = rule.least_size * jnp.exp(jnp.sum(say * jnp.log(above_the_least)))
     usual_steepness = jnp.exp(jnp.sum(say * jnp.log(steepness)))
 
-    own = leaves.spreads
-    implied = usual_size * usual_steepness / steepness
+    own = jnp.maximum(leaves.spreads, jnp.abs(leaves.centres))
+    flatness = usual_steepness / steepness
+    # With a power above 1, a leaf whose gradient is far out of line gets its own size.
+    implied = usual_size * flatness**rule.flatness_power
     median = jnp.clip(implied, jnp.minimum(own, usual_size), jnp.maximum(own, usual_size))
 
     # The exact gradient of the keys' bias is 0, and D⁻¹ would turn its errors into whole steps.
-    signal = numerics.divide(
-        jnp.maximum(median, usual_size), implied * rule.rounding_errors * eps, 1
-    )
+    expected = usual_size / jnp.maximum(median, usual_size)  # of the usual steepness
+    signal = numerics.divide(1, flatness * expected * rule.rounding_errors * eps, 1)
     return usual_size, jnp.where(has_a_gradient, median * jnp.minimum(signal, 1), usual_size)
 
 

@@ -116,7 +116,7 @@ def with_a_limited_preconditioner(path: Path, rule: Constants) -> Path:
     diagonals = {i: x.inverse_metric for i, x in enumerate(path.leaves) if x.direction is None}
     typical = _mean(path, {i: 1 / inverse for i, inverse in diagonals.items()})
     has_had_a_gradient = typical > 10 * LEAST_EPS
-    limit = jnp.where(has_had_a_gradient, numerics.divide(1, rule.relative_eps * typical), 1)
+    limit = jnp.where(has_had_a_gradient, numerics.divide(rule.largest_inverse, typical), 1)
     leaves = list(path.leaves)
     for i in (i for regularized in path.regularized for i in regularized.numbers):
         limited = jnp.minimum(diagonals[i], trees.cast_like(limit, diagonals[i]))

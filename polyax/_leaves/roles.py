@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 from polyax._leaves.names import Named
-from polyax._leaves.shapes import matrix_shape
+from polyax._leaves.shapes import MatrixShape, matrix_shape
 
 Role: TypeAlias = Literal["hidden", "embedding", "head", "narrow", "vector"]
 
@@ -53,6 +53,12 @@ def roles(leaves: Sequence[Named], stack_axes: Sequence[int]) -> list[Role]:
         return "embedding" if is_table else "hidden"
 
     return list(map(role, leaves, stack_axes, layers))
+
+
+def has_a_hidden_shape(shape: MatrixShape) -> bool:
+    """Whether it is neither narrow nor as long as a table."""
+    short, long = sorted(shape[1:])
+    return short >= _NARROW and long <= _TABLE * short
 
 
 def _is_vector(leaf: Named, stack_axes: int) -> bool:

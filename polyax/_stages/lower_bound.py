@@ -16,6 +16,7 @@ _BELOW = (
     "this run may look converged when it is not. Use `polyax.auto`, which needs no bound, or "
     "pass a lower `lower_bound` with `adapt_lower_bound=True`."
 )
+_FIRST_STEPS = 10
 _CLEAR_OF_ZERO = 1e-3  # times the depth of a negative floor
 
 
@@ -92,15 +93,23 @@ class LowerBound:
         override = checks.scalar_in("lower_bound", override, checks.BELOW_INFINITY)
         return trees.cast_like(override, state.lower_bound)
 
-    def lowered(self, floor: jax.Array, batch: Subproblem, override: Scalar | None) -> jax.Array:
+    def lowered(
+        self,
+        state: TruncatedStepState,
+        floor: jax.Array,
+        batch: Subproblem,
+        override: Scalar | None,
+    ) -> jax.Array:
         """If an averaged model and the loss are both under the bound, the run would stand still.
 
-        The bound is then as far below them as it was above.
+        The bound is then as far below them as it was above. In the first steps it stays, since the
+        model is little more than one batch, whose loss may be low by chance.
         """
         if batch.slope_weight is None or batch.loss is None or override is not None:
             return floor
         level = jnp.maximum(trees.cast_like(batch.value, floor), trees.cast_like(batch.loss, floor))
-        return jnp.where(level < floor, level - (floor - level), floor)
+        is_wrong = (level < floor) & (state.steps >= _FIRST_STEPS)
+        return jnp.where(is_wrong, level - (floor - level), floor)
 
     def is_below(
         self, state: TruncatedStepState, loss: jax.Array, floor: jax.Array, override: Scalar | None

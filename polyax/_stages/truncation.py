@@ -163,7 +163,7 @@ def truncated_step(
         fall = descent.norm / descent.unit / shortening  # of the model, for each unit of τ
         own_bound = path.keywords.get("lower_bound")
         stated = bound.floor(state, own_bound)
-        floor = bound.lowered(stated, subproblem, own_bound)
+        floor = bound.lowered(state, stated, subproblem, own_bound)
         gap = bound.gap(state, floor, height, height + at_rest / shortening, fall * divisor, loss)
         gap = shortening * gap / divisor
 

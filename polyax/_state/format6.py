@@ -91,7 +91,7 @@ def like(state: Tree) -> Tree:
         match part:
             case WeightState(version=count, usual_length=real, outlier=flag):
                 return OutlierState(real, real, real, flag, flag, count, real, real, count, count)
-            case closing.ProgressStepState(steps=count, rate=real, capped=flag):
+            case closing.ProgressStepState(steps=count, rate=real, limited_by=flag):
                 return ProgressStepState(
                     version=part.version,
                     steps=count,

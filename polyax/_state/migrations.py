@@ -72,7 +72,6 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
         noise=record["noise"],
         norm=record["norm"],
     )
-    bearings = named(capped=bits(22, 1) == 1)
     kept = {name: leaf for name, leaf in old.items() if name[0] != "record"}
     unpacked = named(
         rate=record["rate"],
@@ -81,7 +80,7 @@ def _progress_step(old: Fields, blank: ProgressStepState, params: Tree) -> Field
         at_growth_limit=bits(21, 1) == 1,
         rounded_away=bits(24, 7) / 100,
     )
-    return kept | unpacked | moved_to(history, "history") | moved_to(bearings, "bearings")
+    return kept | unpacked | moved_to(history, "history")
 
 
 def _outliers(old: Fields, blank: WeightState, params: Tree) -> Fields:
@@ -125,7 +124,6 @@ def _rate(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
         usual_size=zero,
         relative_step=zero,
         limited_by=np.select(limits, [Limit.FLOOR, Limit.GROWTH], Limit.POLYAK),
-        capped=old["bearings", "capped"],
     )
 
 

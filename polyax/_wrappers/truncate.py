@@ -96,7 +96,7 @@ def truncate(
         height = subproblem.value
         own_bound = extra_args.get("lower_bound")
         stated = bound.floor(state.step, own_bound)
-        floor = bound.lowered(stated, subproblem, own_bound)
+        floor = bound.lowered(state.step, stated, subproblem, own_bound)
         gap = bound.gap(state.step, floor, height, height, risk, value)
         shares = polyak_step_size(
             gap, risk, jnp.ones_like(gap), sound=jnp.isfinite(height), when_flat=1.0

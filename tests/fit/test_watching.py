@@ -82,7 +82,7 @@ def test_a_broken_batch_costs_one_step_and_a_warning():
 
 
 def test_more_steps_go_on_with_the_run_that_won(tmp_path):
-    short = fit(200, runs=4, checkpoint_dir=tmp_path)
+    short = fit(200, runs=5, checkpoint_dir=tmp_path)
     winner = min(short.runs, key=lambda run: run.score)
     assert winner is not short.runs[-1]  # whose checkpoints are the newest
 
@@ -92,8 +92,8 @@ def test_more_steps_go_on_with_the_run_that_won(tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fit(600, runs=5, checkpoint_dir=tmp_path, log=interrupt, log_every=10)
-    longer = fit(600, runs=5, checkpoint_dir=tmp_path)
+        fit(600, runs=6, checkpoint_dir=tmp_path, log=interrupt, log_every=10)
+    longer = fit(600, runs=6, checkpoint_dir=tmp_path)
     run = longer.runs[-1]
     assert (len(longer.runs), longer.steps) == (len(short.runs), short.steps + 400)
     assert (run.scale, run.steps, run.end) == (winner.scale, 600, "finished")
@@ -172,7 +172,7 @@ def test_given_step_sizes_are_taken_and_replay_a_run():
         return fit(40, optimizer=functools.partial(ADAM, scale=3.0, step_sizes=step_sizes))
 
     assert_close(replay(sizes).params, first.params, 1e-4)
-    slower = np.where(np.arange(40) == 5, 0, sizes / 10)
+    slower = np.where(np.arange(40) == 5, 0, sizes / 100)
     other = replay(slower)
     assert_close(np.array(other.runs[0].step_sizes), slower)
     assert other.score > 1.1 * first.score

@@ -49,11 +49,13 @@ def test_clipping_makes_it_no_bolder_where_gradients_spike(max_norm):
 def test_a_leaf_with_a_steady_gradient_does_not_heat_one_whose_gradient_is_noise():
     tx, params = polyax.auto(STEPS), {"critic": jnp.full(20, 0.1), "policy": jnp.full(20, 0.1)}
 
-    def step(state, t):
+    def step(carry, t):
+        params, state = carry
         grads = {"critic": jnp.ones(20), "policy": 1e-2 * noise(t, (20,))}
-        return tx.update(grads, state, params, value=-100.0 * t)[::-1]
+        updates, state = tx.update(grads, state, params, value=-100.0 * t)
+        return (optax.apply_updates(params, updates), state), updates
 
-    updates = jax.lax.scan(step, tx.init(params), jnp.arange(100))[1]
+    updates = jax.lax.scan(step, (params, tx.init(params)), jnp.arange(100))[1]
     critic, policy = (np.median(np.abs(updates[name][50:])) for name in params)
     assert critic > 0.1
     assert policy < 0.01
@@ -109,7 +111,7 @@ def test_pruned_weights_stay_as_they_are(options):
     def loss(w, _):
         return jnp.mean((rows @ (w * keep) - rows[:, ::-1]) ** 2)
 
-    start = jnp.tril(jnp.ones((12, 12)))
+    start = jnp.tril(jnp.full((12, 12), 1.5))  # no entry of which is the optimum's 1
     found = run(polyax.auto(100, **options), start, loss, 100)[0]
     assert ((found == start) == ~keep).all()
     assert loss(found, 0) < 1.01 * loss(

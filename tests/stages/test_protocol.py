@@ -75,7 +75,7 @@ CHAINS = {
 def test_a_batch_that_is_marked_leaves_no_trace_in_any_stage(name):
     start, (rows, targets) = regression(steps=20, rows=16, columns=6)
     start = start if name == "a user's stage" else start.reshape(2, 3)
-    corrupt = np.insert(rows, 12, rows[0], 0), np.insert(targets, 12, 1e4 * targets[0], 0)
+    corrupt = np.insert(rows, 12, rows[0], 0), np.insert(targets, 12, np.nan * targets[0], 0)
     tx = optax.chain(polyax.mark_outliers(), *CHAINS[name]())
     points, reported = train(tx, start, corrupt)
     assert reported["outlier"][12]
@@ -91,8 +91,9 @@ def test_auto_has_adams_own_stage():
     gradients = np.float32(draw(9, 2, 3))
     stages = [
         polyax.mark_outliers(),
-        polyax.precondition_by_adam(0.995, 1e-18, forget_first=True),
-        polyax.momentum(0.85, forget_first=True),
+        polyax.precondition_by_adam(0.995, 1e-18),
+        polyax.momentum(0.85, nesterov=True),
+        polyax.precondition_by_size(9),
         polyax.progress_step(9),
     ]
     auto = polyax.auto(9, preconditioner="adam")

@@ -20,7 +20,7 @@ from polyax._base import free_memory, versions
 OPTIMIZERS = {
     "momo": polyax.momo(10.0, weight_decay=0.01, adapt_lower_bound=True),
     "momo_adam": polyax.momo_adam(1.0, regularizer=polyax.regularizers.l1(1e-3)),
-    "auto": polyax.auto(preconditioner="adam", max_norm=1.0, scale=1e3),
+    "auto": polyax.auto(preconditioner="adam", max_norm=1.0, scale=2.0),
     "wrapped": polyax.skip_nonfinite(polyax.accumulate(polyax.truncate(optax.adam(1.0)), 2)),
 }
 SPLIT = {"w": P("x"), "b": P()}

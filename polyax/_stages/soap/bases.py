@@ -45,7 +45,7 @@ def is_large(places: Sequence[Place]) -> bool:
 def following(
     stacks: Stacks,
     gradients: Sequence[jax.Array],
-    params: Sequence[Sequence[jax.Array]] | None,
+    params: Sequence[jax.Array] | None,
     steps: jax.Array,
     share: jax.Array,
     *,
@@ -57,7 +57,7 @@ def following(
     """The bases from the averages so far, and the averages with a `share` of this batch.
 
     A `decay` of their own raises that share. If `sparing`, they take two batches in a period, each
-    with the weight of those that they skip. `params` has the members of each gradient's stack.
+    with the weight of those that they skip.
     """
     if decay is not None:  # the share is 0 for a batch that is skipped
         share = jnp.where(share > 0, jnp.maximum(share, trees.cast_like(1 - decay, share)), share)
@@ -145,15 +145,15 @@ def _unrotated_if_clamped(
     bases: dict[str, jax.Array],
     places: Sequence[Place],
     gradients: Sequence[jax.Array],
-    params: Sequence[Sequence[jax.Array]],
+    params: Sequence[jax.Array],
 ) -> dict[str, jax.Array]:
     """The bases, with the identity for each matrix that the user clamps."""
     flags = collections.defaultdict[str, list[jax.Array]](list)
     numbers = collections.defaultdict[str, list[int]](list)
-    for place, gradient, members in zip(places, gradients, params, strict=True):
+    for place, gradient, param in zip(places, gradients, params, strict=True):
         if place.is_rotated:
             shape = -1, *place.shape[1:]
-            clamped = _is_clamped(jnp.stack(members).reshape(shape), gradient.reshape(shape))
+            clamped = _is_clamped(param.reshape(shape), gradient.reshape(shape))
             for blocks in filter(None, place.sides):
                 flags[str(blocks.size)].append(clamped.repeat(blocks.numbers.size // clamped.size))
                 numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
@@ -170,18 +170,19 @@ def _unrotated_if_clamped(
 def _is_clamped(matrices: jax.Array, gradients: jax.Array) -> jax.Array:
     """For each matrix, whether more entries lie on a bound than rounding explains.
 
-    A start at 0 has all of them there, and is no sign of a clamp.
+    A start at which all are equal is no sign of a clamp.
     """
     is_live = gradients != 0
     least = jnp.min(matrices, (1, 2), keepdims=True, where=is_live, initial=jnp.inf)
     greatest = jnp.max(matrices, (1, 2), keepdims=True, where=is_live, initial=-jnp.inf)
-    on_a_bound = is_live & ((matrices == 0) | (matrices == least) | (matrices == greatest))
-    count = jnp.sum(on_a_bound, (1, 2), jnp.float32)
-    live = jnp.sum(is_live, (1, 2), jnp.float32)
-    # Some entry is the least in any case, and some the greatest.
-    extremes = jnp.float32(least != 0) + jnp.float32(greatest != 0)
-    by_chance = extremes.ravel() + float(jnp.finfo(matrices.dtype).eps) * live
-    return (count > by_chance) & (count < live)
+
+    def count(condition: bool | jax.Array) -> jax.Array:
+        return jnp.sum(is_live & condition, (1, 2), jnp.float32)
+
+    # Some entry is the least in any case, and in a symmetric matrix two are.
+    ties = jnp.maximum(count(matrices == least), count(matrices == greatest)) - 2
+    by_chance = float(jnp.finfo(matrices.dtype).eps) * count(True)
+    return (jnp.maximum(ties, count(matrices == 0)) > by_chance) & (least < greatest).ravel()
 
 
 def _power_steps_if(stacks: Stacks, due: jax.Array) -> dict[str, jax.Array]:

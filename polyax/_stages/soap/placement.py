@@ -43,13 +43,11 @@ class Place(NamedTuple):
         shape: The leaf as matrices.
         sides: The blocks of the rows and of the columns. None for a side that is not rotated.
         wanted: Whether it is a matrix that the mask allows.
-        is_hidden: Whether that is its role.
     """
 
     shape: MatrixShape
     sides: tuple[Blocks | None, ...]
     wanted: bool
-    is_hidden: bool
 
     @property
     def sizes(self) -> tuple[int | None, ...]:
@@ -99,7 +97,7 @@ def of(params: Tree, mask: Mask, described: Description, limits: Limits) -> Plac
             blocks(length, shape.layers) if wanted and length <= limit else None
             for length, limit in zip(shape[1:], longest, strict=True)
         ]
-        return Place(shape, tuple(sides), wanted, leaf.role == "hidden")
+        return Place(shape, tuple(sides), wanted)
 
     return Placement(list(map(place, described.leaves, allowed)), heights)
 

@@ -15,6 +15,7 @@ from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections, describe
+from polyax._leaves.roles import has_a_hidden_shape
 from polyax._stages.matrices import check_whole
 from polyax._stages.second_moments import damped, next_root
 from polyax._stages.soap import bases, placement
@@ -116,9 +117,9 @@ def precondition_by_soap(
         hold_unused: If true, an entry that has never had a gradient, such as a pruned weight, stays
             as it is, as it does under Adam. The rotation would spread the step to it. This adds a
             byte for each entry to the state.
-        orthogonalize: If true, the step of a hidden matrix takes two of Muon's iterations, which
-            bring its singular values closer together, and keeps its length. A matrix in blocks
-            takes them strip by strip.
+        orthogonalize: If true, a matrix's step takes two of Muon's iterations, which bring its
+            singular values closer together, and keeps its length. A matrix in blocks takes them
+            strip by strip. One that is narrow, or as long as a table, is left out.
         mask: True for the leaves that may be rotated; see `proximal_weight_decay`.
         stacked: True for the leaves whose first axis counts layers, each of which then has bases
             of its own. By default those that `describe` finds.
@@ -205,9 +206,7 @@ def precondition_by_soap(
         advanced = averages.advance(state.weight, b2)
         weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
-        kinds = [
-            (place.shape, place.sizes, orthogonalize and place.is_hidden) for place in of_leaves
-        ]
+        kinds = [(place.shape, place.sizes) for place in of_leaves]
         groups = subproblem.grouped(kinds, has_products=bool(heights))
         places = [placement.together([of_leaves[i] for i in own]) for own in groups.places]
         old_roots = groups.stack(state.inverse_roots)
@@ -221,7 +220,7 @@ def precondition_by_soap(
             follow = functools.partial(
                 bases.following, places=places, period=period, decay=basis_decay, sparing=sparing
             )
-            points = None if params is None else [_members(params, own) for own in groups.places]
+            points = None if params is None else groups.stack(params)
             stacks = meshes.in_any_layout(follow, stacks, gradients, points, state.steps, share)
 
         # V takes the gradient in those bases.
@@ -249,7 +248,7 @@ def precondition_by_soap(
                     new_basis=new_basis,
                     holds_momentum=places[i].has_blocks,
                     used=used_stacks[i],
-                    orthogonalizes=orthogonalize and places[i].is_hidden,
+                    orthogonalizes=orthogonalize and has_a_hidden_shape(places[i].shape),
                     known=[Image(gradients[i], turned[i])],
                 )
         following = SoapState(
@@ -297,11 +296,6 @@ def _in_the_dtype_of(gradient: jax.Array, other: jax.Array) -> jax.Array:
     """One that needs no cast stays the same object, by which `RotatedMetric` knows it."""
     gradient = jnp.asarray(gradient)
     return gradient if gradient.dtype == other.dtype else trees.cast_like(gradient, other)
-
-
-def _members(tree: Tree, places: Sequence[int]) -> list[jax.Array]:
-    leaves = jax.tree.leaves(tree)
-    return [leaves[i] for i in places]
 
 
 def _rotations(places: Sequence[Place], stacks: bases.Stacks) -> list[Rotation | None]:
