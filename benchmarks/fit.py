@@ -3,7 +3,7 @@
 Every method trains float32 parameters, scores them and their running average ten times on
 validation data, keeps the best and is judged on test data. Just before `fit` is timed, so are
 AdamW's compiling and one run, which counts for each run of its sweep. A run that is stopped goes on
-from its files. Pass `--redo` to run `fit` and to time both again.
+from its files, unless other code has made them. Pass `--redo` to run `fit` and to time both again.
 """
 
 import math
@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 import polyax
-from benchmarks import data, report
+from benchmarks import data, provenance, report
 from benchmarks.no_tuning.entries import COSINE, LINEAR
 from benchmarks.no_tuning.run import baseline, in_parallel
-from benchmarks.no_tuning.store import path_of, setup_of
+from benchmarks.no_tuning.store import path_of, setup_of, sources_of
 from benchmarks.no_tuning.summary import LEVEL, Outcome
 from benchmarks.no_tuning.sweeps import Choice, Sweep
 from benchmarks.no_tuning.training import Judge, copied
@@ -123,7 +123,9 @@ def _measure(job: tuple[str, Any]) -> Row:
     peers = _peers(name, arguments)
     path, seeds = path_of(name, arguments.fits), 1 if WORKLOADS[name].usual_rate else SEEDS
     stored = report.load(path)
-    if arguments.redo or "fit" not in stored:
+    code = provenance.of(*sources_of(name), *provenance.FIT)
+    if arguments.redo or stored.get("fit's code") != code:
+        stored["fit's code"] = code
         stored["AdamW seconds"] = _sweep_seconds(name, peers)
         stored["fit"] = [_fit(name, seed, arguments) for seed in range(seeds)]
         report.save(path, stored)

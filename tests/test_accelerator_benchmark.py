@@ -82,4 +82,5 @@ def test_the_quick_mode_runs_every_section(tmp_path):
     assert printed.count("\n## ") == 6
     assert printed.count("| auto-blocks |") == 5
     runs = json.loads(output.read_text())
-    assert runs["transformer auto-blocks steps=40"] < math.log(256)
+    (loss,) = [x for key, x in runs.items() if key.startswith("transformer auto-blocks steps=40 ")]
+    assert loss < math.log(256)

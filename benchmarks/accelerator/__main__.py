@@ -5,7 +5,6 @@ import pathlib
 import sys
 import tempfile
 import time
-from typing import NamedTuple
 
 import jax
 
@@ -24,11 +23,6 @@ _RACES = ["transformer", "resnet"]
 _GROUPS = {"costs": list(_COSTS), "races": _RACES}
 
 
-class _Race(NamedTuple):
-    course: courses.Course
-    store: Store
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = data.parser(__doc__)
     size = parser.add_mutually_exclusive_group()
@@ -42,6 +36,9 @@ def _parser() -> argparse.ArgumentParser:
         choices=[*_COSTS, *_RACES, *_GROUPS],
         default=list(_GROUPS),
         help="the sections to run: costs are the first three, and races the next two",
+    )
+    parser.add_argument(
+        "--seeds", type=int, default=0, help="of the transformer's race to muon's loss"
     )
     parser.add_argument("--text", type=pathlib.Path, help="in place of the installed sources")
     parser.add_argument(
@@ -61,14 +58,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _prepare_race(
-    name: str, size: Size, output: pathlib.Path, arguments: argparse.Namespace
-) -> _Race:
+    name: str, size: Size, output: pathlib.Path, arguments: argparse.Namespace, seed: int = 0
+) -> race.Track:
     if name == "transformer":
         most_steps = race.most_steps(size.transformer_steps)
-        course = courses.text_course(size, most_steps, arguments.text)
+        course = courses.text_course(size, most_steps, arguments.text, seed)
     else:
         course = courses.image_course(size, arguments.data_dir)
-    return _Race(course, Store(output, course.name, course.fingerprint()))
+    title = f"{course.name} of seed {seed}" if seed else course.name
+    return race.Track(course, Store(output, title, course.fingerprint()))
 
 
 def main(scratch: pathlib.Path) -> None:
@@ -86,6 +84,10 @@ def main(scratch: pathlib.Path) -> None:
         races = [
             _prepare_race(name, size, output, arguments) for name in _RACES if name in sections
         ]
+        seeds = [
+            _prepare_race("transformer", size, output, arguments, seed)
+            for seed in range(arguments.seeds)
+        ]
     except (FileNotFoundError, OtherCourseError, TextTooShortError) as error:
         parser.error(str(error))
     for _, store in races:
@@ -100,6 +102,8 @@ def main(scratch: pathlib.Path) -> None:
             print_section(size)
     for course, store in races:
         race.print_race(course, store, size.short_turns)
+    if seeds:
+        race.print_against_muon(seeds)
     print(f"All of it took {time.perf_counter() - began:.0f} s.")
 
 

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from benchmarks.accelerator.optimizers import Optimizer, Settings
 from benchmarks.accelerator.store import Store
 
 _TARGET = 0.6
+_TARGET_OF_MUONS_STEPS = 0.92
 _HEADER = [
     "",
     "rate",
@@ -60,23 +62,44 @@ def _loss(course: Course, store: Store, optimizer: Optimizer, rate: float, share
     return store.loss(optimizer, settings, train)
 
 
+def _tuned_rate(course: Course, store: Store, optimizer: Optimizer) -> float:
+    first_rate = course.first_rate
+    if optimizer is not optimizers.ADAMW:  # Muon's direction is as long, so its best rate is near
+        first_rate = _tuned_rate(course, store, optimizers.ADAMW)
+    return search.best_rate(lambda rate: _loss(course, store, optimizer, rate, 1.0), first_rate)
+
+
 def _outcomes(course: Course, store: Store) -> list[Outcome]:
     loss = functools.partial(_loss, course, store)
-
-    def tune(optimizer: Optimizer, first_rate: float) -> float:
-        return search.best_rate(lambda rate: loss(optimizer, rate, 1.0), first_rate)
-
-    adamw_rate = tune(optimizers.ADAMW, course.first_rate)
+    adamw_rate = _tuned_rate(course, store, optimizers.ADAMW)
     goal = loss(optimizers.ADAMW, adamw_rate, 1.0)
     outcomes = [Outcome(optimizers.ADAMW, adamw_rate, goal, search.Length(1.0))]
     for optimizer in optimizers.ENTRANTS:
         if optimizer is optimizers.ADAMW:
             continue
-        # Muon's direction is as long as AdamW's, so its best rate is near.
-        rate = tune(optimizer, adamw_rate) if optimizer.tuned else adamw_rate
+        rate = _tuned_rate(course, store, optimizer) if optimizer.tuned else adamw_rate
         length = search.shortest_length(functools.partial(loss, optimizer, rate), goal)
         outcomes.append(Outcome(optimizer, rate, loss(optimizer, rate, 1.0), length))
     return outcomes
+
+
+class Track(NamedTuple):
+    course: Course
+    store: Store
+
+
+def print_against_muon(seeds: Sequence[Track]) -> None:
+    """The steps in which `auto` reaches tuned Muon's loss. The first seed tunes Muon's rate."""
+    rate = _tuned_rate(*seeds[0], optimizers.MUON)
+    rows = []
+    for track in seeds:
+        goal = _loss(*track, optimizers.MUON, rate, 1.0)
+        loss = functools.partial(_loss, *track, optimizers.AUTO_BLOCKS, rate)
+        length = search.shortest_length(loss, goal)
+        share = f"{length.bound}{length.share:.2f}"
+        rows.append([track.course.seed, f"{goal:.4f}", f"{loss(1.0):.4f}", share])
+    header = ["seed", "muon's loss", "auto's", f"steps / muon's (target {_TARGET_OF_MUONS_STEPS})"]
+    print("## Against muon\n", report.table(header, rows), sep="\n")
 
 
 def print_race(course: Course, store: Store, turns: timing.Turns) -> None:

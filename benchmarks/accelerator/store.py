@@ -4,7 +4,7 @@ import math
 import pathlib
 from collections.abc import Callable
 
-from benchmarks import report
+from benchmarks import provenance, report
 from benchmarks.accelerator.optimizers import Optimizer, Settings
 
 
@@ -13,7 +13,10 @@ class OtherCourseError(ValueError):
 
 
 class Store:
-    """The runs on one course. A key names the course, the optimizer, the steps and the rate."""
+    """The runs on one course. A key names the course, the optimizer, the steps and the rate.
+
+    It also has a hash of the code, so that a run which other code has made is not found.
+    """
 
     def __init__(self, path: pathlib.Path, course: str, fingerprint: str) -> None:
         self._path = path
@@ -37,6 +40,8 @@ class Store:
         key = f"{self._course} {optimizer.name} steps={settings.num_steps}"
         if optimizer.tuned:
             key += f" rate={settings.rate:g}"
+        package = () if optimizer.tuned else provenance.OPTIMIZERS
+        key += f" code={provenance.of(pathlib.Path(__file__).parent, *package)}"
         if key not in report.load(self._path):
             entries = {self._fingerprint_key: self._fingerprint, key: report.rounded(train())}
             # The file is read after the run, during which the other race may have written to it.

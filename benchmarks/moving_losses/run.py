@@ -1,7 +1,8 @@
 """`auto` against tuned Adam on jobs whose loss moves, with and without clipping.
 
 Adam gets a warm-up, linear decay, and the rate in half decades with the best median over the
-first five seeds. Its stored runs are kept. Pass `--redo` to run `auto` again.
+first five seeds. Stored runs are kept, unless other code has made them. Pass `--redo` to run
+`auto` again in any case.
 """
 
 import functools
@@ -13,12 +14,14 @@ import numpy as np
 import optax
 
 import polyax
-from benchmarks import data, report
+from benchmarks import data, provenance, report
+from benchmarks.moving_losses import jobs, rivals
 from benchmarks.moving_losses.jobs import HELD_OUT, JOBS
-from benchmarks.no_tuning import entries
+from benchmarks.no_tuning import entries, models
 from benchmarks.no_tuning.run import in_parallel
 from benchmarks.no_tuning.store import path_of
 from benchmarks.no_tuning.tuning import place_of, rate_at
+from examples import ppo
 
 SEEDS, TUNING_SEEDS = 20, 5
 
@@ -27,7 +30,15 @@ def _measure(work: tuple[str, bool, Any]) -> list[Any]:
     name, clipped, arguments = work
     job, path = JOBS[name], path_of(name.replace(",", "") + " clipped" * clipped, arguments.output)
     train, stored = job.load(arguments.data_dir), report.load(path)
-    stored = {k: v for k, v in stored.items() if not (arguments.redo and k.startswith("auto"))}
+    sources = jobs, rivals, ppo, models, entries
+    codes = {
+        "Adam": provenance.of(*sources),
+        "auto": provenance.of(*sources, *provenance.OPTIMIZERS),
+    }
+    for entry, code in codes.items():
+        if stored.get(f"{entry} code") != code or (arguments.redo and entry == "auto"):
+            stored = {key: x for key, x in stored.items() if not key.startswith(entry)}
+            stored[f"{entry} code"] = code
 
     @functools.partial(jax.jit, static_argnums=0)
     def run(entry: str, rate: float, seed: int) -> jax.Array:

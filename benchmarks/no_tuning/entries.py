@@ -63,3 +63,4 @@ UNTUNED = {
     "schedule-free AdamW": (_schedule_free, (2.5e-3, LINEAR)),
     "MoMo-Adam": (_scheduled(polyax.momo_adam), (1e-2, COSINE)),
 }
+OF_POLYAX = {"soap", "MoMo-Adam", *(name for name in UNTUNED if name.startswith("auto"))}

@@ -1,7 +1,7 @@
 """Trains every entry on every workload, and scores it against tuned AdamW.
 
-A run that is stopped goes on from its files. Pass an empty `--output` to start again, or `--redo`
-for one entry.
+A run that is stopped goes on from its files. Those that other code has made are run again. Pass an
+empty `--output` to start anew, or `--redo` for one entry.
 """
 
 import multiprocessing
@@ -18,7 +18,14 @@ from benchmarks.no_tuning import entries, summary
 from benchmarks.no_tuning.store import Runs
 from benchmarks.no_tuning.summary import Outcome
 from benchmarks.no_tuning.tuning import SEEDS, place_of, rate_at, tune, tune_adamw
-from benchmarks.no_tuning.workloads import HELD_OUT, QUICK, TUNING, WORKLOADS
+from benchmarks.no_tuning.workloads import (
+    HELD_OUT,
+    OTHER_HELD_OUT,
+    OTHER_TUNING,
+    QUICK,
+    TUNING,
+    WORKLOADS,
+)
 
 _COMMON_RATES = [(rate_at(place), entries.LINEAR, 1.0) for place in range(-6, -1)]
 _PRETRAINED = {"auto": 1, "auto, Adam's": SEEDS}  # the entries there, and their seeds
@@ -35,7 +42,7 @@ def baseline(job: tuple[str, Any]) -> tuple[Outcome, list[np.ndarray]]:
     runs = _adamw(name, arguments)
     best, half = tune_adamw(WORKLOADS[name], runs)
     metrics = [runs(trial, SEEDS) for trial in (best, half, (*best[:2], 0.0))]
-    chooses = name not in HELD_OUT and not WORKLOADS[name].usual_rate
+    chooses = name in TUNING | QUICK and not WORKLOADS[name].usual_rate
     common = [runs(trial, SEEDS) for trial in _COMMON_RATES if chooses]
     return Outcome(best, *metrics, {}), common
 
@@ -50,12 +57,15 @@ def _rivals(job: tuple[str, Outcome, Any, Any]) -> Outcome:
             runs.forget()
         return runs
 
-    for name, seeds in (_PRETRAINED if large else dict.fromkeys(entries.UNTUNED, SEEDS)).items():
+    seeds_of = dict.fromkeys(entries.UNTUNED, SEEDS)
+    if workload in OTHER_TUNING | OTHER_HELD_OUT:
+        seeds_of = {name: SEEDS for name in seeds_of if name in ("auto", *_OPTIONAL)}
+    for name, seeds in (_PRETRAINED if large else seeds_of).items():
         if name in _OPTIONAL and not arguments.all:
             continue
         make, setting = entries.UNTUNED[name]
         outcome.metrics[name] = runs_of(name, make)((*setting, 1.0), seeds)
-    if large:
+    if large or workload in OTHER_TUNING | OTHER_HELD_OUT:
         return outcome
     outcome.metrics[summary.ONE_RATE] = adamw(common, SEEDS)
     for name in ("Muon", "soap"):
@@ -98,9 +108,11 @@ def main() -> None:
     parser.add_argument("--figure", type=pathlib.Path, help="where to save the plot")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    halves = {"quick": QUICK} if arguments.quick else {"tuning": TUNING}
+    halves = (
+        {"quick": QUICK} if arguments.quick else {"tuning": TUNING, "other tuning": OTHER_TUNING}
+    )
     if not arguments.quick and arguments.half == "both":
-        halves["held-out"] = HELD_OUT
+        halves |= {"held-out": HELD_OUT, "other held-out": OTHER_HELD_OUT}
     names = [name for half in halves.values() for name in half]
 
     baselines = in_parallel(baseline, [(name, arguments) for name in names], arguments.workers)
@@ -118,4 +130,5 @@ def main() -> None:
     if arguments.all:
         print(summary.seeds(outcomes, "auto, Adam's"))
     if arguments.figure:
-        summary.figure(grouped).savefig(arguments.figure, dpi=110)
+        shown = {title: half for title, half in grouped.items() if "other" not in title}
+        summary.figure(shown).savefig(arguments.figure, dpi=110)

@@ -1,6 +1,7 @@
 """The peers of `fit`: searches that choose on validation data and keep their best checkpoint."""
 
 import functools
+import pathlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +10,10 @@ import jax
 import numpy as np
 import optax
 
-from benchmarks import report
-from benchmarks.no_tuning import entries
+from benchmarks import provenance, report
+from benchmarks.no_tuning import entries, schedule_free
 from benchmarks.no_tuning.schedule_free import schedule_free_plus
-from benchmarks.no_tuning.store import Trial, path_of, setup_of
+from benchmarks.no_tuning.store import Trial, path_of, setup_of, sources_of
 from benchmarks.no_tuning.training import Trainer
 from benchmarks.no_tuning.tuning import SEEDS, place_of, tune
 from benchmarks.no_tuning.workloads import WORKLOADS
@@ -57,6 +58,9 @@ class Sweep:
         self._data_dir = arguments.data_dir
         self._path = path_of(workload, arguments.fits)
         self._trainer = functools.cache(self._new_trainer)
+        code = provenance.of(*sources_of(workload), pathlib.Path(__file__), schedule_free)
+        if report.load(self._path).get("the sweeps' code") != code:
+            report.save(self._path, {"the sweeps' code": code})
 
     def _new_trainer(self, compiler_options: dict[str, Any] | None = None) -> Trainer:
         return Trainer(

@@ -259,8 +259,8 @@ def _with_findings(path: Path, rule: Constants) -> tuple[Path, Findings]:
     measured = sums.measure(path, 0 * ones, rule)
     magnitude = numerics.divide(jnp.sum(measured.distance), jnp.sum(measured.live))
     # Nothing is known of the direction's length, so the size is in units of it.
-    usual_size = numerics.divide(rule.least_rms, _rms(measured, ones), 1)
-    return path, Findings(measured, ones, usual_size * jnp.maximum(magnitude, rule.least_size))
+    size = jnp.maximum(magnitude, rule.least_size)
+    return path, Findings(measured, ones, numerics.divide(size, _rms(measured, ones), size))
 
 
 def _weighing(path: Path) -> Weighing:

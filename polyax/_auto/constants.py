@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from polyax._base.aliases import Scalar
 
@@ -12,7 +12,7 @@ class Constants(NamedTuple):
     """All but the integers may be traced, so that one compilation serves a whole search."""
 
     # The batch's weight.
-    clip: Scalar = 7.0  # times the usual length of a gradient
+    clip: Scalar = 5.0  # times the usual length of a gradient
     memory: Scalar = 0.985  # the decay of all that is called usual, and of SOAP's bases
     patience: int = 10  # batches in a row that are not finite, after which the updates are NaN
     same_length: Scalar = 0.01  # gradients that vary less have been clipped, even in bfloat16
@@ -43,7 +43,7 @@ class Constants(NamedTuple):
     window: Scalar = 12.0  # "recent" is the last twelfth of the steps, and a rise takes as long
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
-    highest_floor: Scalar = 0.36  # of the ceiling
+    highest_floor: Scalar = 0.3  # of the ceiling
     drift: Scalar = 3.3  # the ceiling is this over √T
 
 
@@ -56,7 +56,7 @@ def current() -> Constants:
 
 
 @contextlib.contextmanager
-def replaced(**changes: Scalar) -> Iterator[None]:
+def replaced(**changes: Any) -> Iterator[None]:
     """For ablations and searches: the stages that are built inside get other constants."""
     token = _CURRENT.set(current()._replace(**changes))
     try:

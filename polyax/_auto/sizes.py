@@ -210,6 +210,8 @@ def _lengthening(path: Path, measured: Sums, rule: Constants) -> jax.Array:
     unstable jobs, so a matrix gets the root of the ratio.
     """
     steadiness = jnp.clip(measured.cosines, 0, 1) ** 3
+    if path.subproblem.weighing is not None:  # corrupt batches in a row are steady too
+        steadiness *= path.subproblem.weighing.weight
     by_steadiness = 1 + rule.steady_gain * steadiness
     is_rotated = [leaf.direction is not None for leaf in path.leaves for _ in range(leaf.members)]
     rms = numerics.sqrt(numerics.divide(measured.direction_squares, measured.entries))

@@ -47,7 +47,7 @@ class WeightState(NamedTuple):
 def mark_outliers() -> Transformation:
     """A stage that gives a batch less weight if it is far out of line, and none if it is broken.
 
-        g ← w g,    w = min{1, 7 u / ‖g‖}
+        g ← w g,    w = min{1, 5 u / ‖g‖}
 
     u is the running geometric mean of ‖w g‖, so the limit follows a rise that lasts. The gap of a
     Polyak step is shortened by w too, as by `clip_model`. The later stages hold their averages in
@@ -67,7 +67,7 @@ def mark_outliers() -> Transformation:
         ...     print(f"{abs(update):.1f}")
         1.0
         0.0
-        7.0
+        5.0
     """
     rule = constants.current()
 

@@ -157,7 +157,8 @@ class Subproblem(metaclass=_Explained):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some attributes changed."""
-        return dataclasses.replace(self, **{"handover": None} | changes)
+        changes.setdefault("handover", None)
+        return dataclasses.replace(self, **changes)
 
     def as_given(self, updates: Tree) -> Tree:
         """Real updates, with complex leaves where the gradient had them."""

@@ -138,6 +138,6 @@ def auto(
 
 
 def _is_an_image(described: Sequence[LeafDescription]) -> bool:
-    """A kernel has other matrices beside it. Folded into one, an image or a volume trains slowly."""
+    """A kernel has other matrices beside it. Folded into a matrix, an image trains slowly."""
     matrices = [leaf for leaf in described if leaf.role != "vector"]
     return len(matrices) == 1 and matrices[0].stack_axes == 0 and len(matrices[0].shape) > 2

@@ -246,7 +246,7 @@ SPLIT_BY_HAND = """
 import jax, jax.numpy as jnp, numpy as np, optax, polyax
 from support import assert_close
 
-goals = {"split": np.float32(np.arange(8)), "whole": np.float32([3, -1])}
+goals = {"split": np.arange(8.0), "whole": np.array([3.0, -1])}
 mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
 specs = {"split": jax.P("x"), "whole": jax.P()}
 
@@ -280,4 +280,4 @@ for tx in (polyax.auto(14), polyax.momo(100.0)):
 
 @pytest.mark.slow
 def test_parameters_that_are_split_by_hand_take_the_step_of_the_whole():
-    python("-c", SPLIT_BY_HAND, JAX_NUM_CPU_DEVICES="4", **QUICK_TO_COMPILE)
+    python("-c", SPLIT_BY_HAND, JAX_NUM_CPU_DEVICES="4", JAX_ENABLE_X64="1", **QUICK_TO_COMPILE)

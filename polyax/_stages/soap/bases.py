@@ -153,7 +153,8 @@ def _unrotated_if_clamped(
     for place, gradient, param in zip(places, gradients, params, strict=True):
         if place.is_rotated:
             shape = -1, *place.shape[1:]
-            clamped = _is_clamped(param.reshape(shape), gradient.reshape(shape))
+            matrices = param.reshape(shape), gradient.reshape(shape)
+            clamped = meshes.by_layer(_is_clamped, *matrices, alike=False).ravel()
             for blocks in filter(None, place.sides):
                 flags[str(blocks.size)].append(clamped.repeat(blocks.numbers.size // clamped.size))
                 numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
@@ -177,12 +178,12 @@ def _is_clamped(matrices: jax.Array, gradients: jax.Array) -> jax.Array:
     greatest = jnp.max(matrices, (1, 2), keepdims=True, where=is_live, initial=-jnp.inf)
 
     def count(condition: bool | jax.Array) -> jax.Array:
-        return jnp.sum(is_live & condition, (1, 2), jnp.float32)
+        return jnp.sum(is_live & condition, (1, 2), jnp.float32, keepdims=True)
 
     # Some entry is the least in any case, and in a symmetric matrix two are.
     ties = jnp.maximum(count(matrices == least), count(matrices == greatest)) - 2
     by_chance = float(jnp.finfo(matrices.dtype).eps) * count(True)
-    return (jnp.maximum(ties, count(matrices == 0)) > by_chance) & (least < greatest).ravel()
+    return (jnp.maximum(ties, count(matrices == 0)) > by_chance) & (least < greatest)
 
 
 def _power_steps_if(stacks: Stacks, due: jax.Array) -> dict[str, jax.Array]:

@@ -135,18 +135,17 @@ class Rotation(NamedTuple):
         axis = (ROWS, COLUMNS)[side]
         size = stack.shape[1]
 
-        def in_strips(matrices: jax.Array) -> jax.Array:
-            level = functools.partial(_levelled, axis)
-            return _joined(
-                meshes.in_turns(level, strips(matrices, axis, size)), axis, matrices.shape
-            )
+        def in_strips(matrices: jax.Array, is_identity: jax.Array) -> jax.Array:
+            cut = strips(matrices, axis, size)
+            cut = meshes.in_turns(functools.partial(_levelled, axis), cut)
+            return jnp.where(is_identity, matrices, _joined(cut, axis, matrices.shape))
 
         def orthogonalize(array: jax.Array, stack: jax.Array) -> jax.Array:
             matrices = array.reshape(-1, *self.shape)
             first_blocks = numbers.reshape(len(matrices), -1)[:, 0]
-            is_identity = jnp.trace(stack, axis1=1, axis2=2)[first_blocks] == size
-            levelled = meshes.by_layer(in_strips, matrices, alike=True)
-            return jnp.where(is_identity[:, None, None], matrices, levelled).reshape(array.shape)
+            is_identity = jnp.trace(stack, axis1=1, axis2=2)[first_blocks, None, None] == size
+            levelled = meshes.by_layer(in_strips, matrices, is_identity, alike=True)
+            return levelled.reshape(array.shape)
 
         return meshes.in_any_layout(orthogonalize, array, stack)
 
