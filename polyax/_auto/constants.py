@@ -38,7 +38,7 @@ class Constants(NamedTuple):
     # The rate, as a share of the usual size.
     first_rate: Scalar = 1e-4  # so low that it harms no model
     boldness: Scalar = 11.0  # from the regret to the gap, at the end of a run
-    hidden_regret: Scalar = 5.0  # standard errors of the loss
+    hidden_regret: Scalar = 4.0  # standard errors of the loss
     forgetting: Scalar = 1.5  # past losses shrink with this power of the usual length
     window: Scalar = 12.0  # "recent" is the last twelfth of the steps, and a rise takes as long
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step

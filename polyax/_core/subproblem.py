@@ -49,6 +49,15 @@ class Weighing(NamedTuple):
         weight: The share of its gradient that counts, apart from the usual clipping.
         rescaling: The factor by which the usual gradient has just grown.
         unclipping: The factor that takes ⟨g, D⁻¹g⟩ to what it would be without any clipping.
+
+    Example:
+        The gradients have just halved, and an average of their squares follows:
+
+        >>> import jax.numpy as jnp, polyax
+        >>> weighing = polyax.Weighing(*jnp.array([1.0, 0.5, 1.0]))
+        >>> subproblem = polyax.Subproblem.of(jnp.ones(2)).replace(weighing=weighing)
+        >>> print(subproblem.rescaled(jnp.array(8.0), power=2))
+        2.0
     """
 
     weight: jax.Array

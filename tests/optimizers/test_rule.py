@@ -76,7 +76,7 @@ def as_in_the_manual(start, rows, targets, beta):
         mean = (1 - 1 / t) * (rho**1.5 * mean - change)
         recent = (1 - 12 / (t + 11)) * (rho**1.5 * recent - change)
         noise = rho**1.5 * noise + share(0.985, t - 1) * (abs(change) - rho**1.5 * noise)
-        gap = 11 * np.sqrt(t / STEPS) * (max(mean - recent, 0) + 5 * noise / np.sqrt(t))
+        gap = 11 * np.sqrt(t / STEPS) * (max(mean - recent, 0) + 4 * noise / np.sqrt(t))
         norm = factors @ norms
         usual_norm += share(0.985, t) * (norm - usual_norm)
         vote = np.average(np.sign(cosines + 0.002), weights=entries) if t > 1 else 0
