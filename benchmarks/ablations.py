@@ -122,7 +122,7 @@ MECHANISMS = [
     Mechanism("Polyak step size", {"boldness": _FAR}),
     Mechanism("hidden regret", {"hidden_regret": 0.0}),
     Mechanism("floor", {"highest_floor": 0.0}, test="a_surrogate_that_is_always_zero"),
-    Mechanism("highest floor", {"highest_floor": 1.0}, test="a_corrupt_first_batch_is_forgotten"),
+    Mechanism("highest floor", {"highest_floor": 1.0}),
     Mechanism("indifference", {"indifference": 0.0}),
     Mechanism("slow rise", patch=_replacing(rate, "choose", _rising_at_once)),
     Mechanism(

@@ -44,7 +44,7 @@ class Constants(NamedTuple):
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
     highest_floor: Scalar = 0.3  # of the ceiling
-    drift: Scalar = 3.3  # the ceiling is this over √T
+    drift: Scalar = 3.0  # the ceiling is this over √T
 
 
 _CURRENT = contextvars.ContextVar("constants", default=Constants())  # noqa: B039, it is immutable
