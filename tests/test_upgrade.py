@@ -206,6 +206,17 @@ def test_fields_hold_what_their_names_say():
     assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [7] * 5
 
 
+@pytest.mark.slow
+def test_a_rate_whose_bases_are_lost_warms_up_again(folders):
+    record = released.load_record(folders[5] / "auto")
+    optimizer = built("auto_blocks")
+    state = polyax.upgrade(released.load_pickle(folders[5] / "auto"), optimizer.tx, record.params)
+    later = released.train(optimizer, record.params, state, record.steps, 40)
+    assert later.step_sizes[0] < 0.02 * record.next_step_sizes[0]
+    assert later.step_sizes[30] > 0.1 * record.next_step_sizes[0]
+    assert later.losses.max() < 1.5 * record.next_losses.max()
+
+
 def test_a_state_without_blocks_gets_blocks_and_goes_on(folders):
     folder = folders[5] / "auto"
     record = released.load_record(folder)

@@ -13,7 +13,7 @@ from polyax._auto import constants, horizon, rate, rounding, sums
 from polyax._auto.constants import Constants
 from polyax._auto.gap import History
 from polyax._auto.rate import Limit, Rate
-from polyax._auto.sizes import Findings
+from polyax._auto.sizes import Findings, steady_lengthening
 from polyax._base import checks, numerics, reductions, states, trees
 from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._base.averages import mix
@@ -151,7 +151,7 @@ def progress_step(
         counts = _counts(path, steps_left, num_steps)
         length = horizon.length(num_steps, steps, rule, state.rate)
         decay = 1.0 if steps_left is None else trees.cast_like(steps_left.clip(0), length) / length
-        factor = trees.cast_like(schedule(state.steps), state.rate)
+        own_scale = trees.cast_like(schedule(state.steps), state.rate)
 
         # The gap. The loss has the penalties, for whose sake a step may raise it.
         path, found = _with_findings(path, rule)
@@ -170,22 +170,23 @@ def progress_step(
         chosen = rate.choose(polyak, last, vote, ceiling, t, rule)
         # A step that is not taken says nothing of the right rate, nor does one that has yet to
         # measure the sizes of an upgraded state.
-        is_idle = ~(counts & (factor > 0) & (state.usual_size > 0))
+        is_idle = ~(counts & (own_scale > 0) & (state.usual_size > 0))
         chosen = chosen.unless(is_idle, last, Limit.NO_STEP)
+        highest = None
         if max_rate is not None:
-            highest = numerics.divide(trees.cast_like(max_rate, factor), factor, jnp.inf)
+            highest = numerics.divide(trees.cast_like(max_rate, own_scale), own_scale, jnp.inf)
             chosen = chosen.at_most(highest, Limit.MAX_RATE)
-        step_size = factor * chosen.value * decay
+        step_size = own_scale * chosen.value * decay
         if given is not None:
-            step_size = trees.cast_like(given, factor).at[state.steps].get(mode="clip")
-            chosen = Rate.of(numerics.divide(step_size, factor * decay), Limit.STEP_SIZES)
+            step_size = trees.cast_like(given, own_scale).at[state.steps].get(mode="clip")
+            chosen = Rate.of(numerics.divide(step_size, own_scale * decay), Limit.STEP_SIZES)
 
         # The step.
         is_sound = jnp.isfinite(loss + norm) & _is_whole(state)
         step_size = reductions.once(numerics.nan_unless(is_sound, jnp.where(counts, step_size, 0)))
         factors = found.factors
         shortening = None
-        if max_rate is not None:
+        if highest is not None:  # which holds for each leaf too
             allowed = numerics.divide(highest, chosen.value * factors, 1)
             factors *= jnp.minimum(allowed, 1)
             shortening = path.each(Leaf.spread, path.by_leaf(jnp.minimum(allowed, 1)))
@@ -258,8 +259,11 @@ def _with_findings(path: Path, rule: Constants) -> tuple[Path, Findings]:
     ones = jnp.ones(sum(leaf.members for leaf in path.leaves), path.dtype)
     measured = sums.measure(path, 0 * ones, rule)
     magnitude = numerics.divide(jnp.sum(measured.distance), jnp.sum(measured.live))
-    # Nothing is known of the direction's length, so the size is in units of it.
     size = jnp.maximum(magnitude, rule.least_size)
+    if path.subproblem.newest_share is not None:  # only a steady gradient gets the whole size
+        whole = jax.tree.map(jnp.sum, measured)
+        size *= steady_lengthening(whole.cosines, 1.0, rule) / (1 + rule.steady_gain)
+    # Nothing is known of the direction's length, so the size is in units of it.
     return path, Findings(measured, ones, numerics.divide(size, _rms(measured, ones), size))
 
 

@@ -17,7 +17,7 @@ from polyax._auto import constants, horizon, sums
 from polyax._auto.constants import Constants
 from polyax._auto.sums import Sums
 from polyax._base import averages, checks, numerics, reductions, states, trees
-from polyax._base.aliases import Transformation, Tree
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._core import Leaf, Path, Subproblem, stage
 
 _RMS_OVER_MEAN = (np.pi / 2) ** 0.5  # for the magnitudes of normal numbers
@@ -203,16 +203,23 @@ def _sizes(leaves: Leaves, entries: jax.Array, rule: Constants) -> tuple[jax.Arr
     return usual_size, jnp.where(has_a_gradient, median * jnp.minimum(signal, 1), usual_size)
 
 
-def _lengthening(path: Path, measured: Sums, rule: Constants) -> jax.Array:
+def steady_lengthening(cosines: jax.Array, weight: Scalar, rule: Constants) -> jax.Array:
     """The ceiling of the rate allows for a direction that is noise. A steady one may go further.
+
+    Corrupt batches in a row are steady too, so the batch's `weight` counts.
+    """
+    return 1 + rule.steady_gain * weight * jnp.clip(cosines, 0, 1) ** 3
+
+
+def _lengthening(path: Path, measured: Sums, rule: Constants) -> jax.Array:
+    """For a steady gradient, and for a matrix whose direction is short.
 
     SOAP takes a gradient of low rank to a short direction. Making up for all of that would harm
     unstable jobs, so a matrix gets the root of the ratio.
     """
-    steadiness = jnp.clip(measured.cosines, 0, 1) ** 3
-    if path.subproblem.weighing is not None:  # corrupt batches in a row are steady too
-        steadiness *= path.subproblem.weighing.weight
-    by_steadiness = 1 + rule.steady_gain * steadiness
+    weighing = path.subproblem.weighing
+    weight = 1.0 if weighing is None else weighing.weight
+    by_steadiness = steady_lengthening(measured.cosines, weight, rule)
     is_rotated = [leaf.direction is not None for leaf in path.leaves for _ in range(leaf.members)]
     rms = numerics.sqrt(numerics.divide(measured.direction_squares, measured.entries))
     by_shortness = numerics.sqrt(jnp.maximum(numerics.divide(rule.least_rms, rms), 1))

@@ -116,14 +116,7 @@ def mark_outliers() -> Transformation:
             clip_factor = _outer_clip_factor(subproblem.gradient, variation, counted, rule)
         clip_factor = jnp.where(is_finite, clip_factor, state.usual_clipping)
         usual_clipping = averages.mix(state.usual_clipping, clip_factor, share)
-        # A spike that clipping has hidden counts as it would have without.
-        spike = jnp.maximum(usual_clipping / clip_factor, 1)
-        counted_spike = jnp.minimum(spike, rule.clip)
-        weighing = Weighing(
-            weight=weight * counted_spike / spike,
-            rescaling=reductions.once(rescaling),
-            unclipping=counted_spike**2 / usual_clipping,
-        )
+        weighing = _weighing(weight, rescaling, clip_factor, usual_clipping, rule)
 
         # Even a share of 0 would keep a NaN, so a batch that is skipped gets finite stand-ins.
         gradient = _weighted(subproblem.gradient, weight, is_skipped)
@@ -144,7 +137,7 @@ def mark_outliers() -> Transformation:
             usual_length=rescaling * earlier,
             variation=variation,
             usual_clipping=usual_clipping,
-            outlier=states.flag(is_skipped | (weight < 1)),
+            outlier=states.flag(is_skipped | (weighing.weight < 1)),
             skipped=jnp.where(is_skipped, optax.safe_increment(state.skipped), state.skipped),
             broken=broken,
         )
@@ -162,6 +155,23 @@ def _length(subproblem: Subproblem) -> jax.Array:
 
     path = Path.of(subproblem.replace(groups=subproblem.grouped()), None)
     return numerics.sqrt(path.total(path.each(squares)))
+
+
+def _weighing(
+    weight: jax.Array,
+    rescaling: jax.Array,
+    clip_factor: jax.Array,
+    usual_clipping: jax.Array,
+    rule: Constants,
+) -> Weighing:
+    """A spike that clipping has hidden counts as it would have without."""
+    spike = jnp.maximum(usual_clipping / clip_factor, 1)
+    counted_spike = jnp.minimum(spike, rule.clip)
+    return Weighing(
+        weight=weight * jnp.where(spike > rule.clip, rule.clip / spike, 1),
+        rescaling=reductions.once(rescaling),
+        unclipping=counted_spike**2 / usual_clipping,
+    )
 
 
 def _outer_clip_factor(

@@ -119,7 +119,7 @@ def check_real(tree: Tree, name: str = "params") -> None:
         dtype = jnp.result_type(leaf)
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(
-                f"{place} is complex, which this optimizer or its regularizer cannot take. "
+                f"{place} is complex, which only chains of stages with no regularizer take. "
                 "Store the real and the imaginary part as two leaves."
             )
         if not jnp.issubdtype(dtype, jnp.floating):

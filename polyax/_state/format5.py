@@ -29,14 +29,14 @@ def like(state: Tree) -> Tree:
 def fitted(state: Tree, stored: Shapes) -> Tree:
     """The state with the shapes that were `stored`, where a preconditioner had other matrices.
 
-    Only SOAP's bases, Muon's second moments and `Units` can differ. Each comes last in its part.
+    Only SOAP's bases, Muon's second moments and `Units` can differ.
     """
     position = 0
 
     def fit(part: Tree) -> Tree:
         nonlocal position
         if isinstance(part, MuonState):
-            first = position + _count(part._replace(inverse_roots=None))
+            first = position + _count((part.steps, part.weight))
             count = _count(part.inverse_roots) + len(stored) - _count(state)
             roots = list(stored[first : first + count])
             part = part._replace(inverse_roots=_unless_alike(roots, part.inverse_roots))

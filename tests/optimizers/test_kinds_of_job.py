@@ -61,6 +61,18 @@ def test_corrupt_batches_cost_little(name, shifts):
     assert error_after(name, shifts) < 1.5 * error_after(name, 0.0 * STEPS) < 0.12
 
 
+@pytest.mark.parametrize("max_norm", [None, 1.0])
+def test_a_batch_that_counts_less_is_reported(max_norm):
+    tx, x = polyax.auto(99, max_norm=max_norm), jnp.ones(2)
+
+    def step(state, length):
+        state = tx.update(length * x, state, x, value=1.0)[1]
+        return state, polyax.diagnostics(state)["outlier"]
+
+    flags = jax.lax.scan(step, tx.init(x), jnp.ones(30).at[20].set(1e6))[1]
+    assert np.flatnonzero(flags).tolist() == [20]
+
+
 def test_the_sizes_serve_momos_step():
     usual = error_after("sizes", 0.0 * STEPS)
     assert error_after("sizes", 0.0 * STEPS, 1e-3) < 1.5 * usual < 0.1
