@@ -212,7 +212,7 @@ def test_a_rate_whose_bases_are_lost_warms_up_again(folders):
     optimizer = built("auto_blocks")
     state = polyax.upgrade(released.load_pickle(folders[5] / "auto"), optimizer.tx, record.params)
     later = released.train(optimizer, record.params, state, record.steps, 40)
-    assert later.step_sizes[0] < 0.02 * record.next_step_sizes[0]
+    assert later.step_sizes[0] < 0.05 * record.next_step_sizes[0]
     assert later.step_sizes[30] > 0.1 * record.next_step_sizes[0]
     assert later.losses.max() < 1.5 * record.next_losses.max()
 

@@ -285,7 +285,7 @@ def _rms(measured: sums.Sums, factors: jax.Array) -> jax.Array:
 
 def _averaged(answer: Tree, path: Path, step: Step, t: jax.Array, rule: Constants) -> Tree:
     """The average of the recent iterates, which keeps the zeros that a regularizer makes."""
-    share = rule.window / (t + rule.window - 1)
+    share = rule.answer_window / (t + rule.answer_window - 1)
     sparse = {i for own in path.regularized if own.leafwise for i in own.numbers}
     averages = []
     for i, old in enumerate(path.groups.stack(answer)):

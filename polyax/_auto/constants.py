@@ -40,13 +40,14 @@ class Constants(NamedTuple):
     boldness: Scalar = 11.0  # from the regret to the gap, at the end of a run
     hidden_regret: Scalar = 4.0  # standard errors of the loss
     forgetting: Scalar = 1.5  # past losses shrink with this power of the usual length
-    # The recent losses and the answer average the last twelfth of the steps, and a rise takes as
-    # long. A run of unknown length is taken to have done a twelfth.
+    # The recent losses are the last twelfth, and a rise takes as long. A run of unknown length is
+    # taken to have done a twelfth.
     window: Scalar = 12.0
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
     highest_floor: Scalar = 0.3  # of the ceiling
     drift: Scalar = 3.0  # the ceiling is this over √T
+    answer_window: Scalar = 16.0  # without a horizon, the answer averages the last sixteenth
 
 
 _CURRENT = contextvars.ContextVar("constants", default=Constants())  # noqa: B039, it is immutable

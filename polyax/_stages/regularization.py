@@ -31,6 +31,12 @@ def proximal_weight_decay(weight_decay: ScalarOrSchedule, mask: Mask = None) -> 
         mask: True for the leaves to decay: a tree like the parameters, a prefix of it, or a
             function from the parameters to either. By default all leaves.
 
+    Example:
+        >>> import jax.numpy as jnp, optax, polyax
+        >>> tx, x = optax.chain(polyax.proximal_weight_decay(1.0), polyax.linear_step(1.0)), 4.0
+        >>> print(x + tx.update(jnp.zeros(()), tx.init(x), x)[0])
+        2.0
+
     Reference:
         Schaipp, *Topics in Stochastic Optimization*, 2024, Lemma 5.2.
     """

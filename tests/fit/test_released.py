@@ -117,4 +117,5 @@ def test_a_folder_whose_leaves_were_other_matrices_resumes(name, number, tmp_pat
     assert records[0]["step"] == records[0]["steps"] == relaid_calls.STOP + 10
     assert max(run.scores[3:]) < 1.05 * run.scores[2]  # the last that the release had
     assert result.score < 1.03 * json.loads((tmp_path / name / "score.json").read_text())
-    assert np.isnan(run.step_sizes).tolist() == [x < relaid_calls.STOP for x in range(200)]
+    unknown = relaid_calls.STOP if number < 6 else 0  # earlier formats did not keep the rates
+    assert np.isnan(run.step_sizes).tolist() == [x < unknown for x in range(200)]

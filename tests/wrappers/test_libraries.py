@@ -47,7 +47,7 @@ def test_numpyro_finds_adams_answer_with_auto():
 
 def test_numpyros_negative_loss_shows_as_below_the_bound():
     sigma, losses, seen = infer_sigma(polyax.momo_adam(0.02))
-    assert sigma > 0.2
+    assert sigma < 0.06  # it trains on
     assert seen["below_bound"][-1]
     np.testing.assert_array_equal(seen["below_bound"], np.cumsum(losses < 0) > 0)
 
