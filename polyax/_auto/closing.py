@@ -157,7 +157,9 @@ def progress_step(
         path, found = _with_findings(path, rule)
         weighing = _weighing(path)
         loss = reductions.once(path.loss + path.penalty)
-        norm = weighing.unclipping * reductions.last_sum(found.factors * found.sums.norm)
+        # After SOAP's bases turn, the momentum may lie where the second moments are still small.
+        norms = jnp.maximum(found.sums.norm, found.sums.momentum_norm)
+        norm = weighing.unclipping * reductions.last_sum(found.factors * norms)
         history = state.history.after(loss, norm, weighing, rule)
         t = trees.cast_like(steps, length)
         gap = history.gap(t / length, rule)

@@ -32,6 +32,7 @@ class Leaves(NamedTuple):
         farthest: The largest rms distance from the centre so far.
         spreads: That, as far as a spread may have grown by now.
         gradient_squares: The running mean of ‖g‖².
+        flattest: The largest flatness so far.
     """
 
     centres: jax.Array
@@ -39,6 +40,7 @@ class Leaves(NamedTuple):
     farthest: jax.Array
     spreads: jax.Array
     gradient_squares: jax.Array
+    flattest: jax.Array
 
 
 class SizeState(NamedTuple):
@@ -87,7 +89,7 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
 
     A leaf whose gradient is steady takes a step up to six times as long, and a matrix whose
     direction is short has it lengthened. Both need this stage after the momentum and the
-    preconditioner. `progress_step` must follow it directly. The state is five numbers a leaf.
+    preconditioner. `progress_step` must follow it directly. The state is six numbers a leaf.
 
     Args:
         num_steps: The length of the run, which sets how fast a size may grow, or None.
@@ -134,7 +136,8 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
             gradient_squares=averages.mix(squares, measured.gradient_squares, share)
         )
 
-        usual_size, sizes = _sizes(leaves, measured.entries, rule)
+        usual_size, sizes, flattest = _sizes(leaves, measured.entries, rule)
+        leaves = leaves._replace(flattest=flattest)
         factors = sizes / usual_size * _lengthening(path, measured, rule)
         factors = reductions.once(factors)
 
@@ -177,8 +180,13 @@ def _remembered(earlier: Leaves, measured: Sums, growth: jax.Array, rule: Consta
     )
 
 
-def _sizes(leaves: Leaves, entries: jax.Array, rule: Constants) -> tuple[jax.Array, jax.Array]:
-    """The usual size, and each leaf's."""
+class _Sizes(NamedTuple):
+    usual: jax.Array
+    of_leaves: jax.Array
+    flattest: jax.Array
+
+
+def _sizes(leaves: Leaves, entries: jax.Array, rule: Constants) -> _Sizes:
     steepness = numerics.sqrt(numerics.divide(leaves.gradient_squares, entries))
     has_a_gradient = steepness > 0
     steepness = jnp.where(has_a_gradient, steepness, 1)
@@ -193,14 +201,19 @@ def _sizes(leaves: Leaves, entries: jax.Array, rule: Constants) -> tuple[jax.Arr
 
     own = jnp.maximum(leaves.spreads, jnp.abs(leaves.centres))
     flatness = usual_steepness / steepness
+    # A factor that leaves 0, as in LoRA, is small and steep without being in other units. At the
+    # start it was not steep, since the leaves that it holds back had no gradient.
+    flattest = jnp.maximum(leaves.flattest, jnp.where(has_a_gradient, flatness, 0))
+    evidence = jnp.where(own < usual_size, flattest, flatness)
     # With a power above 1, a leaf whose gradient is far out of line gets its own size.
-    implied = usual_size * flatness**rule.flatness_power
+    implied = usual_size * evidence**rule.flatness_power
     median = jnp.clip(implied, jnp.minimum(own, usual_size), jnp.maximum(own, usual_size))
 
     # The exact gradient of the keys' bias is 0, and D⁻¹ would turn its errors into whole steps.
     expected = usual_size / jnp.maximum(median, usual_size)  # of the usual steepness
     signal = numerics.divide(1, flatness * expected * rule.rounding_errors * eps, 1)
-    return usual_size, jnp.where(has_a_gradient, median * jnp.minimum(signal, 1), usual_size)
+    sizes = jnp.where(has_a_gradient, median * jnp.minimum(signal, 1), usual_size)
+    return _Sizes(usual_size, sizes, flattest)
 
 
 def steady_lengthening(cosines: jax.Array, weight: Scalar, rule: Constants) -> jax.Array:
@@ -215,7 +228,8 @@ def _lengthening(path: Path, measured: Sums, rule: Constants) -> jax.Array:
     """For a steady gradient, and for a matrix whose direction is short.
 
     SOAP takes a gradient of low rank to a short direction. Making up for all of that would harm
-    unstable jobs, so a matrix gets the root of the ratio.
+    unstable jobs, so a matrix gets the root of the ratio. Just after its bases turn, a direction
+    may be far longer than Adam's ever is, and is then shortened.
     """
     weighing = path.subproblem.weighing
     weight = 1.0 if weighing is None else weighing.weight
@@ -223,4 +237,4 @@ def _lengthening(path: Path, measured: Sums, rule: Constants) -> jax.Array:
     is_rotated = [leaf.direction is not None for leaf in path.leaves for _ in range(leaf.members)]
     rms = numerics.sqrt(numerics.divide(measured.direction_squares, measured.entries))
     by_shortness = numerics.sqrt(jnp.maximum(numerics.divide(rule.least_rms, rms), 1))
-    return by_steadiness * jnp.where(np.array(is_rotated), by_shortness, 1)
+    return by_steadiness * jnp.where(np.array(is_rotated), by_shortness / jnp.maximum(rms, 1), 1)

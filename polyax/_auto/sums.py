@@ -104,7 +104,9 @@ def _less_what_is_held_back(path: Path, sums: list[Sums], rule: Constants) -> li
         free = numerics.divide(free, leaf.scale)
         withheld = sums[i].norm - free
         corrected[i] = sums[i]._replace(
-            norm=jnp.minimum(sums[i].norm, free), agreement=sums[i].agreement - withheld
+            norm=jnp.minimum(sums[i].norm, free),
+            momentum_norm=jnp.minimum(sums[i].momentum_norm, free),
+            agreement=sums[i].agreement - withheld,
         )
     return corrected
 

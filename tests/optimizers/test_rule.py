@@ -24,7 +24,7 @@ def as_in_the_manual(start, rows, targets, beta):
     means, moments = [0 * x for x in xs], [0 * x for x in xs]
     centres = np.array([x.mean() for x in xs])
     firsts = np.array([max((np.pi / 2) ** 0.5 * abs(x).mean(), 1) for x in xs])
-    farthest = squares = spreads = 0 * centres
+    farthest = flattest = squares = spreads = 0 * centres
     usual = level = mean = recent = noise = usual_norm = 0.0
     rate = 1e-4
 
@@ -51,8 +51,9 @@ def as_in_the_manual(start, rows, targets, beta):
             moments[i] = rho**2 * moments[i] + share(0.995, t) * (g**2 - rho**2 * moments[i])
             d, root = beta * means[i] + (1 - beta) * g, np.sqrt(moments[i])
             directions.append(d / root)
-            norms.append(g @ (g / root))
-            cosines.append(2 * g @ (earlier / root) / (norms[-1] + d @ (d / root)))
+            both = g @ (g / root), d @ (d / root)
+            norms.append(max(both))
+            cosines.append(2 * g @ (earlier / root) / sum(both))
         cosines = np.array(cosines)
 
         # The sizes.
@@ -67,6 +68,8 @@ def as_in_the_manual(start, rows, targets, beta):
         size = np.exp(np.average(np.log(np.maximum(spreads, 0.1)), weights=entries))
         flatness = np.exp(np.average(np.log(steepness), weights=entries)) / steepness
         own = np.maximum(spreads, abs(centres))
+        flattest = np.maximum(flattest, flatness)
+        flatness = np.where(own < size, flattest, flatness)
         sizes = np.median([own, size + 0 * own, size * flatness**1.25], axis=0)
         factors = sizes / size * (1 + 5 * weight * cosines.clip(0, 1) ** 3)
 
