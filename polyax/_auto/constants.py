@@ -47,7 +47,7 @@ class Constants(NamedTuple):
     indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
     highest_floor: Scalar = 0.3  # of the ceiling
     drift: Scalar = 3.0  # the ceiling is this over √T
-    answer_window: Scalar = 16.0  # without a horizon, the answer averages the last sixteenth
+    answer_window: Scalar = 24.0  # without a horizon, the answer averages the last 24th
 
 
 _CURRENT = contextvars.ContextVar("constants", default=Constants())  # noqa: B039, it is immutable
