@@ -17,7 +17,7 @@ from polyax._state import fields
 from polyax._state.fields import Fields, moved_to, named, under
 
 _BRIEF = 0.02  # the weight of four steps in an average of `auto`, which new gradients soon outweigh
-_COLD = 0.03  # the share of its rate from which `auto` then starts again
+_COLD = 0.015  # the share of its rate from which `auto` then starts again
 
 
 def has_other_bases(stored: Fields, blank: SoapState) -> bool:
