@@ -159,7 +159,7 @@ def progress_step(
         loss = reductions.once(path.loss + path.penalty)
         # After SOAP's bases turn, the momentum may lie where the second moments are still small.
         norms = jnp.maximum(found.sums.norm, found.sums.momentum_norm)
-        norm = weighing.unclipping * reductions.last_sum(found.factors * norms)
+        norm = weighing.unclipping * jnp.sum(found.factors * norms)
         history = state.history.after(loss, norm, weighing, rule)
         t = trees.cast_like(steps, length)
         gap = history.gap(t / length, rule)

@@ -139,17 +139,17 @@ def precondition_by_size(num_steps: int | jax.Array | None = None) -> Transforma
         usual_size, sizes, flattest = _sizes(leaves, measured.entries, rule)
         leaves = leaves._replace(flattest=flattest)
         factors = sizes / usual_size * _lengthening(path, measured, rule)
-        factors = reductions.once(factors)
 
-        def of_entries(leaf: Leaf, factor: jax.Array, size: jax.Array, least: jax.Array) -> Tree:
-            own_size = rule.entry_size * jnp.maximum(jnp.abs(leaf.param), leaf.spread(least))
-            return leaf.spread(factor) * jnp.minimum(own_size / leaf.spread(size), 1)
+        def of_entries(leaf: Leaf, own: jax.Array) -> jax.Array:
+            factor, least, largest = map(leaf.spread, own.T)
+            return factor * jnp.minimum(jnp.maximum(jnp.abs(leaf.param), least) * largest, 1)
 
-        vectors = factors, reductions.once(sizes), jnp.maximum(leaves.first_sizes, 1)
+        columns = factors, jnp.maximum(leaves.first_sizes, 1), rule.entry_size / sizes
+        rows = reductions.once(jnp.stack(columns, axis=1))
         findings = Findings(measured, factors, usual_size)
         following = SizeState(state.version, steps, _reordered(leaves, np.argsort(order)))
         return (
-            path.handed_on(path.each(of_entries, *map(path.by_leaf, vectors)), findings),
+            path.handed_on(path.each(of_entries, path.by_leaf(rows)), findings),
             subproblem.unless_outlier(following, state),
         )
 

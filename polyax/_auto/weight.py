@@ -149,9 +149,7 @@ def _length(subproblem: Subproblem) -> jax.Array:
     """That of the gradient. It is infinite where the second moments would overflow."""
 
     def squares(leaf: Leaf) -> jax.Array:
-        # The idle second sum keeps XLA from storing the squares.
-        total, idle = reductions.sums(leaf.gradient**2, leaf.gradient)
-        return jnp.where(leaf.scale == 0, 0, total + 0 * idle)
+        return jnp.where(leaf.scale == 0, 0, jnp.sum(leaf.gradient**2))
 
     path = Path.of(subproblem.replace(groups=subproblem.grouped()), None)
     return numerics.sqrt(path.total(path.each(squares)))

@@ -20,14 +20,14 @@ def cholesky_qr(matrices: jax.Array) -> jax.Array:
     size = matrices.shape[-1]
     rounding = float(jnp.finfo(matrices.dtype).eps)
     identity = jnp.eye(size, dtype=matrices.dtype)[None]
+    # cuBLAS stores by columns. With the transposes, XLA's copies stay inside this function.
+    rows = matrices.mT
     for shift in (8 * size * rounding, size * rounding, 8 * rounding):
-        unit_columns = matrices / jnp.linalg.norm(matrices, axis=1, keepdims=True)
-        gram = jnp.matmul(unit_columns.mT, unit_columns, precision="highest")
+        unit_rows = rows / jnp.linalg.norm(rows, axis=2, keepdims=True)
+        gram = jnp.matmul(unit_rows, unit_rows.mT, precision="highest")
         factor = jax.lax.linalg.cholesky(gram + shift * identity, symmetrize_input=False)
-        matrices = jax.lax.linalg.triangular_solve(
-            factor, unit_columns, lower=True, transpose_a=True
-        )
-    return matrices
+        rows = jax.lax.linalg.triangular_solve(factor, unit_rows, left_side=True, lower=True)
+    return rows.mT
 
 
 @jax.jit
@@ -35,12 +35,10 @@ def _householder_qr(matrices: jax.Array) -> jax.Array:
     """On a CPU this is faster. It goes matrix by matrix, since a batched factorization holds one of
     XLA's threads while it waits for the others, so that two at once can wait for good.
     """
-
-    def factorize(matrix: jax.Array) -> jax.Array:
-        q, r = jnp.linalg.qr(matrix)
-        return jnp.where(jnp.diagonal(r)[None] < 0, -q, q)  # the signs of `cholesky_qr`
-
-    return jax.lax.map(factorize, matrices)
+    # LAPACK stores by columns, so the loop over the transposes needs no copies.
+    q = jax.lax.map(lambda rows: jnp.linalg.qr(rows.T)[0].T, matrices.mT).mT
+    diagonal_of_r = jnp.sum(q * matrices, axis=1, keepdims=True)
+    return jnp.where(diagonal_of_r < 0, -q, q)  # the signs of `cholesky_qr`
 
 
 _factorize = platforms.specialized(

@@ -1,21 +1,20 @@
 """Sums over parameters, the only part of a step that couples them.
 
 A Polyak step reads the parameters twice: once for a few inner products, and once to move them.
-The first pass is what it costs over Adam, and four choices keep it short:
+The first pass is what it costs over Adam, and three choices keep it short:
 
 * The inner products are written as sums of elementwise terms. `jnp.vdot` flattens its operands,
   which explicitly sharded arrays refuse.
-* XLA's CPU backend gives each `jnp.sum` its own trip through memory, whereas one `lax.reduce` with
-  several operands makes a single trip. The partitioner, though, gathers the partial results of
-  such a reduction where it would all-reduce a scalar, so it is used on a lone CPU device only.
-* That reduction is not vectorized along the axis that it sums. Over a short middle axis, LLVM
-  unrolls it and vectorizes across the last one, which is up to three times as fast.
+* One `lax.reduce` with several operands is one kernel and one trip through memory, where XLA may
+  give each `jnp.sum` its own. The partitioner, though, gathers the partial results of such a
+  reduction where it would all-reduce a scalar, so it is not used on a mesh.
 * The terms share nothing with the second pass but arrays that are in the state anyway. XLA stores
   a common subexpression such as D⁻¹d in full rather than compute it twice.
 """
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -25,10 +24,7 @@ import numpy as np
 
 from polyax._base.versions import varying_axes
 
-# A joint reduction adds in sequence, so a longer run would lose accuracy.
-_SMALL = 4096
-# Blocks are summed down to 1/8 or 1/16, which keeps all partial sums under a quarter of the input.
-_BLOCK = 128
+_LONGEST_RUN = 2**16  # a CPU adds a joint reduction's terms in sequence, which loses accuracy
 
 Splits: TypeAlias = dict[Any, jax.Array]  # for each named axis, which leaves are split along it
 
@@ -36,9 +32,9 @@ _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axe
 
 
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
-    """The sum of each of several arrays of one shape and dtype, in one pass if that is faster."""
-    lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return _joint_sums(terms) if lone_cpu and len(terms) > 1 else _separate_sums(terms)
+    """The sum of each of several arrays of one shape and dtype, in one pass where that can be."""
+    is_on_a_mesh = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
+    return _separate_sums(terms) if is_on_a_mesh or len(terms) == 1 else _joint_sums(terms)
 
 
 def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
@@ -56,15 +52,13 @@ def _reduce(terms: Sequence[jax.Array], axes: Iterable[int]) -> tuple[jax.Array,
 
 @jax.custom_jvp
 def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    shape, size = terms[0].shape, terms[0].size
-    if size <= _SMALL:
+    """A large array is summed row by row first."""
+    shape = terms[0].shape
+    if math.prod(shape) <= _LONGEST_RUN:
         return _reduce(terms, range(len(shape))) if shape else terms
-    if size % _BLOCK == 0 and not any(any(jax.typeof(term).sharding.spec) for term in terms):
-        depth = 8 if len(terms) == 2 else 16
-        blocks = [term.reshape(-1, depth, _BLOCK // depth) for term in terms]
-        return _separate_sums(_reduce(blocks, [1]))
-    if len(shape) > 1 and 16 <= shape[-1] <= _SMALL:
-        return _separate_sums(_reduce(terms, [len(shape) - 1]))
+    for cut in range(1, len(shape)):
+        if max(math.prod(shape[:cut]), math.prod(shape[cut:])) <= _LONGEST_RUN:
+            return _reduce(_reduce(terms, range(cut, len(shape))), range(cut))
     return _separate_sums(terms)
 
 
@@ -138,22 +132,14 @@ def with_other_shards(vector: jax.Array, splits: Splits) -> jax.Array:
     return vector
 
 
-def last_sum(vector: jax.Array) -> jax.Array:
-    """The last of the running sums, which XLA computes once.
-
-    It would copy a chain of additions, or a plain sum, into the kernel of each leaf that uses the
-    result. The time to compile would then grow with the square of the number of leaves.
-    """
-    return jnp.cumsum(vector)[-1] if vector.size else jnp.zeros((), vector.dtype)
-
-
 def once(array: jax.Array) -> jax.Array:
     """The array, which XLA then computes in one kernel, and does not copy into all that read it.
 
-    XLA repeats cheap operations, but no division. This one is by 1, in a form that it cannot see.
-    All readers also get the same bits, where each copy might fuse a product and a sum differently.
+    All readers get the same bits, where each copy might fuse a product and a sum differently. For a
+    GPU, XLA heeds the barrier. For a CPU it does not, but repeats no division. This one is by 1, in
+    a form that it cannot see.
     """
-    return array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array))
+    return jax.lax.optimization_barrier(array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array)))
 
 
 def once_true(condition: jax.Array) -> jax.Array:
@@ -162,7 +148,7 @@ def once_true(condition: jax.Array) -> jax.Array:
 
 
 def _add_up(scalars: list[jax.Array]) -> jax.Array:
-    return last_sum(jnp.stack(scalars)) if len(scalars) > 2 else sum(scalars[1:], scalars[0])
+    return jnp.sum(jnp.stack(scalars)) if len(scalars) > 2 else sum(scalars[1:], scalars[0])
 
 
 def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array:

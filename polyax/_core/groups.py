@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 _SMALL = 2**16  # entries of a leaf on one device
 _CACHED = 2**21  # entries of all the stacks, from which on their copies slow a step
+
 _SPARE = 2**26  # entries of all the stacks, from which on their copies take too much memory
 _MANY = 9  # leaves. XLA compiles the copy of fewer into each kernel that reads it.
 _VERY_MANY = 100  # leaves, for which the time to compile outweighs that of the copies
@@ -67,7 +68,6 @@ class Groups:
 
     places: tuple[tuple[int, ...], ...]
     _stacks: dict[tuple[int, ...], _Stack] = dataclasses.field(default_factory=dict, repr=False)
-    _offsets: list[jax.Array] = dataclasses.field(default_factory=list, repr=False)
 
     @classmethod
     def apart(cls, count: int) -> Self:
@@ -108,7 +108,7 @@ class Groups:
             for i in places:
                 by_key[number, *(column[i] for column in keys)].append(i)
         refined = tuple(sorted(map(tuple, by_key.values())))
-        return type(self)(refined, dict(self._stacks), list(self._offsets))
+        return type(self)(refined, dict(self._stacks))
 
     def stack(self, tree: Tree) -> list[jax.Array]:
         """One array for each group."""
@@ -141,13 +141,7 @@ class Groups:
         """The inverse of `stacked`. XLA drops the members that nothing reads."""
         if count == 1:
             return [whole]
-        if meshes.of(whole) is not None:
-            members = list(jnp.unstack(whole))
-        else:
-            if len(self._offsets) < count:
-                longest = max(map(len, self.places))
-                self._offsets[:] = _opaque(*np.arange(longest, dtype=np.int32))
-            members = [_member(whole, offset) for offset in self._offsets[:count]]
+        members = [piece.reshape(whole.shape[1:]) for piece in pieces(whole, [1] * count)]
         self._stacks[tuple(map(id, members))] = _Stack(members, whole)
         return members
 
@@ -191,15 +185,27 @@ def _stacking_keys(tree: Tree) -> list[Hashable]:
     return keys
 
 
+def pieces(array: jax.Array, lengths: Sequence[int]) -> list[jax.Array]:
+    """The array, cut along its first axis.
+
+    XLA compiles equal kernels once. On a CPU it is kept from seeing where a piece starts, which
+    would make every kernel that reads one differ from the others.
+    """
+    starts = np.cumsum([0, *lengths], dtype=np.int32)[:-1]
+    if len(lengths) < _MANY or meshes.of(array) is not None or not checks.is_traced(array):
+        return list(jax.lax.split(array, lengths)) if lengths else []
+    pairs = zip(_opaque(*starts), lengths, strict=True)
+    return [_piece(array, start, length) for start, length in pairs]
+
+
 def _behind_a_conditional(*numbers: jax.Array) -> tuple[jax.Array, ...]:
     always = jax.lax.optimization_barrier(jnp.array(True))
     return jax.lax.cond(always, lambda: numbers, lambda: numbers[::-1])
 
 
-# On a CPU, XLA compiles a kernel for each slice of a stack, unless it cannot see their offsets.
 _opaque = platforms.specialized("opaque", cpu=_behind_a_conditional, accelerator=lambda *x: x)
 
 
-@jax.jit
-def _member(whole: jax.Array, offset: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_index_in_dim(whole, offset, 0, False, allow_negative_indices=False)
+@functools.partial(jax.jit, static_argnums=2)
+def _piece(array: jax.Array, start: jax.Array, length: int) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)

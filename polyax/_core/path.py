@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import checks, meshes, reductions, trees
+from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Scalar, Tree
-from polyax._core.groups import Groups, array_key, setting_key
+from polyax._core.groups import Groups, array_key, pieces, setting_key
 from polyax._core.leaf import Leaf, Products, finite_rate
 from polyax._core.preconditioner import Preconditioner
 from polyax._core.subproblem import Handover, Inverse, KnownProducts, Subproblem
@@ -196,10 +196,7 @@ class Path:
 
     def by_leaf(self, vector: jax.Array) -> list[jax.Array]:
         """The inverse of `joined`."""
-        ends = np.cumsum([leaf.members for leaf in self.leaves]).tolist()
-        return [
-            vector[end - leaf.members : end] for leaf, end in zip(self.leaves, ends, strict=True)
-        ]
+        return pieces(vector, [leaf.members for leaf in self.leaves])
 
     @functools.cached_property
     def loss_unit(self) -> jax.Array:
@@ -315,19 +312,6 @@ def _without_masks(param: jax.Array) -> jax.Array:
     return jnp.where(jnp.isinf(param), 0, param)
 
 
-def _stacked_late(leaf: Leaf, params: list[jax.Array]) -> Leaf:
-    """On a mesh of CPUs, XLA runs each operation as soon as it can, whatever that costs in memory.
-
-    So the stack of the parameters is made to wait for the direction, whose products need the most.
-    """
-    if leaf.members == 1 or leaf.direction is None or jax.default_backend() != "cpu":
-        return leaf
-    if meshes.of(leaf.param) is None or meshes.is_small(leaf.param):
-        return leaf
-    zero = 0 * jax.lax.stop_gradient(jnp.sum(leaf.direction))
-    return leaf._replace(param=_without_masks(jnp.stack([trees.widen(x) + zero for x in params])))
-
-
 def _split(subproblem: Subproblem, given: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
     """The stages' groups, as far as their leaves agree in all their settings, and a `Leaf` each."""
     has_params = given is not None
@@ -379,7 +363,7 @@ def _split(subproblem: Subproblem, given: Tree, nesterov: float) -> tuple[Groups
             nesterov=nesterov,
         )
         if isinstance(inverse, Preconditioner):
-            leaf = _stacked_late(leaf.under(inverse), [params[i] for i in places])
+            leaf = leaf.under(inverse)
         elif inverse is not None:
             leaf = leaf._replace(inverse_metric=like_param(inverse))
         if subproblem.factors is None:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import control_flow, meshes, numerics, states, trees
+from polyax._base import control_flow, meshes, numerics, reductions, states, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._base.averages import mix
 from polyax._base.control_flow import Chore
 from polyax._base.orthonormal import orthonormalized
 from polyax._stages.matrices import transposed
 from polyax._stages.soap.placement import Place
-from polyax._stages.soap.rotation import ROWS, picked, strips
+from polyax._stages.soap.rotation import ROWS, gram, picked, strips
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 _MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
@@ -32,6 +32,13 @@ class Stack(NamedTuple):
 
 
 Stacks: TypeAlias = dict[str, Stack]  # by the length of a block
+
+
+class _Blocks(NamedTuple):
+    """One entry for each block of a stack, and the `order` in which the stack has them."""
+
+    entries: jax.Array
+    order: np.ndarray
 
 
 def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
@@ -91,29 +98,42 @@ def following(
     return {size: Stack(grams[size], bases[size]) for size in stacks}
 
 
+def _in_the_order_of_the_stacks(
+    places: Sequence[Place], of_places: Sequence[Sequence[jax.Array]]
+) -> dict[str, _Blocks]:
+    """Each place has an array for each rotated side, with an entry for each of its blocks."""
+    arrays = collections.defaultdict[str, list[jax.Array]](list)
+    numbers = collections.defaultdict[str, list[int]](list)
+    for place, of_sides in zip(places, of_places, strict=True):
+        for blocks, array in zip(filter(None, place.sides), of_sides, strict=True):
+            arrays[str(blocks.size)].append(array)
+            numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
+    return {
+        size: _Blocks(jnp.concatenate(arrays[size]), np.argsort(numbers[size])) for size in arrays
+    }
+
+
 def _batch_grams(
     places: Sequence[Place], gradients: Sequence[jax.Array], dtype: np.dtype
 ) -> dict[str, jax.Array]:
-    """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
+    """The blocks of this batch's GGᵀ and GᵀG."""
 
-    def gram(rows: jax.Array) -> jax.Array:
-        return meshes.split(jnp.einsum("lia,lja->lij", rows, rows).astype(dtype), ROWS)
+    def of_strips(cut: jax.Array) -> jax.Array:
+        return meshes.split(gram(cut, ROWS).astype(dtype), ROWS)
 
-    def of_sides(place: Place, matrices: jax.Array) -> list[jax.Array]:
+    def of_layers(place: Place, matrices: jax.Array) -> list[jax.Array]:
         sides = zip(place.sizes, (matrices, transposed(matrices)), strict=True)
         cuts = [strips(rows, ROWS, size) for size, rows in sides if size]
-        return [meshes.split(meshes.in_turns(gram, cut), ROWS) for cut in cuts]
+        return [meshes.split(meshes.in_turns(of_strips, cut), ROWS) for cut in cuts]
 
-    grams = collections.defaultdict[str, list[jax.Array]](list)
-    numbers = collections.defaultdict[str, list[int]](list)
-    for place, gradient in zip(places, gradients, strict=True):
-        if place.is_rotated:
-            matrices = gradient.reshape(-1, *place.shape[1:])
-            own = meshes.by_layer(functools.partial(of_sides, place), matrices, alike=False)
-            for blocks, of_side in zip(filter(None, place.sides), own, strict=True):
-                grams[str(blocks.size)].append(of_side)
-                numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
-    return {size: picked(jnp.concatenate(grams[size]), np.argsort(numbers[size])) for size in grams}
+    def of_place(place: Place, gradient: jax.Array) -> list[jax.Array]:
+        if not place.is_rotated:
+            return []
+        matrices = gradient.reshape(-1, *place.shape[1:])
+        return meshes.by_layer(functools.partial(of_layers, place), matrices, alike=False)
+
+    grams = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients)))
+    return {size: picked(own.entries, own.order) for size, own in grams.items()}
 
 
 def check(stacks: object, heights: dict[int, int]) -> None:
@@ -148,42 +168,39 @@ def _unrotated_if_clamped(
     params: Sequence[jax.Array],
 ) -> dict[str, jax.Array]:
     """The bases, with the identity for each matrix that the user clamps."""
-    flags = collections.defaultdict[str, list[jax.Array]](list)
-    numbers = collections.defaultdict[str, list[int]](list)
-    for place, gradient, param in zip(places, gradients, params, strict=True):
-        if place.is_rotated:
-            shape = -1, *place.shape[1:]
-            matrices = param.reshape(shape), gradient.reshape(shape)
-            clamped = meshes.by_layer(_is_clamped, *matrices, alike=False).ravel()
-            for blocks in filter(None, place.sides):
-                flags[str(blocks.size)].append(clamped.repeat(blocks.numbers.size // clamped.size))
-                numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
 
-    def unrotated(size: str, stack: jax.Array) -> jax.Array:
-        in_order = jnp.concatenate(flags[size])[np.argsort(numbers[size])]
-        return jnp.where(
-            in_order[:, None, None], jnp.eye(int(size), dtype=stack.dtype)[None], stack
-        )
+    def of_place(place: Place, gradient: jax.Array, param: jax.Array) -> list[jax.Array]:
+        if not place.is_rotated:
+            return []
+        shape = -1, *place.shape[1:]
+        matrices = param.reshape(shape), gradient.reshape(shape)
+        clamped = meshes.by_layer(jax.vmap(_is_clamped), *matrices, alike=False).ravel()
+        counts = [blocks.numbers.size // clamped.size for blocks in filter(None, place.sides)]
+        return [clamped.repeat(count) for count in counts]
 
-    return {size: unrotated(size, stack) for size, stack in bases.items()}
+    def unrotated(stack: jax.Array, flags: _Blocks) -> jax.Array:
+        identity = jnp.eye(stack.shape[1], dtype=stack.dtype)
+        return jnp.where(flags.entries[flags.order, None, None], identity[None], stack)
+
+    flags = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients, params)))
+    return {size: unrotated(stack, flags[size]) for size, stack in bases.items()}
 
 
-def _is_clamped(matrices: jax.Array, gradients: jax.Array) -> jax.Array:
-    """For each matrix, whether more entries lie on a bound than rounding explains.
+def _is_clamped(matrix: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Whether more entries lie on a bound than rounding explains.
 
     A start at which all are equal is no sign of a clamp.
     """
-    is_live = gradients != 0
-    least = jnp.min(matrices, (1, 2), keepdims=True, where=is_live, initial=jnp.inf)
-    greatest = jnp.max(matrices, (1, 2), keepdims=True, where=is_live, initial=-jnp.inf)
-
-    def count(condition: bool | jax.Array) -> jax.Array:
-        return jnp.sum(is_live & condition, (1, 2), jnp.float32, keepdims=True)
-
+    is_live = gradient != 0
+    least = jnp.min(matrix, where=is_live, initial=jnp.inf)
+    greatest = jnp.max(matrix, where=is_live, initial=-jnp.inf)
+    conditions = True, matrix == least, matrix == greatest, matrix == 0
+    marks = (jnp.astype(is_live & condition, jnp.float32) for condition in conditions)
+    live, at_least, at_greatest, at_zero = reductions.sums(*marks)
     # Some entry is the least in any case, and in a symmetric matrix two are.
-    ties = jnp.maximum(count(matrices == least), count(matrices == greatest)) - 2
-    by_chance = float(jnp.finfo(matrices.dtype).eps) * count(True)
-    return (jnp.maximum(ties, count(matrices == 0)) > by_chance) & (least < greatest)
+    ties = jnp.maximum(at_least, at_greatest) - 2
+    by_chance = float(jnp.finfo(matrix.dtype).eps) * live
+    return ((jnp.maximum(ties, at_zero) > by_chance) & (least < greatest)).reshape(1, 1)
 
 
 def _power_steps_if(stacks: Stacks, due: jax.Array) -> dict[str, jax.Array]:

@@ -86,19 +86,30 @@ class Rotation(NamedTuple):
         return self._replace(numbers=[x if x is None else x[places] for x in self.numbers])
 
     def __call__(
-        self, array: jax.Array, back: bool = False, power: int = 1, since: Self | None = None
+        self,
+        array: jax.Array,
+        *,
+        back: bool = False,
+        power: int = 1,
+        since: Self | None = None,
+        levels: bool = False,
     ) -> jax.Array:
-        """With a `power` of 2, it turns variances. With `since`, it starts from the coordinates of
-        that earlier rotation.
+        """The array in the basis, or `back` from it.
+
+        With a `power` of 2, it turns variances. With `since`, it starts from the coordinates of that
+        earlier rotation. If it `levels`, the strips along the shorter side take Muon's iterations.
         """
+        shorter_side = COLUMNS if self.shape[1] < self.shape[0] else ROWS
 
         def turn(axis: int, cut: jax.Array, *bases: jax.Array) -> jax.Array:
             new, *old = (trees.cast_like(meshes.split(x, None), cut) ** power for x in bases)
             basis = jnp.einsum("lia,lib->lab", *old, new) if old else new
+            if levels and axis == shorter_side:
+                basis = _with_levelling(basis, gram(cut, axis))
             if axis == COLUMNS:
-                turned = jnp.einsum("lij,ljk->lik", cut, basis.mT if back else basis)
+                turned = cut @ (basis.mT if back else basis)
             else:
-                turned = jnp.einsum("lij,ljk->lik", basis if back else transposed(basis), cut)
+                turned = (basis if back else transposed(basis)) @ cut
             return meshes.split(turned, _other(axis))
 
         def turn_both_sides(matrices: jax.Array, *sides: list[jax.Array]) -> jax.Array:
@@ -122,62 +133,36 @@ class Rotation(NamedTuple):
         earlier = [] if since is None else [since.stacks]
         return meshes.in_any_layout(rotate, array, self.stacks, *earlier)
 
-    def orthogonalized(self, array: jax.Array) -> jax.Array:
-        """The matrices after `_levelled`, in strips as wide as the blocks of their shorter side.
 
-        One whose basis is the identity stays as it is, since it may be clamped.
-        """
-        side = int(self.shape[1] < self.shape[0])
-        stack = self.stacks[side]
-        numbers = self.numbers[side]
-        if stack is None or numbers is None:
-            return array
-        axis = (ROWS, COLUMNS)[side]
-        size = stack.shape[1]
-
-        def in_strips(matrices: jax.Array, is_identity: jax.Array) -> jax.Array:
-            cut = strips(matrices, axis, size)
-            cut = meshes.in_turns(functools.partial(_levelled, axis), cut)
-            return jnp.where(is_identity, matrices, _joined(cut, axis, matrices.shape))
-
-        def orthogonalize(array: jax.Array, stack: jax.Array) -> jax.Array:
-            matrices = array.reshape(-1, *self.shape)
-            first_blocks = numbers.reshape(len(matrices), -1)[:, 0]
-            is_identity = jnp.trace(stack, axis1=1, axis2=2)[first_blocks, None, None] == size
-            levelled = meshes.by_layer(in_strips, matrices, is_identity, alike=True)
-            return levelled.reshape(array.shape)
-
-        return meshes.in_any_layout(orthogonalize, array, stack)
+def gram(cut: jax.Array, axis: int) -> jax.Array:
+    """XXᵀ for strips of rows, or XᵀX for strips of columns."""
+    rows = cut if axis == ROWS else transposed(cut)
+    return rows @ rows.mT
 
 
-def _levelled(axis: int, cut: jax.Array) -> jax.Array:
-    """Strips after two of Muon's iterations, at the lengths that they had.
+def _with_levelling(basis: jax.Array, grams: jax.Array) -> jax.Array:
+    """The basis times F, for which FX is X after two of Muon's iterations, at the length it had.
 
-    SOAP has already brought the singular values close together, so the first three iterations,
-    which raise tiny ones, would gain nothing.
+    F is a polynomial in the Gram matrix, so the iterations never touch X itself. SOAP has already
+    brought the singular values close together, so the first three, which raise tiny ones, would
+    gain nothing. A basis that is the identity stays, since its matrix may be clamped.
     """
+    identity = jnp.eye(basis.shape[1], dtype=basis.dtype)
 
-    def norm(x: jax.Array) -> jax.Array:
-        return numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True))
+    def inner(left: jax.Array, right: jax.Array) -> jax.Array:
+        return jnp.sum(left * right, (1, 2), keepdims=True)
 
-    def gram_of(x: jax.Array) -> jax.Array:
-        rows = x if axis == ROWS else transposed(x)
-        return jnp.einsum("lia,lja->lij", rows, rows)
+    def factor(grams: jax.Array, quintic: tuple[float, ...]) -> jax.Array:
+        return quintic[0] * identity + quintic[1] * grams + quintic[2] * (grams @ grams)
 
-    def iterate(x: jax.Array, gram: jax.Array, quintic: tuple[float, ...]) -> jax.Array:
-        identity = jnp.eye(gram.shape[1], dtype=gram.dtype)[None]
-        factor = quintic[0] * identity + quintic[1] * gram + quintic[2] * gram @ gram
-        return meshes.split(factor @ x if axis == ROWS else x @ factor, _other(axis))
-
-    gram = gram_of(cut)
-    length = numerics.sqrt(jnp.trace(gram, axis1=1, axis2=2))[:, None, None]
-    gram = numerics.divide(gram, length**2)
+    grams = grams * numerics.divide(1, inner(grams, identity))  # whose squares are now in range
     # The norm of the Gram matrix bounds its eigenvalues far more tightly than its trace does.
-    bound = norm(gram)
-    x = iterate(cut, numerics.divide(gram, bound), QUINTICS[3])
-    x *= numerics.divide(1, length * numerics.sqrt(bound))
-    x = iterate(x, gram_of(x), QUINTICS[4])
-    return x * numerics.divide(length, norm(x))
+    inverse_bound = numerics.divide(1, numerics.sqrt(inner(grams, grams)))
+    first = factor(inverse_bound * grams, QUINTICS[3])
+    both = factor(inverse_bound * (first @ grams @ first), QUINTICS[4]) @ first
+    shortening = numerics.divide(1, numerics.sqrt(inner(both @ grams, both)))
+    is_identity = inner(basis, identity) == basis.shape[1]
+    return jnp.where(is_identity, basis, shortening * (basis @ both))
 
 
 class Image(NamedTuple):
@@ -194,7 +179,7 @@ class RotatedMetric(Preconditioner):
     Attributes:
         earlier: The basis of the step before, which differs only if there is a `new_basis`.
         used: 0 for the entries that are to stay as they are, or None.
-        orthogonalizes: Whether the direction of a step is `Rotation.orthogonalized`.
+        orthogonalizes: Whether the direction of a step takes two of Muon's iterations.
         known: A memo of the arrays whose coordinates need no second product.
     """
 
@@ -217,16 +202,15 @@ class RotatedMetric(Preconditioner):
         return self.rotation(array)
 
     def from_basis(self, array: jax.Array) -> jax.Array:
-        original = self.rotation(array, back=True)
-        if self.used is not None:
-            original = jnp.where(self.used, original, 0)
+        original = self._where_used(self.rotation(array, back=True))
         self.known.append(Image(original, array))
         return original
 
     def direction(self, image: jax.Array) -> jax.Array:
-        return self.from_basis(
-            self.rotation.orthogonalized(image) if self.orthogonalizes else image
-        )
+        return self._where_used(self.rotation(image, back=True, levels=self.orthogonalizes))
+
+    def _where_used(self, array: jax.Array) -> jax.Array:
+        return array if self.used is None else jnp.where(self.used, array, 0)
 
     def rebase(self, array: jax.Array) -> jax.Array:
         return self.rotation(array, since=self.earlier)

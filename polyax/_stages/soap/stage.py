@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from polyax._base import averages, checks, meshes, numerics, reductions, states, trees
+from polyax._base import averages, checks, meshes, numerics, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
@@ -170,9 +170,7 @@ def precondition_by_soap(
     def least_eigenvalue(inverse_root: jax.Array) -> jax.Array:
         """That of a rotated leaf's D."""
         root = numerics.divide(1, inverse_root)
-        # The idle second sum keeps XLA from storing three arrays of this size.
-        total, idle = reductions.sums(root, root)
-        mean = (total + 0 * idle) / root.size
+        mean = jnp.mean(root)
         least = trees.cast_like(eps, root) + trees.cast_like(relative_eps, root) * mean
         return least.reshape([1] * root.ndim)
 

@@ -1,0 +1,1 @@
+"""Estimates for an H100, from XLA's own GPU compiler on a machine with no GPU."""
