@@ -34,7 +34,8 @@ def llama(layers: int = 32, width: int = 4096, hidden: int = 11008, words: int =
 def measure(name: str, shapes: Any, block_size: int = 128) -> Cost:
     tx = optax.adamw(1e-3)
     if name != "AdamW":
-        tx = polyax.auto(1000, preconditioner=name.lower(), block_size=block_size)
+        blocks = {"block_size": block_size} if name == "SOAP" else {}
+        tx = polyax.auto(1000, preconditioner=name.lower(), **blocks)
     mesh = jax.make_mesh((jax.device_count(),), ("x",), (jax.sharding.AxisType.Auto,))
 
     def by_rows(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -44,7 +44,15 @@ from flax.training import train_state
 
 import polyax
 
-RELEASES = {1: "7b68aa0", 2: "423194f", 3: "a73073f", 4: "bf02bd9", 5: "310115a", 6: "4107c58"}
+RELEASES = {
+    1: "7b68aa0",
+    2: "423194f",
+    3: "a73073f",
+    4: "bf02bd9",
+    5: "310115a",
+    6: "4107c58",
+    7: "da779ad",
+}
 TRAINERS = ("train_state", "nnx")
 NUM_STEPS = 100  # the length of the run that `auto` is told
 STORED_STEPS = 38

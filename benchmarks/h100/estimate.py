@@ -71,7 +71,7 @@ class Compiled(NamedTuple):
 
 
 def compiled_for(mesh: jax.sharding.Mesh, step: Callable, *arguments: optax.Params) -> Compiled:
-    """The first argument is donated. An array is split along its second to last axis if it can be."""
+    """The first argument is donated. The devices share the rows of each matrix."""
 
     def placed(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         sharding = jax.sharding.SingleDeviceSharding(mesh.devices[0])

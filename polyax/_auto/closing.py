@@ -19,6 +19,8 @@ from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._base.averages import mix
 from polyax._core import Leaf, Path, Step, StepRule, Weighing, step_with
 
+_SINCE = 7  # the format in which the state last changed
+
 
 class ProgressStepState(NamedTuple):
     """The state of `progress_step`.
@@ -244,7 +246,7 @@ def _counts(
 
 def _is_whole(state: ProgressStepState) -> jax.Array:
     """Orbax's `partial_restore` takes only some fields of an earlier format."""
-    is_current = state.version == states.VERSION
+    is_current = state.version >= _SINCE
     whole = is_current & ((state.step_size == 0) | (state.history.age > 0))
     if not checks.is_traced(whole) and not whole:
         raise ValueError(f"Only a part of this state was restored. {states.UPGRADE}")

@@ -73,7 +73,7 @@ def _of_leaf(leaf: Leaf, centre: jax.Array, newest_share: Scalar) -> Sums:
             jnp.where(is_live, leaf.param, 0),
             jnp.where(is_live, jnp.abs(leaf.param - leaf.spread(centre)), 0),
             gradient**2,
-            leaf.precondition(leaf.aim(gradient, slope)) ** 2,
+            leaf.precondition(slope) ** 2,
             gradient * leaf.precondition(gradient),
             gradient * leaf.precondition(earlier),
             slope * leaf.precondition(slope),
@@ -94,7 +94,7 @@ def _less_what_is_held_back(path: Path, sums: list[Sums], rule: Constants) -> li
     held = {i: path.leaves[i] for regularized in path.regularized for i in regularized.numbers}
     size = _mean(path, {i: jnp.abs(leaf.param) for i, leaf in held.items()})
     rate = rule.first_rate * jnp.maximum(size, rule.least_size)  # which rounding cannot swallow
-    along_the_gradient = tuple(leaf._replace(nesterov=1.0) for leaf in path.leaves)
+    along_the_gradient = tuple(leaf._replace(slope=leaf.gradient) for leaf in path.leaves)
     trial = path.replace(leaves=along_the_gradient).step(rate)
 
     corrected = list(sums)

@@ -139,7 +139,9 @@ def once(array: jax.Array) -> jax.Array:
     GPU, XLA heeds the barrier. For a CPU it does not, but repeats no division. This one is by 1, in
     a form that it cannot see.
     """
-    return jax.lax.optimization_barrier(array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array)))
+    return jax.lax.optimization_barrier(
+        array / jnp.where(jnp.isnan(array), 2, jnp.ones_like(array))
+    )
 
 
 def once_true(condition: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 # A state that has changed since format 4, the last without this number, holds it as `version`.
-VERSION = 7
+VERSION = 8
 # The default of a field that a class has gained, with which an earlier pickle still loads.
 ADDED: Any = None
 UPGRADE = (

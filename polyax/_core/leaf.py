@@ -1,7 +1,7 @@
 """One leaf's share of a subproblem."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,6 @@ class Pair(NamedTuple):
 
     gradient: jax.Array
     slope: jax.Array
-
-
-class Products(NamedTuple):
-    """The inner products that a Polyak step needs from a leaf."""
-
-    gradient_param: jax.Array  # ⟨g, x⟩
-    slope_param: jax.Array  # ⟨d, x⟩
-    slope_slope: jax.Array  # ⟨d, D⁻¹d⟩, times `Path.loss_unit`
 
 
 class Shrinkage(NamedTuple):
@@ -44,9 +36,8 @@ class Leaf(NamedTuple):
         inverse_metric: D⁻¹ as an array, or a `Preconditioner`, or None for the identity.
         scale: m, the multiplier of the learning rate.
         weight_decay: λ.
-        nesterov: The gradient's share in the `aim` of a step.
         turned: With a `Preconditioner`, g and d in its basis, where `inverse_metric` acts.
-        direction: With a `Preconditioner`, D⁻¹ times the aim, which is too dear to compute twice.
+        direction: With a `Preconditioner`, D⁻¹d, which is too dear to compute twice.
 
     Example:
         >>> import jax.numpy as jnp, polyax
@@ -68,10 +59,9 @@ class Leaf(NamedTuple):
     param: jax.Array
     gradient: jax.Array
     slope: jax.Array
-    inverse_metric: Any
+    inverse_metric: jax.Array | Preconditioner | None
     scale: Scalar
     weight_decay: Scalar
-    nesterov: float = 0.0
     turned: Pair | None = None
     direction: jax.Array | None = None
 
@@ -79,12 +69,6 @@ class Leaf(NamedTuple):
     def frozen(self) -> bool:
         """Whether it is known, while tracing, not to move."""
         return checks.is_known_zero(self.scale)
-
-    def aim(self, gradient: jax.Array, slope: jax.Array) -> jax.Array:
-        """What a step goes against, before the preconditioner."""
-        if not self.nesterov:
-            return slope
-        return (1 - self.nesterov) * slope + self.nesterov * gradient
 
     def in_basis(self) -> Pair:
         """g and d as `precondition` takes them."""
@@ -106,9 +90,9 @@ class Leaf(NamedTuple):
             )
 
     def step(self, length: Scalar) -> jax.Array:
-        """`length` times D⁻¹ times the aim."""
+        """`length` times D⁻¹d."""
         if self.direction is None:
-            return self.precondition(length * self.aim(self.gradient, self.slope))
+            return self.precondition(length * self.slope)
         return length * self.direction
 
     def sums(self, *terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -121,11 +105,6 @@ class Leaf(NamedTuple):
         """One number for each member, shaped to multiply its entries."""
         shape = (-1, *[1] * (self.param.ndim - 1)) if self.members > 1 else ()
         return trees.cast_like(vector, self.param).reshape(shape)
-
-    def products(self, loss_unit: jax.Array) -> Products:
-        """Those of all the members together."""
-        terms = self.gradient * self.param, self.slope * self.param, self.falls(loss_unit)
-        return Products(*reductions.sums(*terms))
 
     def falls(self, unit: Scalar = 1.0) -> jax.Array:
         """Terms whose sum is ⟨d, D⁻¹d⟩ times `unit`."""
@@ -143,30 +122,33 @@ class Leaf(NamedTuple):
         strength = finite_rate(rate, self.param, harmless=decay == 0) * decay
         return Shrinkage(strength / (1 + strength), self.scale / (1 + strength))
 
-    def shortened(self, factors: jax.Array | None) -> Self:
-        """The leaf whose step is multiplied by these factors, entry by entry."""
-        if factors is None:
-            return self
-        if self.direction is None:
-            return self._replace(inverse_metric=self.precondition(factors))
-        return self.plain()._replace(direction=factors * self.direction)
 
-    def plain(self) -> Self:
-        """Arrays and numbers alone, which is enough for `step`."""
-        return self if self.direction is None else self._replace(inverse_metric=None, turned=None)
+def shortened(leaf: Leaf, factors: jax.Array | None) -> Leaf:
+    """The leaf whose step is multiplied by these factors, entry by entry."""
+    if factors is None:
+        return leaf
+    if leaf.direction is None:
+        return leaf._replace(inverse_metric=leaf.precondition(factors))
+    return plain(leaf)._replace(direction=factors * leaf.direction)
 
-    def under(self, preconditioner: Preconditioner) -> Self:
-        """The leaf with this D⁻¹."""
-        turned = Pair(preconditioner.to_basis(self.gradient), preconditioner.to_basis(self.slope))
-        aim = self.aim(*turned)
-        image = preconditioner.apply(aim)
-        if image.shape != aim.shape:
-            raise ValueError(f"A `Preconditioner` turns the shape {aim.shape} into {image.shape}.")
-        inverse: jax.Array | Preconditioner = preconditioner
-        if not preconditioner.linear:
-            inverse = self.spread(numerics.divide(*self.sums(aim * image, aim**2)))
-        direction = trees.cast_like(preconditioner.direction(image), self.param)
-        return self._replace(inverse_metric=inverse, turned=turned, direction=direction)
+
+def plain(leaf: Leaf) -> Leaf:
+    """Its arrays and numbers alone, which are enough for `step`."""
+    return leaf if leaf.direction is None else leaf._replace(inverse_metric=None, turned=None)
+
+
+def under(leaf: Leaf, preconditioner: Preconditioner) -> Leaf:
+    """The leaf with this D⁻¹."""
+    gradient = preconditioner.to_basis(leaf.gradient)
+    slope = preconditioner.to_basis(leaf.slope)
+    image = preconditioner.apply(slope)
+    if image.shape != slope.shape:
+        raise ValueError(f"A `Preconditioner` turns the shape {slope.shape} into {image.shape}.")
+    inverse: jax.Array | Preconditioner = preconditioner
+    if not preconditioner.linear:
+        inverse = leaf.spread(numerics.divide(*leaf.sums(slope * image, slope**2)))
+    direction = trees.cast_like(preconditioner.direction(image), leaf.param)
+    return leaf._replace(inverse_metric=inverse, turned=Pair(gradient, slope), direction=direction)
 
 
 def finite_rate(rate: Scalar, like: jax.Array, harmless: bool | jax.Array = False) -> jax.Array:

@@ -12,9 +12,9 @@ import numpy as np
 from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._core.groups import Groups, array_key, pieces, setting_key
-from polyax._core.leaf import Leaf, Products, finite_rate
-from polyax._core.preconditioner import Preconditioner
-from polyax._core.subproblem import Handover, Inverse, KnownProducts, Subproblem
+from polyax._core.leaf import Leaf, finite_rate, plain, shortened, under
+from polyax._core.preconditioner import Inverse, Preconditioner
+from polyax._core.subproblem import Handover, Subproblem
 from polyax.regularizers import Regularizer
 from polyax.regularizers._base import Leafwise, check_unsplit
 
@@ -94,13 +94,12 @@ class Path:
         cls,
         subproblem: Subproblem,
         params: Tree,
-        nesterov: float = 0.0,
         keywords: Mapping[str, Any] | None = None,
     ) -> Self:
         """The path from `params`, in the groups that the stages have made."""
-        if subproblem.handover is not None and not nesterov:
+        if subproblem.handover is not None:
             return cls(subproblem, params, keywords or {}, *subproblem.handover)
-        groups, leaves = _split(subproblem, params, nesterov)
+        groups, leaves = _split(subproblem, params)
         splits = reductions.splits([leaf.gradient for leaf in leaves], subproblem.loss)
         return cls(subproblem, params, keywords or {}, groups, tuple(leaves), splits)
 
@@ -115,7 +114,7 @@ class Path:
         """
         if self.subproblem.factors is not None:
             raise ValueError("This chain sets factors on the steps twice. Keep one of the stages.")
-        leaves = tuple(map(Leaf.shortened, self.leaves, factors))
+        leaves = tuple(map(shortened, self.leaves, factors))
         return self.subproblem.replace(
             factors=self.groups.unstack(factors, self._like),
             groups=self.groups,
@@ -179,7 +178,7 @@ class Path:
         sum with `Leaf.sums`. It is traced once for each kind of leaf, and so gets arrays alone: it
         can take a `step`, but cannot apply a `Preconditioner`.
         """
-        return Groups.map(function, [leaf.plain() for leaf in self.leaves], *columns)
+        return Groups.map(function, list(map(plain, self.leaves)), *columns)
 
     def total(self, scalars: Iterable[jax.Array | None]) -> jax.Array:
         """Adds a scalar or None for each `Leaf`, with other devices' shares of a split one."""
@@ -197,41 +196,6 @@ class Path:
     def by_leaf(self, vector: jax.Array) -> list[jax.Array]:
         """The inverse of `joined`."""
         return pieces(vector, [leaf.members for leaf in self.leaves])
-
-    @functools.cached_property
-    def loss_unit(self) -> jax.Array:
-        """A power of two near 1 / |loss|.
-
-        ‖d‖² grows with the square of the loss's scale, and soon leaves the range of float32. Times
-        this unit it is about 1 / ζ, which is in range whenever the step size is.
-        """
-        loss = self.subproblem.value if self.subproblem.loss is None else self.subproblem.loss
-        size = jnp.abs(trees.widen(jax.lax.stop_gradient(loss)))
-        single = jnp.where(size == 0, 1, jnp.clip(size, 2.0**-80, 2.0**80)).astype(jnp.float32)
-        # In float64, `frexp` would read the bits as a 64-bit integer, which TPUs refuse.
-        return (jnp.frexp(single)[0] / single).astype(size.dtype)
-
-    def products(self) -> list[Products]:
-        """⟨g, x⟩, ⟨d, x⟩ and ⟨d, D⁻¹d⟩ for each `Leaf`, from one pass over memory.
-
-        Those that a stage has left in `Subproblem.products` serve, unless d or D has changed since.
-        """
-        known = self.subproblem.products
-        by_places = {}
-        if known is not None and self.subproblem.loss is not None:
-            unchanged = list(map(id, known.arrays)) == list(map(id, self._factors()))
-            by_places = known.by_places if unchanged else {}
-        pairs = zip(self.groups.places, self.leaves, strict=True)
-        return [by_places.get(places) or leaf.products(self.loss_unit) for places, leaf in pairs]
-
-    def remembered(self, products: Sequence[Products]) -> KnownProducts:
-        """The `products` as `Subproblem.products` holds them for a later stage."""
-        return KnownProducts(self._factors(), dict(zip(self.groups.places, products, strict=True)))
-
-    def _factors(self) -> list[object]:
-        subproblem = self.subproblem
-        arrays = subproblem.slope, subproblem.inverse_metric, subproblem.loss, self.params
-        return jax.tree.leaves((arrays, subproblem.factors))
 
     def step(
         self,
@@ -251,12 +215,12 @@ class Path:
 
         def move(leaf: Leaf, own_factors: jax.Array | None) -> jax.Array:
             decay, gain = leaf.shrinkage(learning_rate)
-            downhill = leaf.shortened(own_factors).step(-trees.cast_like(size, leaf.param) * gain)
+            downhill = shortened(leaf, own_factors).step(-trees.cast_like(size, leaf.param) * gain)
             return downhill if decay is None else downhill - decay * leaf.param
 
         moves = self.each(move, factors)
         for regularized in self.regularized:
-            leaves = {i: self.leaves[i].shortened(factors[i]) for i in regularized.numbers}
+            leaves = {i: shortened(self.leaves[i], factors[i]) for i in regularized.numbers}
             targets = {i: leaf.param + moves[i] for i, leaf in leaves.items()}
             points = self._prox(regularized, leaves, targets, learning_rate)
             for i, point in zip(regularized.numbers, points, strict=True):
@@ -312,7 +276,7 @@ def _without_masks(param: jax.Array) -> jax.Array:
     return jnp.where(jnp.isinf(param), 0, param)
 
 
-def _split(subproblem: Subproblem, given: Tree, nesterov: float) -> tuple[Groups, list[Leaf]]:
+def _split(subproblem: Subproblem, given: Tree) -> tuple[Groups, list[Leaf]]:
     """The stages' groups, as far as their leaves agree in all their settings, and a `Leaf` each."""
     has_params = given is not None
     like = given if has_params else subproblem.gradient
@@ -360,14 +324,13 @@ def _split(subproblem: Subproblem, given: Tree, nesterov: float) -> tuple[Groups
             inverse_metric=None,
             scale=scalar(scales[places[0]]),
             weight_decay=scalar(decays[places[0]]),
-            nesterov=nesterov,
         )
         if isinstance(inverse, Preconditioner):
-            leaf = leaf.under(inverse)
+            leaf = under(leaf, inverse)
         elif inverse is not None:
             leaf = leaf._replace(inverse_metric=like_param(inverse))
         if subproblem.factors is None:
             return leaf
-        return leaf.shortened(groups.stacked([factors[i] for i in places]))
+        return shortened(leaf, groups.stacked([factors[i] for i in places]))
 
     return groups, list(map(leaf_of, groups.places, inverses))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -134,3 +134,40 @@ class View(Preconditioner):
 
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         return self.factor * self._own().diagonal(gradient)
+
+
+Inverse: TypeAlias = jax.Array | Preconditioner  # the D⁻¹ of a leaf or of a stack
+
+
+def times(inverse: Inverse | None, array: jax.Array) -> jax.Array:
+    """D⁻¹ times an array, both in the coordinates of the parameters."""
+    if isinstance(inverse, Preconditioner):
+        return inverse.from_basis(inverse.apply(inverse.to_basis(trees.widen(array))))
+    return array if inverse is None else inverse * array
+
+
+def in_turn(first: Inverse | None, second: Inverse | None) -> Inverse:
+    """The D⁻¹ that applies one and then the other."""
+    if isinstance(first, Preconditioner) or isinstance(second, Preconditioner):
+        return _InTurn(first, second)
+    return times(second, times(first, jnp.ones(())))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _InTurn(Preconditioner):
+    """The product of two symmetric maps is not symmetric, so it counts as a number in a norm."""
+
+    first: Inverse | None
+    second: Inverse | None
+    linear = False
+
+    def apply(self, array: jax.Array) -> jax.Array:
+        return times(self.second, times(self.first, array))
+
+    def take(self, places: int | np.ndarray) -> Preconditioner:
+        def taken(inverse: Inverse | None) -> Inverse | None:
+            if isinstance(inverse, Preconditioner):
+                return inverse.take(places)
+            return None if inverse is None else inverse[places]
+
+        return _InTurn(taken(self.first), taken(self.second))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from polyax._base import checks, states, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._core.groups import Groups, array_key
 from polyax._core.path import Path, Step
-from polyax._core.preconditioner import Preconditioner
+from polyax._core.preconditioner import Inverse, Preconditioner
 from polyax._core.subproblem import Subproblem
 
 State = TypeVar("State")
@@ -24,6 +24,8 @@ def stage(
     init: Callable[[Tree], State],
     update: Callable[[Subproblem, State, Tree], tuple[Subproblem, State]],
     state_class: type = object,
+    *,
+    preconditions: bool = False,
 ) -> Transformation:
     """A stage that adds a term to the subproblem.
 
@@ -34,6 +36,8 @@ def stage(
         update: Maps the subproblem, that state and the parameters to the next two. It should leave
             its state as it is for an outlier; see `Subproblem.unless_outlier`.
         state_class: A state of another class is refused, with a pointer to `upgrade`.
+        preconditions: True if the term is a preconditioner. After another one, `update` then gets
+            the gradient and the slope as that has made them, and the two act in turn.
 
     Example:
         >>> import jax.numpy as jnp, optax, polyax
@@ -52,9 +56,24 @@ def stage(
         updates: Tree, state: State, params: Tree = None, **extra_args: Any
     ) -> tuple[Subproblem, State]:
         states.check(state, state_class)
-        return update(Subproblem.of(updates, **extra_args), state, trees.as_real(params))
+        subproblem = Subproblem.of(updates, **extra_args)
+        if not preconditions or subproblem.inverse_metric is None:
+            return update(subproblem, state, trees.as_real(params))
+        own, state = update(_after_its_preconditioner(subproblem), state, trees.as_real(params))
+        groups, inverses = own.inverses(own.grouped())
+        return subproblem.preconditioned(groups, cast(list[Inverse], inverses)), state
 
     return optax.GradientTransformationExtraArgs(init_stage, update_stage)
+
+
+def _after_its_preconditioner(subproblem: Subproblem) -> Subproblem:
+    """What a second preconditioner sees. That no longer grows with the usual gradient."""
+    return subproblem.replace(
+        gradient=subproblem.precondition(subproblem.gradient),
+        slope=subproblem.precondition(subproblem.slope),
+        inverse_metric=None,
+        weighing=None,
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -146,7 +165,7 @@ def precondition_with(
         state = groups.scatter(map(members, news, counts), subproblem.gradient)
         return subproblem.preconditioned(groups, inverses), state
 
-    return stage(init_stage, update_stage)
+    return stage(init_stage, update_stage, preconditions=True)
 
 
 class StepRule(NamedTuple):
@@ -156,7 +175,6 @@ class StepRule(NamedTuple):
         init: Maps the parameters to the rule's state.
         update: Maps a `Path` and that state to a step size, or else to a `path.step(...)`, and to
             the next state.
-        nesterov: The share of the newest gradient in the direction of a step, beside the slope.
         handles_outliers: Whether `update` reads `Subproblem.outlier` itself. If not, a batch that
             is skipped takes no step, and leaves the rule's state as it is.
         state_class: A state of another class is refused, with a pointer to `upgrade`.
@@ -164,7 +182,6 @@ class StepRule(NamedTuple):
 
     init: Callable[[Tree], Any]
     update: Callable[[Path, Any], tuple[Scalar | Step, Any]]
-    nesterov: float = 0.0
     handles_outliers: bool = False
     state_class: type = object
 
@@ -198,13 +215,24 @@ def step_with(rule: StepRule) -> Transformation:
     ) -> tuple[Tree, Tree]:
         states.check(state, rule.state_class)
         subproblem = Subproblem.of(updates, **extra_args)
-        path = Path.of(subproblem, trees.as_real(params), rule.nesterov, extra_args)
+        path = Path.of(subproblem, trees.as_real(params), extra_args)
         step, following = rule.update(path, state)
         if not isinstance(step, Step):
             step = path.step(checks.scalar_in("the rule's step size", step, checks.NONNEGATIVE))
         if subproblem.outlier is not None and not rule.handles_outliers:
             step = Step([jnp.where(subproblem.outlier, -0.0, move) for move in step.moves])
             following = subproblem.unless_outlier(following, state)
-        return subproblem.as_given(path.updates(step)), following
+        return _like_the_gradient(path.updates(step), subproblem), following
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _like_the_gradient(updates: Tree, subproblem: Subproblem) -> Tree:
+    """Real updates, with complex leaves where the gradient had them."""
+    if subproblem.complex_like is None:
+        return updates
+
+    def joined(update: jax.Array, given: jax.Array) -> jax.Array:
+        return trees.as_given(update, given) if jnp.iscomplexobj(given) else update
+
+    return jax.tree.map(joined, updates, subproblem.complex_like)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, NoReturn, Self, TypeAlias
+from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,9 @@ import numpy as np
 from polyax._base import checks, reductions, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._core.groups import Groups, array_key, setting_key
-from polyax._core.leaf import Leaf, Products
-from polyax._core.preconditioner import Preconditioner, View
+from polyax._core.leaf import Leaf
+from polyax._core.preconditioner import Inverse, Preconditioner, View, in_turn, times
 from polyax.regularizers import Regularizer
-
-Inverse: TypeAlias = jax.Array | Preconditioner  # the D⁻¹ of a leaf or of a stack
 
 _NOT_UPDATES = (
     "A polyax.Subproblem is not a tree of updates: only Polyax stages can read it. End the stages "
@@ -33,13 +31,6 @@ class _Explained(type):
     def __repr__(cls) -> str:
         # JAX quotes the class or the instance where a tree of parameters meets a Subproblem.
         return f"<class 'polyax.Subproblem'> ({_NOT_UPDATES})"
-
-
-class KnownProducts(NamedTuple):
-    """The `Products` of each group, by its places, and the arrays that they were taken of."""
-
-    arrays: list[object]
-    by_places: dict[tuple[int, ...], Products]
 
 
 class Weighing(NamedTuple):
@@ -109,7 +100,6 @@ class Subproblem(metaclass=_Explained):
         regularizers: Pairs of a `Regularizer` and a tree that marks the leaves it applies to.
         clipped_steps: How many batches have had a `gap_scale`, this one included, or None.
         groups: The leaves that an earlier stage has stacked, or None.
-        products: Inner products that an earlier stage has found, or None; see `Path.products`.
         handover: What `Path.handed_on` has left for the next stage. `replace` drops it.
         complex_like: If the gradient had complex leaves, the tree that it was, and otherwise None.
 
@@ -143,7 +133,6 @@ class Subproblem(metaclass=_Explained):
     clipped_steps: jax.Array | None = None
     outlier: jax.Array | None = None
     groups: Groups | None = None
-    products: KnownProducts | None = None
     factors: Tree | None = None
     weighing: Weighing | None = None
     handover: Handover | None = None
@@ -169,16 +158,6 @@ class Subproblem(metaclass=_Explained):
         changes.setdefault("handover", None)
         return dataclasses.replace(self, **changes)
 
-    def as_given(self, updates: Tree) -> Tree:
-        """Real updates, with complex leaves where the gradient had them."""
-        if self.complex_like is None:
-            return updates
-
-        def joined(update: jax.Array, given: jax.Array) -> jax.Array:
-            return trees.as_given(update, given) if jnp.iscomplexobj(given) else update
-
-        return jax.tree.map(joined, updates, self.complex_like)
-
     def rescaled(self, average: jax.Array, power: int = 1) -> jax.Array:
         """An average of this power of the earlier gradients, as if they had had today's length."""
         if self.weighing is None:
@@ -186,27 +165,15 @@ class Subproblem(metaclass=_Explained):
         average = trees.widen(average)
         return trees.cast_like(self.weighing.rescaling, average) ** power * average
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it holds no more than one batch's linear model."""
-        terms = self.slope_weight, self.inverse_metric, self.scales, self.weight_decay, self.factors
-        return not self.regularizers and all(term is None for term in terms)
-
     def unless_outlier(self, new: Tree, old: Tree) -> Tree:
         """`new`, or `old` if this batch is to be skipped."""
         return new if self.outlier is None else trees.select(self.outlier, old, new)
 
     def precondition(self, tree: Tree) -> Tree:
         """D⁻¹ times a tree like the parameters."""
-
-        def apply(array: jax.Array, inverse: Inverse) -> jax.Array:
-            if isinstance(inverse, Preconditioner):
-                return inverse.from_basis(inverse.apply(inverse.to_basis(trees.widen(array))))
-            return inverse * array
-
         if self.inverse_metric is None:
             return tree
-        return jax.tree.map(apply, tree, self.inverse_metric)
+        return jax.tree.map(times, self.inverse_metric, tree)
 
     def grouped(self, *keys: Sequence[Hashable], has_products: bool = False) -> Groups:
         """The leaves that a stage can treat as one, if they also agree in its own `keys`."""
@@ -216,18 +183,28 @@ class Subproblem(metaclass=_Explained):
         return groups.refined(*keys)
 
     def preconditioned(self, groups: Groups, inverses: Sequence[Inverse]) -> Self:
-        """A copy with one D⁻¹ for each of the groups, as an array or a `Preconditioner`."""
-        if self.inverse_metric is not None:
-            raise ValueError("This stage follows another preconditioner. Keep one of them.")
+        """A copy with one D⁻¹ for each of the groups, as an array or a `Preconditioner`.
 
+        If there is a preconditioner already, this one acts on what that one gives.
+        """
+        following = self._with_inverses(groups, inverses)
+        if self.inverse_metric is not None:
+            groups, later = following.inverses(self.inverses(groups).groups)
+            earlier = self.inverses(groups).of_groups
+            following = self._with_inverses(groups, list(map(in_turn, earlier, later)))
+        return following._with_diagonals()
+
+    def _with_inverses(self, groups: Groups, inverses: Sequence[Inverse]) -> Self:
         def members(inverse: Inverse, count: int) -> Sequence[Inverse]:
-            if isinstance(inverse, Preconditioner) and count > 1:
-                return [View(inverse, place, count) for place in range(count)]
-            return groups.members(inverse, count)  # type: ignore[arg-type]
+            if not isinstance(inverse, Preconditioner):
+                return groups.members(inverse, count)
+            if count == 1:
+                return [inverse]
+            return [View(inverse, place, count) for place in range(count)]
 
         counts = map(len, groups.places)
         inverse_metric = groups.scatter(map(members, inverses, counts), self.gradient)
-        return self.replace(inverse_metric=inverse_metric, groups=groups)._with_diagonals()
+        return self.replace(inverse_metric=inverse_metric, groups=groups)
 
     def regularized(self, regularizers: Sequence[tuple[Regularizer, Tree]]) -> Self:
         """A copy with these `regularizers`."""

@@ -72,21 +72,21 @@ class Description(Mapping[str, LeafDescription]):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def describe(params: Tree, leaves: Corrections = None, *, stacked: Mask = None) -> Description:
+def describe(params: Tree, leaves: Corrections = None) -> Description:
     """What Polyax takes each array of the parameters to be, by its names and its shape.
 
     * `stack_axes`: how many leading axes count layers or experts. SOAP and Muon treat each of those
       as a matrix of its own, the most nearly square one that the other axes form.
+      This never depends on the name of a module.
     * `role`: "hidden", "embedding", "head", "narrow" or "vector". Muon takes the hidden matrices.
     * `decays`: whether `auto` and `fit` decay it. Vectors do not decay, except those
-      of a model with no matrix that are no bias or gain by name.
+      of a model with no matrix that are no bias, gain or logarithm by name.
 
     Args:
         params: The parameters, or their shapes from `jax.eval_shape`.
         leaves: Corrections, as a dict from a path to a dict with some of those three fields. A path
             may hold `*`, and a later entry overrules an earlier one. `auto`, `fit`, `soap` and the
-            preconditioners take the same argument.
-        stacked: A mask that says, in place of the names, whose first axis counts layers.
+            preconditioners take the same argument, and it overrules their masks.
 
     Returns:
         A mapping from each path to a record with those fields, which prints as a table.
@@ -104,16 +104,32 @@ def describe(params: Tree, leaves: Corrections = None, *, stacked: Mask = None) 
     with_paths = jax.tree.leaves_with_path(params)
     paths = tuple(names.label(path) for path, _ in with_paths)
     shapes = tuple(jnp.shape(leaf) for _, leaf in with_paths)
-    marks = None
-    if stacked is not None:
-        marks = tuple(jax.tree.leaves(trees.static_mask("stacked", stacked, params)))
-    return _described(paths, shapes, marks, _checked(leaves))
+    return _described(paths, shapes, _checked(leaves))
 
 
-def decayed(params: Tree, leaves: Corrections = None, stacked: Mask = None) -> Tree:
-    """The mask of the leaves that decay."""
-    described = describe(params, leaves, stacked=stacked).leaves
-    return trees.structure(params).unflatten(leaf.decays for leaf in described)
+def declared(params: Tree, leaves: Corrections) -> list[Correction]:
+    """For each leaf, the fields that the user has set."""
+    paths = tuple(names.label(path) for path, _ in jax.tree.leaves_with_path(params))
+    return _declarations(paths, _checked(leaves))
+
+
+def decayed(params: Tree, leaves: Corrections, mask: Mask = None) -> Tree:
+    """The mask of the leaves that decay: as declared, or else by `mask`, or else as described."""
+    marks = [leaf.decays for leaf in describe(params, leaves).leaves]
+    if mask is not None:
+        marks = jax.tree.leaves(trees.mask_per_leaf(mask, params))
+    pairs = zip(declared(params, leaves), marks, strict=True)
+    return trees.structure(params).unflatten(own.get("decays", mark) for own, mark in pairs)
+
+
+def taken_as_matrices(params: Tree, leaves: Corrections, mask: Mask) -> list[bool]:
+    """The leaves that `mask` allows and that form matrices, less any declared vectors."""
+    marks = jax.tree.leaves(trees.static_mask("mask", mask, params))
+    columns = marks, describe(params, leaves).leaves, declared(params, leaves)
+    return [
+        mark and leaf.matrices.is_matrix and own.get("role") != "vector"
+        for mark, leaf, own in zip(*columns, strict=True)
+    ]
 
 
 class _Setting(NamedTuple):
@@ -152,25 +168,25 @@ def _checked_value(place: str, field: str, value: object) -> int | str:
     return str(value)
 
 
+def _declarations(paths: tuple[str, ...], settings: tuple[_Setting, ...]) -> list[Correction]:
+    fields: list[dict[str, int | str]] = [{} for _ in paths]
+    for setting in settings:
+        for number in _matches(setting.pattern, paths):
+            fields[number][setting.field] = setting.value
+    return typing.cast(list[Correction], fields)
+
+
 @functools.lru_cache(16)  # every stage asks, at every step outside `jit`
 def _described(
-    paths: tuple[str, ...],
-    shapes: tuple[tuple[int, ...], ...],
-    marks: tuple[bool, ...] | None,
-    settings: tuple[_Setting, ...],
+    paths: tuple[str, ...], shapes: tuple[tuple[int, ...], ...], settings: tuple[_Setting, ...]
 ) -> Description:
+    declarations = _declarations(paths, settings)
+
     def corrected(field: str, found: list) -> list:
-        for setting in (setting for setting in settings if setting.field == field):
-            for number in _matches(setting.pattern, paths):
-                found[number] = setting.value
-        return found
+        return [own.get(field, guess) for own, guess in zip(declarations, found, strict=True)]
 
     leaves = list(map(names.named, paths, shapes))
-    counts = stacks.layer_axes(leaves)
-    if marks is not None:
-        counts = [max(count, 1) * mark for count, mark in zip(counts, marks, strict=True)]
-        counts = [min(count, len(shape)) for count, shape in zip(counts, shapes, strict=True)]
-    counts = corrected("stack_axes", stacks.with_experts(leaves, counts))
+    counts = corrected("stack_axes", stacks.layer_axes(leaves))
     for path, shape, count in zip(paths, shapes, counts, strict=True):
         if count > len(shape):
             raise ValueError(f"`leaves` gives {count} `stack_axes` to {path!r}, of shape {shape}.")
@@ -178,7 +194,7 @@ def _described(
     own_roles = corrected("role", roles(leaves, counts))
     only_vectors = all(role == "vector" for role in own_roles)
     pairs = zip(leaves, own_roles, strict=True)
-    decays = [role != "vector" or (only_vectors and not x.is_bias_or_gain) for x, role in pairs]
+    decays = [role != "vector" or (only_vectors and not x.is_entrywise) for x, role in pairs]
     decays = corrected("decays", decays)
     return Description(tuple(map(LeafDescription, paths, shapes, counts, own_roles, decays)))
 

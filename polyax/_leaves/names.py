@@ -9,14 +9,21 @@ from jax.tree_util import KeyPath
 _BOXES = {"params", "value", "model", "~", ""}  # names that only wrap a model or an array
 _BEFORE_A_WORD = re.compile(r"(?<=[a-z])(?=[A-Z0-9])|_+|[/.](?=\d)")
 _VECTOR = re.compile(r"\b(bias|scale|gain|gamma|offset)$")
-_CONVOLUTION = re.compile(r"conv")
-_WINDOWS = {(side, side) for side in (1, 3, 5, 7)}
+_BIAS = re.compile(r"\b(bias|b)$")
+_LOGARITHM = re.compile(r"\blog\b")
 _NORM = re.compile(r"norm\b|\bln( \w| \d+)?$")
 
 
 class Named(NamedTuple):
-    """A leaf's shape, and the names of the modules round it, which end with its own."""
+    """A leaf's shape, and the way to it.
 
+    Attributes:
+        keys: Those of the modules round it, and then its own, as the user wrote them.
+        names: The same as words, without the modules that only wrap others.
+        shape: That of the array.
+    """
+
+    keys: tuple[str, ...]
     names: tuple[str, ...]
     shape: tuple[int, ...]
 
@@ -26,21 +33,26 @@ class Named(NamedTuple):
         return self.names[-2] if len(self.names) > 1 else ""
 
     @property
-    def is_bias_or_gain(self) -> bool:
+    def is_named_bias(self) -> bool:
+        return bool(_BIAS.search(self.names[-1]))
+
+    @property
+    def is_named_bias_or_gain(self) -> bool:
+        """By its own name alone."""
+        return bool(_VECTOR.search(self.names[-1]))
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether it is a bias, a gain or a logarithm, such as a state-space model's `A_log`."""
         own = self.names[-1]
         if own == "b":  # Haiku's bias, but elsewhere a factor of a product
             return bool(re.search(r"linear|conv|query|key", self.layer))
-        return bool(_VECTOR.search(own) or _NORM.search(own) or self._is_in_a_norm_layer)
+        by_its_name = any(words.search(own) for words in (_VECTOR, _NORM, _LOGARITHM))
+        return by_its_name or self._is_in_a_norm_layer
 
     @property
     def _is_in_a_norm_layer(self) -> bool:
         return self.names[-1] in ("weight", "w") and bool(_NORM.search(self.layer))
-
-    @property
-    def has_a_window(self) -> bool:
-        """Whether it is the kernel of a convolution, in the layout of Flax or of PyTorch."""
-        windows = [self.shape[:2], self.shape[2:]] if len(self.shape) == 4 else []
-        return self.mentions(_CONVOLUTION) or any(x in _WINDOWS for x in windows)
 
     def mentions(self, pattern: re.Pattern[str]) -> bool:
         """Whether its own name or its layer's has these words."""
@@ -57,4 +69,5 @@ def named(path_label: str, shape: tuple[int, ...]) -> Named:
     """Names become words in lower case, and a number joins the name before it."""
     words = _BEFORE_A_WORD.sub(" ", path_label).lower()
     names = (name.strip() for name in re.split(r"[/.]", words))
-    return Named(tuple(name for name in names if name not in _BOXES) or ("",), shape)
+    keys = tuple(re.split(r"[/.]", path_label))
+    return Named(keys, tuple(name for name in names if name not in _BOXES) or ("",), shape)

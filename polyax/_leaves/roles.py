@@ -13,7 +13,7 @@ Role: TypeAlias = Literal["hidden", "embedding", "head", "narrow", "vector"]
 
 _NARROW = 16  # a matrix with a side under this is narrow, unless a numbered layer follows it
 _TABLE = 16  # a ratio of sides over this is an embedding's
-_EMBEDDING = re.compile(r"embed|\b(emb|wte|wpe|pos|table)\b")
+_EMBEDDING = re.compile(r"embed|\b(emb|wte|wpe|table)\b|^pos$")
 _HEAD = re.compile(r"\b(classifier|logits|readout|unembed\w*)\b|(?<!multi )\bheads?\b")
 _LAST = re.compile(r"fc|out|output|final")  # in a block, these name hidden layers
 _NUMBERED = re.compile(r"(dense|linear|fc|layers)(?: (\d+))?")  # Haiku leaves out the first number
@@ -62,7 +62,7 @@ def has_a_hidden_shape(shape: MatrixShape) -> bool:
 
 
 def _is_vector(leaf: Named, stack_axes: int) -> bool:
-    return len(leaf.shape) - stack_axes < 2 or leaf.is_bias_or_gain
+    return len(leaf.shape) - stack_axes < 2 or leaf.is_entrywise
 
 
 def _layer(leaf: Named) -> _Layer:

@@ -1,80 +1,65 @@
 """Which leading axes of a leaf count layers or experts, as `lax.scan` and `vmap` leave them.
 
-A module is a stack if all its arrays have the same first axis, one of them has three axes or more,
-and either a bias or a gain in it has two, or its name says so. It has no more members than
-the largest of their arrays has entries.
+Only the shapes, the nesting and the names of the arrays count, and never those of the modules.
 """
 
 import collections
 import math
-import re
 from collections.abc import Hashable, Iterable, Sequence
 
 from polyax._leaves.names import Named
 
-_STACK = re.compile(r"\b(scan|scanned|vmap|stack|stacked)\b|^(layers|blocks)$")
-_EXPERTS = re.compile(r"expert|\bmo ?e\b|router")
-# Their three axes are those of one matrix.
-_ATTENTION = re.compile(r"att(ention|n)|\b(query|key|qkv|w?[qkvo])\b")
+_WINDOWS = {(side, side) for side in (1, 3, 5, 7)}
 
 
 def layer_axes(leaves: Sequence[Named]) -> list[int]:
     """For each leaf, how many stacked modules it lies in."""
     counts = [0] * len(leaves)
 
-    def is_stack(members: list[int], name: str) -> bool:
-        shapes = [leaves[i].shape[counts[i] :] for i in members]
-        if len({shape[:1] for shape in shapes}) > 1 or max(map(len, shapes)) < 3:
-            return False
-        if shapes[0][0] > max(math.prod(shape[1:]) for shape in shapes):
-            return False  # they are the rows of a table, such as the splats of a scene
-        pairs = zip(members, shapes, strict=True)
-        # Equinox gives a convolution's bias an axis of length 1 for each axis of the image.
-        if any(leaves[i].is_bias_or_gain and max(shape[1:], default=1) > 1 for i, shape in pairs):
-            return True
-        # The kernels of convolutions share their first axis anyway, which is the window's.
-        has_windows = all(leaves[i].has_a_window for i in members)
-        return bool(_STACK.search(name)) and not has_windows and not any(counts[i] for i in members)
+    def rest(number: int) -> Named:
+        return leaves[number]._replace(shape=leaves[number].shape[counts[number] :])
 
-    def count_axes(members: list[int], name: str) -> None:
-        while is_stack(members, name):
+    def count_axes(members: list[int]) -> None:
+        while _is_a_stack(list(map(rest, members))):
             for i in members:
                 counts[i] += 1
 
-    def visit(members: list[int], depth: int, name: str) -> None:
-        count_axes(members, name)
-        inner = [i for i in members if len(leaves[i].names) > depth]
+    def visit(members: list[int], depth: int) -> None:
+        count_axes(members)
+        inner = [i for i in members if len(leaves[i].keys) > depth]
         # A plain dictionary may hold the arrays of a stack beside others.
-        own = [i for i in inner if len(leaves[i].names) == depth + 1]
-        for alike in _grouped(own, (leaves[i].shape[counts[i] :][:1] for i in own)):
-            count_axes(alike, "")
-        for module in _grouped(inner, (leaves[i].names[depth] for i in inner)):
-            visit(module, depth + 1, leaves[module[0]].names[depth])
+        own = [i for i in inner if len(leaves[i].keys) == depth + 1]
+        biases = {rest(i).shape for i in own if leaves[i].is_named_bias}
+        for alike in _grouped(own, (rest(i).shape[:1] for i in own)):
+            is_one_kernel = len(alike) == 1 and rest(alike[0]).shape[-1:] in biases
+            if not is_one_kernel:
+                count_axes(alike)
+        deeper = [i for i in inner if len(leaves[i].keys) > depth + 1]
+        for module in _grouped(deeper, (leaves[i].keys[depth] for i in deeper)):
+            visit(module, depth + 1)
 
     if leaves:
-        visit(list(range(len(leaves))), 0, "")
+        visit(list(range(len(leaves))), 0)
     return counts
 
 
-def with_experts(leaves: Sequence[Named], counts: Sequence[int]) -> list[int]:
-    """One more for a leaf whose three remaining axes are (experts, inputs, outputs).
+def _is_a_stack(members: Sequence[Named]) -> bool:
+    """Whether they share a first axis that is short, or that a bias or a gain has too."""
+    shapes = [member.shape for member in members]
+    if len({shape[:1] for shape in shapes}) > 1 or max(map(len, shapes)) < 3:
+        return False
+    layers = shapes[0][0]
+    entries = max(math.prod(shape[1:]) for shape in shapes)
+    # Equinox gives a convolution's bias an axis of length 1 for each axis of the image.
+    if any(x.is_named_bias_or_gain and max(x.shape[1:], default=1) > 1 for x in members):
+        return layers <= entries  # more are the rows of a table, such as the splats of a scene
+    has_a_vector = any(max(shape[1:], default=1) == 1 for shape in shapes)
+    return layers**2 <= entries and not has_a_vector and not all(map(_has_a_window, shapes))
 
-    It lies under such a name, or beside a router, or in a stack with its shortest axis first.
-    """
-    routed = {leaf.names[:-k] for leaf in leaves for k in (1, 2) if leaf.mentions(_EXPERTS)}
 
-    def has_experts(leaf: Named, count: int) -> bool:
-        shape = leaf.shape[count:]
-        if len(shape) != 3 or leaf.is_bias_or_gain:
-            return False
-        if leaf.mentions(_EXPERTS):
-            return True
-        if leaf.has_a_window or any(map(_ATTENTION.search, leaf.names[-3:])):
-            return False
-        is_routed = leaf.names[:-1] in routed or any(map(_EXPERTS.search, leaf.names))
-        return is_routed or (count > 0 and shape[0] < min(shape[1:]))
-
-    return [count + has_experts(leaf, count) for leaf, count in zip(leaves, counts, strict=True)]
+def _has_a_window(shape: tuple[int, ...]) -> bool:
+    """Whether it is the kernel of a convolution, in the layout of Flax or of PyTorch."""
+    return len(shape) == 4 and not _WINDOWS.isdisjoint([shape[:2], shape[2:]])
 
 
 def _grouped(members: list[int], keys: Iterable[Hashable]) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,11 +10,12 @@ import optax
 
 from polyax._auto import constants
 from polyax._auto.closing import progress_step
+from polyax._auto.constants import Constants
 from polyax._auto.sizes import precondition_by_size
 from polyax._auto.weight import mark_outliers
 from polyax._base import checks, trees
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._leaves.description import Corrections, LeafDescription, decayed, describe
+from polyax._leaves.description import Corrections, LeafDescription, decayed, declared, describe
 from polyax._stages.clipping import clip_model
 from polyax._stages.momentum import momentum as average_gradients
 from polyax._stages.muon import precondition_by_muon
@@ -27,7 +29,7 @@ from polyax.regularizers import Regularizer
 def auto(
     num_steps: int | jax.Array | None = None,
     *,
-    preconditioner: str = "soap",
+    preconditioner: str | optax.GradientTransformation = "soap",
     momentum: Scalar | None = None,
     scale: ScalarOrSchedule = 1.0,
     max_rate: Scalar | None = None,
@@ -37,7 +39,6 @@ def auto(
     regularizer: Regularizer | None = None,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = None,
     matrices: Mask = None,
     leaves: Corrections = None,
     step_sizes: Sequence[float] | np.ndarray | None = None,
@@ -57,6 +58,7 @@ def auto(
             stop at any time, and its answer is `polyax.eval_params(state, params)`.
         preconditioner: "soap"; "adam", which is cheaper a step and keeps no square matrices; or
             "muon", which keeps no second moments of the hidden matrices, for training from scratch.
+            Or any preconditioning stage, or a chain of them; see `precondition_with`.
         momentum: That of the gradients, in [0, 1). By default 0.85.
         scale: A factor on the rate, or a schedule for it.
         max_rate: The rate never exceeds this. It is in the units of Adam's learning rate.
@@ -65,14 +67,14 @@ def auto(
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`. By
             default all are regularized, and all but biases and gains are decayed; see `describe`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves get Adam's steps.
-        block_size: Both sides of every matrix are rotated, in blocks of this length. By default
+        block_size: SOAP rotates both sides of every matrix, in blocks of this length. By default
             128, and a side over 200 is then left out if the other is under 128, as in a table.
-        max_size: No longer side is rotated.
-        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
+        max_size: SOAP rotates no longer side.
         matrices: True for the leaves that SOAP or Muon takes. The others get Adam's steps. By
             default SOAP takes every matrix, and Muon the hidden ones. Neither takes a model's only
             matrix if that has more than two axes, as an image has.
-        leaves: Corrections to what each leaf is taken for; see `describe`.
+        leaves: Corrections to what each leaf is taken for; see `describe`. A stage that is passed
+            as the preconditioner needs them too.
         step_sizes: The rate of each step, in place of the rule's choice. Pass `Run.step_sizes` to
             replay a run of `fit`.
 
@@ -87,57 +89,84 @@ def auto(
         >>> print(x.round(2))
         [50. 50. 50.]
     """
-    checks.choice("preconditioner", preconditioner, "soap", "adam", "muon")
     rule = constants.current()
     beta = rule.momentum if momentum is None else momentum
     beta = checks.scalar_in("momentum", beta, checks.FRACTION)
-
-    def taken(params: Tree) -> Tree:
-        """A regularizer needs a diagonal D."""
-        described = describe(params, leaves, stacked=stacked).leaves
-        marks = [preconditioner == "soap" or leaf.role == "hidden" for leaf in described]
-        if _is_an_image(described):
-            marks = [False] * len(marks)
-        usual = trees.structure(params).unflatten(marks)
-        wanted = trees.static_mask("matrices", usual if matrices is None else matrices, params)
-        held = trees.static_mask("mask", False if regularizer is None else mask, params)
-        return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
-
-    b2 = rule.second_moment_decay
-    if preconditioner == "adam":
-        precondition = precondition_by_adam(b2, LEAST_EPS)
-    elif preconditioner == "muon":
-        precondition = precondition_by_muon(b2, 0.0, mask=taken, stacked=stacked, leaves=leaves)
-    else:
-        precondition = precondition_by_soap(
-            b2,
-            eps=0.0,
-            basis_decay=rule.memory,
-            block_size=rule.block_size if block_size is None else block_size,
-            max_size=max_size,
-            max_long_side=rule.longest_side_if_narrow if block_size is None else None,
-            narrow_side=rule.block_size,
-            relative_eps=rule.relative_eps,
-            hold_unused=True,
-            orthogonalize=True,
-            mask=taken,
-            stacked=stacked,
-            leaves=leaves,
-        )
-    decays = functools.partial(decayed, leaves=leaves, stacked=stacked) if mask is None else mask
+    regularized = False if regularizer is None else mask
+    options = _Options(block_size, max_size, matrices, leaves, regularized)
     return optax.chain(
         clip_model(max_norm),
         mark_outliers(),
-        precondition,
+        _preconditioner(preconditioner, options, rule),
         average_gradients(beta, nesterov=True),
-        proximal_weight_decay(weight_decay, decays),
+        proximal_weight_decay(weight_decay, functools.partial(decayed, leaves=leaves, mask=mask)),
         # As one part, since Optax would refuse a stored state of another length with no advice.
         optax.chain(regularize(regularizer, mask), precondition_by_size(num_steps)),
         progress_step(num_steps, scale=scale, max_rate=max_rate, step_sizes=step_sizes),
     )
 
 
+class _Options(NamedTuple):
+    """Those of `auto` that concern its preconditioner."""
+
+    block_size: int | None
+    max_size: int | None
+    matrices: Mask
+    leaves: Corrections
+    regularized: Mask
+
+    def refuse(self, preconditioner: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"`{name}` has no effect with {preconditioner}. Leave it out.")
+
+    def taken(self, params: Tree, only_hidden: bool) -> Tree:
+        """The mask of the leaves for SOAP or Muon. A regularizer needs a diagonal D."""
+        described = describe(params, self.leaves).leaves
+        marks = [leaf.role == "hidden" or not only_hidden for leaf in described]
+        if _is_an_image(described) and not any(declared(params, self.leaves)):
+            marks = [False] * len(marks)
+        usual = trees.structure(params).unflatten(marks)
+        matrices = usual if self.matrices is None else self.matrices
+        wanted = trees.static_mask("matrices", matrices, params)
+        held = trees.static_mask("mask", self.regularized, params)
+        return jax.tree.map(lambda wanted, held: wanted and not held, wanted, held)
+
+
+def _preconditioner(
+    given: str | optax.GradientTransformation, options: _Options, rule: Constants
+) -> optax.GradientTransformation:
+    if isinstance(given, optax.GradientTransformation):
+        options.refuse("a stage as the preconditioner", "block_size", "max_size", "matrices")
+        return given
+    checks.choice("preconditioner", given, "soap", "adam", "muon")
+    if given == "adam":
+        options.refuse("Adam's preconditioner", "block_size", "max_size", "matrices")
+        return precondition_by_adam(rule.second_moment_decay, LEAST_EPS)
+    if given == "muon":
+        options.refuse("Muon's preconditioner", "block_size", "max_size")
+        hidden = functools.partial(options.taken, only_hidden=True)
+        return precondition_by_muon(
+            rule.second_moment_decay, eps=0.0, mask=hidden, leaves=options.leaves
+        )
+    spares_tables = options.block_size is None
+    return precondition_by_soap(
+        rule.second_moment_decay,
+        eps=0.0,
+        basis_decay=rule.memory,
+        block_size=rule.block_size if options.block_size is None else options.block_size,
+        max_size=options.max_size,
+        max_long_side=rule.longest_side_if_narrow if spares_tables else None,
+        narrow_side=rule.block_size if spares_tables else None,
+        relative_eps=rule.relative_eps,
+        hold_unused=True,
+        orthogonalize=True,
+        mask=functools.partial(options.taken, only_hidden=False),
+        leaves=options.leaves,
+    )
+
+
 def _is_an_image(described: Sequence[LeafDescription]) -> bool:
     """A kernel has other matrices beside it. Folded into a matrix, an image trains slowly."""
-    matrices = [leaf for leaf in described if leaf.role != "vector"]
-    return len(matrices) == 1 and matrices[0].stack_axes == 0 and len(matrices[0].shape) > 2
+    shapes = [leaf.shape for leaf in described if len(leaf.shape) > 1]
+    return len(shapes) == 1 and len(shapes[0]) > 2

@@ -1,10 +1,12 @@
 """SOAP, with a learning rate and with a Polyak step."""
 
+import functools
+
 import optax
 
 from polyax._base import checks
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation
-from polyax._leaves.description import Corrections
+from polyax._leaves.description import Corrections, decayed
 from polyax._stages.averaging import average_model
 from polyax._stages.momentum import momentum
 from polyax._stages.regularization import proximal_weight_decay, regularize
@@ -24,7 +26,6 @@ def soap(
     period: int = 10,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = None,
     leaves: Corrections = None,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
@@ -47,7 +48,6 @@ def soap(
         period: The steps between two refreshes of the bases.
         block_size: No basis is larger than this. A longer side is rotated in blocks.
         max_size: No longer side is rotated. By default 1,024, or no limit with a `block_size`.
-        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
         leaves: Corrections to what each leaf is taken for; see `describe`.
         mask: True for the leaves that are decayed and regularized; see `proximal_weight_decay`.
         regularizer: A penalty or a constraint; see `regularize`. Its leaves are not rotated.
@@ -67,16 +67,10 @@ def soap(
     """
     return optax.chain(
         precondition_by_soap(
-            b2,
-            eps,
-            period=period,
-            block_size=block_size,
-            max_size=max_size,
-            stacked=stacked,
-            leaves=leaves,
+            b2, eps, period=period, block_size=block_size, max_size=max_size, leaves=leaves
         ),
         momentum(checks.scalar_in("b1", b1, checks.FRACTION)),
-        proximal_weight_decay(weight_decay, mask),
+        _decay(weight_decay, leaves, mask),
         regularize(regularizer, mask),
         linear_step(learning_rate),
     )
@@ -95,7 +89,6 @@ def momo_soap(
     period: int = 10,
     block_size: int | None = None,
     max_size: int | None = None,
-    stacked: Mask = None,
     leaves: Corrections = None,
     mask: Mask = None,
     regularizer: Regularizer | None = None,
@@ -117,18 +110,18 @@ def momo_soap(
     """
     return optax.chain(
         precondition_by_soap(
-            b2,
-            eps,
-            period=period,
-            block_size=block_size,
-            max_size=max_size,
-            stacked=stacked,
-            leaves=leaves,
+            b2, eps, period=period, block_size=block_size, max_size=max_size, leaves=leaves
         ),
         average_model(checks.scalar_in("b1", b1, checks.FRACTION), debias=True),
-        proximal_weight_decay(weight_decay, mask),
+        _decay(weight_decay, leaves, mask),
         regularize(regularizer, mask),
         truncated_step(
             learning_rate, lower_bound, adapt_lower_bound=adapt_lower_bound, gap_share=gap_share
         ),
     )
+
+
+def _decay(weight_decay: ScalarOrSchedule, leaves: Corrections, mask: Mask) -> Transformation:
+    """As in AdamW, every leaf decays unless the user says otherwise."""
+    decays = functools.partial(decayed, leaves=leaves, mask=True if mask is None else mask)
+    return proximal_weight_decay(weight_decay, decays)

@@ -9,6 +9,7 @@ from polyax._base import averages, checks, numerics, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._base.averages import Weights, mix
 from polyax._core import Path, Subproblem, stage
+from polyax._stages.products import products
 
 
 class AverageModelState(NamedTuple):
@@ -88,21 +89,20 @@ def average_model(
 
         # The batch's slope is its gradient, unless a user's stage has changed it.
         path = Path.of(averaged.replace(gradient=subproblem.slope), params)
-        products = path.products()
+        of_leaves = products(path)
         carried = [
             own.slope_param - trees.cast_like(share, own.gradient_param) * own.gradient_param
-            for own in products
+            for own in of_leaves
         ]
         newest = trees.cast_like(subproblem.value, share)
         if subproblem.gap_scale is not None:
             newest *= subproblem.gap_scale
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
         height = mix(state.offset, newest, share) + path.total(carried)
-        offset = height - path.total(_anchors(path, [x.slope_param for x in products], stored))
+        offset = height - path.total(_anchors(path, [x.slope_param for x in of_leaves], stored))
         averaged = averaged.replace(
             value=height if subproblem.gap_scale is None else height / weight,
             groups=path.groups,
-            products=path.remembered(products),
         )
         return averaged, AverageModelState(stored, offset, weight)
 

@@ -13,7 +13,7 @@ from polyax._base import averages, checks, meshes, numerics, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Preconditioner, Subproblem, stage
-from polyax._leaves.description import Corrections, LeafDescription, describe
+from polyax._leaves.description import Corrections, describe, taken_as_matrices
 from polyax._leaves.shapes import MatrixShape
 from polyax._stages.matrices import check_whole, transposed
 from polyax._stages.second_moments import damped, next_root
@@ -106,7 +106,6 @@ def precondition_by_muon(
     rms: Scalar = 0.3,
     forget_first: bool = False,
     mask: Mask = None,
-    stacked: Mask = None,
     leaves: Corrections = None,
 ) -> Transformation:
     """A stage that sets Muon's preconditioner on the hidden matrices, and Adam's on the rest.
@@ -129,7 +128,6 @@ def precondition_by_muon(
         forget_first: If true, the first gradient serves its own step only.
         mask: True for the leaves that are matrices; see `proximal_weight_decay`. By default those
             whose role is "hidden" in `describe`.
-        stacked: True for the leaves whose first axis counts layers, if `describe` misses them.
         leaves: Corrections to what each leaf is taken for; see `describe`.
 
     Example:
@@ -152,15 +150,12 @@ def precondition_by_muon(
 
     def matrices_of(params: Tree) -> list[MatrixShape | None]:
         """The shape of each leaf that Muon takes, and None for the others."""
-
-        def shape_of(leaf: LeafDescription, marked: bool) -> MatrixShape | None:
-            return leaf.matrices if marked and leaf.matrices.is_matrix else None
-
-        described = describe(params, leaves, stacked=stacked).leaves
-        marks = [leaf.role == "hidden" for leaf in described]
-        if mask is not None:
-            marks = jax.tree.leaves(trees.static_mask("mask", mask, params))
-        return list(map(shape_of, described, marks))
+        described = describe(params, leaves).leaves
+        marks = taken_as_matrices(params, leaves, mask)
+        return [
+            leaf.matrices if mark and (mask is not None or leaf.role == "hidden") else None
+            for leaf, mark in zip(described, marks, strict=True)
+        ]
 
     def init(params: Tree) -> MuonState:
         trees.check_real(params)
@@ -211,4 +206,4 @@ def precondition_by_muon(
             version=state.version,
         )
 
-    return stage(init, update, MuonState)
+    return stage(init, update, MuonState, preconditions=True)

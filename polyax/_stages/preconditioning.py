@@ -96,7 +96,7 @@ def precondition_by_adam(
         return _precondition(subproblem, state, eps, next_moment)
 
     if not checks.flag("forget_first", forget_first):
-        return stage(_init, update, PreconditionerState)
+        return stage(_init, update, PreconditionerState, preconditions=True)
 
     def init_forgetful(params: Tree) -> ForgetfulAdamState:
         return ForgetfulAdamState(states.version(), states.flag(False), _init(params))
@@ -109,7 +109,7 @@ def precondition_by_adam(
         adam = adam._replace(weight=jnp.where(state.started, adam.weight, 0))
         return subproblem, state._replace(started=jnp.ones_like(state.started), adam=adam)
 
-    return stage(init_forgetful, update_forgetful, ForgetfulAdamState)
+    return stage(init_forgetful, update_forgetful, ForgetfulAdamState, preconditions=True)
 
 
 def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transformation:
@@ -160,7 +160,7 @@ def precondition_by_adabelief(b2: Scalar = 0.999, eps: Scalar = 1e-8) -> Transfo
         state = state._replace(weight=weight)
         return _precondition(subproblem, state, eps, next_moment)
 
-    return stage(_init, update, PreconditionerState)
+    return stage(_init, update, PreconditionerState, preconditions=True)
 
 
 def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
@@ -196,4 +196,4 @@ def precondition_by_adagrad(eps: Scalar = 1e-10) -> Transformation:
 
         return _precondition(subproblem, state, eps, next_moment)
 
-    return stage(_init, update, PreconditionerState)
+    return stage(_init, update, PreconditionerState, preconditions=True)

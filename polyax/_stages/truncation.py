@@ -10,6 +10,7 @@ from polyax._base.aliases import Scalar, ScalarOrSchedule, Transformation, Tree
 from polyax._base.root import decreasing_root
 from polyax._core import Leaf, Path, Step, StepRule, step_with
 from polyax._stages.lower_bound import LowerBound, StepSizes, TruncatedStepState
+from polyax._stages.products import loss_unit, products
 
 
 def polyak_step_size(
@@ -31,7 +32,7 @@ class _Descent(NamedTuple):
     """How the linear model changes along a path, where no regularizer holds the step back.
 
     Attributes:
-        unit: The path's `loss_unit`.
+        unit: The `loss_unit`.
         norm: ⟨d, m D⁻¹d⟩, times `unit`.
         steepness: The fall of the model for each unit of τ, after weight decay, times `unit`.
         from_decay: Its change at τ = 0.
@@ -47,12 +48,12 @@ def _descent(path: Path, rate: Scalar) -> _Descent:
     norms: list[jax.Array | None] = []
     falls: list[jax.Array | None] = []
     changes: list[jax.Array | None] = []
-    for leaf, products in zip(path.leaves, path.products(), strict=True):
+    for leaf, own in zip(path.leaves, products(path), strict=True):
         decay, gain = leaf.shrinkage(rate)
-        norms.append(None if leaf.frozen else leaf.scale * products.slope_slope)
-        falls.append(None if leaf.frozen else gain * products.slope_slope)
-        changes.append(None if decay is None else -decay * products.slope_param)
-    unit = path.loss_unit.astype(path.dtype)
+        norms.append(None if leaf.frozen else leaf.scale * own.slope_slope)
+        falls.append(None if leaf.frozen else gain * own.slope_slope)
+        changes.append(None if decay is None else -decay * own.slope_param)
+    unit = loss_unit(path).astype(path.dtype)
     return _Descent(unit, path.total(norms), path.total(falls), path.total(changes))
 
 

@@ -45,7 +45,7 @@ def fitted(state: Tree, stored: Shapes) -> Tree:
                 first = position + _count(part._replace(units=states.ADDED))
                 units: Tree = stored[first : first + len(Units._fields)]
                 part = part._replace(units=Units(*units))
-        elif _may_differ(part):
+        elif isinstance(part, SoapState | format4.SoapState):
             first = position + _count(part._replace(stacks=None))
             part = part._replace(stacks=_unless_alike(_stacks(stored[first:]), part.stacks))
         position += _count(part)

@@ -141,8 +141,8 @@ def _muons_matrices(old: Fields, blank: MuonState, params: Tree) -> Fields:
 MIGRATIONS: dict[type, dict[int, Migration]] = {
     TruncatedStepState: {UNVERSIONED: _truncated_step},
     MomentumState: {UNVERSIONED: _momentum},
-    SoapState: {UNVERSIONED: _soap, 6: _soaps_blocks},
-    MuonState: {6: _muons_matrices},
+    SoapState: {UNVERSIONED: _soap, 7: _soaps_blocks},
+    MuonState: {7: _muons_matrices},
     WeightState: {5: _outliers, 6: _weight},
     SizeState: {6: _sizes},
     ForgetfulAdamState: {UNVERSIONED: _forgetful_adam},

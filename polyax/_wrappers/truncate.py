@@ -74,7 +74,7 @@ def truncate(
         states.check(state, TruncateState)
         states.check(state.step, TruncatedStepState)
         batch = Subproblem.of(updates, value)
-        if not batch.is_plain:
+        if not _is_plain(batch):
             raise ValueError(
                 "Of the stages, only `clip_model` and `mark_outliers` can come before `truncate`."
             )
@@ -116,3 +116,9 @@ def truncate(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_plain(batch: Subproblem) -> bool:
+    """Whether it holds no more than one batch's linear model."""
+    terms = batch.slope_weight, batch.inverse_metric, batch.scales, batch.weight_decay
+    return not batch.regularizers and all(term is None for term in (*terms, batch.factors))

@@ -28,7 +28,8 @@ def transformer(width, depth):
 
 @functools.cache
 def lowered(platform, preconditioner, width, depth):
-    tx = polyax.auto(9, preconditioner=preconditioner, block_size=128, max_norm=1.0)
+    blocks = {"block_size": 128} if preconditioner == "soap" else {}
+    tx = polyax.auto(9, preconditioner=preconditioner, max_norm=1.0, **blocks)
     params = transformer(width, depth)
     step = jax.jit(functools.partial(tx.update, value=1.0))
     traced = step.trace(params, jax.eval_shape(tx.init, params), params)
@@ -163,7 +164,8 @@ def sharded_step(preconditioner):
     jax.monitoring.register_event_listener(lambda name, **_: hits.append("cache_hits" in name))
     mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
     params = jax.device_put(np.float32(draw(32, 48)), jax.NamedSharding(mesh, jax.P("x")))
-    tx = polyax.auto(9, preconditioner=preconditioner, block_size=16, matrices=True, scale=1e3)
+    blocks = {"block_size": 16} if preconditioner == "soap" else {}
+    tx = polyax.auto(9, preconditioner=preconditioner, matrices=True, scale=1e3, **blocks)
 
     @jax.jit
     def step(params, state):

@@ -64,7 +64,11 @@ def test_the_steps_are_those_of_optaxs_muon():
 )
 def test_kernels_and_stacked_layers(shape, matrices):
     gradient = np.float32(draw(*shape))
-    found = first_update(muon(iterations=10, stacked=shape == matrices), gradient, gradient)[0]
+    found = first_update(
+        muon(iterations=10, leaves={"*": {"stack_axes": int(shape == matrices)}}),
+        gradient,
+        gradient,
+    )[0]
     assert_close(
         -found.reshape(matrices), np.array([*map(polar, gradient.reshape(matrices))]), 1e-3
     )

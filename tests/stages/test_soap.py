@@ -108,7 +108,7 @@ def test_stacked_layers_train_as_the_layers_do():
     gradients = {"kernel": draw(12, 3, 5, 4), "bias": draw(12, 3, 4)}
     apart = moves(polyax.soap(0.1), jax.tree.map(lambda g: list(g.swapaxes(0, 1)), gradients))
     expected = {name: np.stack(layers, 1) for name, layers in apart.items()}
-    assert_close(moves(polyax.soap(0.1, stacked=True), gradients), expected)
+    assert_close(moves(polyax.soap(0.1, leaves={"*": {"stack_axes": 1}}), gradients), expected)
 
 
 def test_vectors_and_scalars_get_adam_and_a_long_side_no_matrix():

@@ -126,7 +126,7 @@ def test_a_state_with_masks_and_scales_can_be_mapped_to_shardings():
     groups = polyax.precondition_by_group({"w": 1.0, "b": 0.5})
     for inner in (
         polyax.momo_adam(weight_decay=0.1, mask=marks, regularizer=lasso),
-        polyax.auto(weight_decay=0.1, mask=marks, stacked={"w": False, "b": False}),
+        polyax.auto(weight_decay=0.1, mask=marks, matrices={"w": True, "b": False}),
         polyax.auto(
             9, regularizer=lasso, mask=lambda params: {"w": params["w"].ndim < 2, "b": True}
         ),

@@ -56,7 +56,9 @@ def current_records(stored: Records) -> Records:
 
 
 def optimizer_of_layout_3(blank: Carry, shapes: Shapes, state_format: int) -> Tree:
-    optimizer = format6.like(blank.optimizer)
+    optimizer = blank.optimizer
+    if state_format < 7:
+        optimizer = format6.like(optimizer)
     if state_format < 6:
         optimizer = format5.like(optimizer)
     return _fitted(optimizer, _in_order(shapes, "optimizer-"))

@@ -5,12 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from polyax._base import trees
 from polyax._base.aliases import Mask, Tree
-from polyax._leaves.description import Description, LeafDescription
+from polyax._leaves import description
+from polyax._leaves.description import Correction, Corrections, LeafDescription
+from polyax._leaves.roles import has_a_hidden_shape
 from polyax._leaves.shapes import MatrixShape
 
 
@@ -43,11 +43,13 @@ class Place(NamedTuple):
         shape: The leaf as matrices.
         sides: The blocks of the rows and of the columns. None for a side that is not rotated.
         wanted: Whether it is a matrix that the mask allows.
+        is_hidden: Whether it is declared a hidden matrix, or else has the shape of one.
     """
 
     shape: MatrixShape
     sides: tuple[Blocks | None, ...]
     wanted: bool
+    is_hidden: bool
 
     @property
     def sizes(self) -> tuple[int | None, ...]:
@@ -75,8 +77,7 @@ class Placement(NamedTuple):
     heights: dict[int, int]
 
 
-def of(params: Tree, mask: Mask, described: Description, limits: Limits) -> Placement:
-    allowed = jax.tree.leaves(trees.static_mask("mask", mask, params))
+def of(params: Tree, mask: Mask, leaves: Corrections, limits: Limits) -> Placement:
     heights = collections.Counter[int]()
 
     def blocks(length: int, layers: int) -> Blocks:
@@ -85,9 +86,8 @@ def of(params: Tree, mask: Mask, described: Description, limits: Limits) -> Plac
         heights[size] += len(numbers)
         return Blocks(size, numbers)
 
-    def place(leaf: LeafDescription, is_allowed: bool) -> Place:
+    def place(leaf: LeafDescription, own: Correction, wanted: bool) -> Place:
         shape = leaf.matrices
-        wanted = is_allowed and shape.is_matrix
         is_narrow = min(shape.rows, shape.columns) < limits.narrow
         long_side = limits.long_side if is_narrow else limits.short_side
         longest = limits.short_side, long_side
@@ -97,9 +97,13 @@ def of(params: Tree, mask: Mask, described: Description, limits: Limits) -> Plac
             blocks(length, shape.layers) if wanted and length <= limit else None
             for length, limit in zip(shape[1:], longest, strict=True)
         ]
-        return Place(shape, tuple(sides), wanted)
+        is_hidden = own["role"] == "hidden" if "role" in own else has_a_hidden_shape(shape)
+        return Place(shape, tuple(sides), wanted, is_hidden)
 
-    return Placement(list(map(place, described.leaves, allowed)), heights)
+    described = description.describe(params, leaves).leaves
+    declared = description.declared(params, leaves)
+    wanted = description.taken_as_matrices(params, leaves, mask)
+    return Placement(list(map(place, described, declared, wanted)), heights)
 
 
 def together(places: Sequence[Place]) -> Place:

@@ -96,8 +96,8 @@ class Rotation(NamedTuple):
     ) -> jax.Array:
         """The array in the basis, or `back` from it.
 
-        With a `power` of 2, it turns variances. With `since`, it starts from the coordinates of that
-        earlier rotation. If it `levels`, the strips along the shorter side take Muon's iterations.
+        With a `power` of 2, it turns variances. With `since`, it starts from the coordinates of
+        that earlier rotation. If it `levels`, the shorter side's strips take Muon's iterations.
         """
         shorter_side = COLUMNS if self.shape[1] < self.shape[0] else ROWS
 

@@ -14,8 +14,7 @@ from polyax._base import averages, checks, meshes, numerics, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
-from polyax._leaves.description import Corrections, describe
-from polyax._leaves.roles import has_a_hidden_shape
+from polyax._leaves.description import Corrections
 from polyax._stages.matrices import check_whole
 from polyax._stages.second_moments import damped, next_root
 from polyax._stages.soap import bases, placement
@@ -69,7 +68,6 @@ def precondition_by_soap(
     hold_unused: bool = False,
     orthogonalize: bool = False,
     mask: Mask = None,
-    stacked: Mask = None,
     leaves: Corrections = None,
 ) -> Transformation:
     """A stage that sets SOAP's preconditioner: Adam's, in a basis that follows the gradients.
@@ -121,8 +119,6 @@ def precondition_by_soap(
             singular values closer together, and keeps its length. A matrix in blocks takes them
             strip by strip. One that is narrow, or as long as a table, is left out.
         mask: True for the leaves that may be rotated; see `proximal_weight_decay`.
-        stacked: True for the leaves whose first axis counts layers, each of which then has bases
-            of its own. By default those that `describe` finds.
         leaves: Corrections to what each leaf is taken for; see `describe`.
 
     Example:
@@ -150,7 +146,7 @@ def precondition_by_soap(
     may_warn = block_size is None and max_size != 0
 
     def placed(params: Tree) -> Placement:
-        return placement.of(params, mask, describe(params, leaves, stacked=stacked), limits)
+        return placement.of(params, mask, leaves, limits)
 
     def init(params: Tree) -> SoapState:
         nonlocal may_warn
@@ -204,7 +200,7 @@ def precondition_by_soap(
         advanced = averages.advance(state.weight, b2)
         weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
-        kinds = [(place.shape, place.sizes) for place in of_leaves]
+        kinds = [(place.shape, place.sizes, place.is_hidden) for place in of_leaves]
         groups = subproblem.grouped(kinds, has_products=bool(heights))
         places = [placement.together([of_leaves[i] for i in own]) for own in groups.places]
         old_roots = groups.stack(state.inverse_roots)
@@ -246,7 +242,7 @@ def precondition_by_soap(
                     new_basis=new_basis,
                     holds_momentum=places[i].has_blocks,
                     used=used_stacks[i],
-                    orthogonalizes=orthogonalize and has_a_hidden_shape(places[i].shape),
+                    orthogonalizes=orthogonalize and places[i].is_hidden,
                     known=[Image(gradients[i], turned[i])],
                 )
         following = SoapState(
@@ -259,7 +255,7 @@ def precondition_by_soap(
         )
         return subproblem.preconditioned(groups, inverses), following
 
-    return stage(init, update, SoapState)
+    return stage(init, update, SoapState, preconditions=True)
 
 
 def _limits(
@@ -272,6 +268,8 @@ def _limits(
     long_side = short_side
     if max_long_side is not None:
         long_side = min(short_side, checks.whole_number("max_long_side", max_long_side, minimum=0))
+    elif narrow_side is not None:
+        raise ValueError("`narrow_side` has no effect without `max_long_side`.")
     narrow = math.inf if narrow_side is None else checks.whole_number("narrow_side", narrow_side)
     return Limits(block, short_side, long_side, narrow)
 
