@@ -157,12 +157,13 @@ def progress_step(
 
         # The gap. The loss has the penalties, for whose sake a step may raise it.
         path, found = _with_findings(path, rule)
+        own_rule = rule.for_a_model_of(jnp.sum(found.sums.entries))
         weighing = _weighing(path)
         loss = reductions.once(path.loss + path.penalty)
         # After SOAP's bases turn, the momentum may lie where the second moments are still small.
         norms = jnp.maximum(found.sums.norm, found.sums.momentum_norm)
         norm = weighing.unclipping * jnp.sum(found.factors * norms)
-        history = state.history.after(loss, norm, weighing, rule)
+        history = state.history.after(loss, norm, weighing, own_rule)
         t = trees.cast_like(steps, length)
         gap = history.gap(t / length, rule)
 
@@ -171,7 +172,7 @@ def progress_step(
         last = state.rate * numerics.divide(found.usual_size, state.usual_size, 1)
         vote = None if subproblem.newest_share is None else rate.vote(found.sums, rule)
         ceiling = found.usual_size * rule.drift / jnp.sqrt(length)
-        chosen = rate.choose(polyak, last, vote, ceiling, t, rule)
+        chosen = rate.choose(polyak, last, vote, ceiling, t, own_rule)
         # A step that is not taken says nothing of the right rate, nor does one that has yet to
         # measure the sizes of an upgraded state.
         is_idle = ~(counts & (own_scale > 0) & (state.usual_size > 0))

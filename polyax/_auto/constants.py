@@ -3,7 +3,10 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
 
 from polyax._base.aliases import Scalar
 
@@ -16,7 +19,7 @@ class Constants(NamedTuple):
     memory: Scalar = 0.985  # the decay of all that is called usual, and of SOAP's bases
     patience: int = 10  # batches in a row that are not finite, after which the updates are NaN
     same_length: Scalar = 0.01  # gradients that vary less have been clipped, even in bfloat16
-    many_entries: Scalar = 3e6  # the size of a model whose gradient is about as long as a clip
+    many_entries: Scalar = 3e6  # the size from which a model is large; see `for_a_model_of`
 
     # The direction.
     momentum: Scalar = 0.85
@@ -44,10 +47,26 @@ class Constants(NamedTuple):
     # taken to have done a twelfth.
     window: Scalar = 12.0
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
-    indifference: Scalar = 0.002  # a cosine no further below 0 counts as agreement
+    indifference: Scalar = 0.002  # how far below 0 the cosine of a sparse gradient still agrees
     highest_floor: Scalar = 0.3  # of the ceiling
     drift: Scalar = 3.0  # the ceiling is this over √T
     answer_window: Scalar = 24.0  # without a horizon, the answer averages the last 24th
+
+    def smallness(self, entries: jax.Array) -> jax.Array:
+        """1 for a small model, and inversely proportional to the size of a large one."""
+        return self.many_entries / jnp.maximum(entries, self.many_entries)
+
+    def for_a_model_of(self, entries: jax.Array) -> Self:
+        """Two signs that guide a small model mislead a large one.
+
+        Its gradient shrinks as it leaves a sharp start, while its loss is still far from the
+        minimum. And its gradients go on agreeing at a rate whose noise undoes its pretraining.
+        """
+        smallness = self.smallness(entries)
+        return self._replace(
+            forgetting=self.forgetting * smallness,
+            floor_growth=self.floor_growth * jnp.sqrt(smallness),
+        )
 
 
 _CURRENT = contextvars.ContextVar("constants", default=Constants())  # noqa: B039, it is immutable

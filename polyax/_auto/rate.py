@@ -111,5 +111,6 @@ def vote(sums: Sums, rule: Constants) -> jax.Array:
     near 0 is no sign of a rate that is high enough.
     """
     voters = jnp.where(sums.agreement == 0, 0, sums.entries)
-    signs = jnp.sign(sums.cosines + rule.indifference)
+    sparsity = 1 - numerics.divide(sums.live, sums.entries)
+    signs = jnp.sign(sums.cosines + rule.indifference * sparsity)
     return numerics.divide(jnp.sum(voters * signs), jnp.sum(voters))

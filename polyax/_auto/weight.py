@@ -181,7 +181,7 @@ def _outer_clip_factor(
     with its model, so the factor is taken to fall with the number of entries.
     """
     entries = float(sum(jnp.size(leaf) for leaf in jax.tree.leaves(gradient)))
-    assumed = jnp.minimum(trees.cast_like(rule.many_entries / max(entries, 1), variation), 1)
+    assumed = rule.smallness(trees.cast_like(entries, variation))
     return jnp.where((counted > 1) & (variation < rule.same_length), assumed, 1)
 
 

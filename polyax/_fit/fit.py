@@ -79,7 +79,8 @@ def fit(
         batch_size: The rows in a batch.
         validation: Data of the same kind, or a function `validation(params)` that returns the
             score. By default the score is taken on a fixed sample of `data`, which cannot show
-            overfitting.
+            overfitting. If the loss is then a surrogate, whose gradient is not its slope, one run
+            is made, and its last parameters are returned.
         metric: `metric(params, batch)` returns the mean score of a batch, in any of the forms of
             the loss, and **lower is better**. By default it is the loss, with fixed keys, and with
             any counter in the model state at its last value. It and a `validation` function get
@@ -112,8 +113,9 @@ def fit(
         data_axis: The axes of the parameters' mesh over which batches are split. By default those
             named like "data" or "fsdp", or else the first that the parameters do not use.
         prefetch: How many batches may be read ahead of the device. The loader runs in the calling
-            thread, and another dispatches the steps. 0 uses no thread.
-        force_resume: Goes on from `checkpoint_dir` even if that is from another call or in use.
+            thread, and another dispatches the steps. 0 uses no thread, nor do several processes.
+        force_resume: Goes on from `checkpoint_dir` even if that is from another call or in use, and
+            takes a loader to give the data that it gave to a search that has finished.
 
     Raises:
         RuntimeError: If every run diverged before it had improved on the start.
@@ -153,7 +155,7 @@ def fit(
             if folder is not None:
                 folder.wait()
             result = search.result()
-            findings.check_outcome(result, job.schedule.num_steps)
+            findings.check_outcome(result, job.schedule.num_steps, search.standing.is_unranked)
             return result
     except BaseException as error:
         if search is not None:

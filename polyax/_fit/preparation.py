@@ -1,5 +1,9 @@
 """From a checked call to a job: all that `fit` finds out before its first step."""
 
+import dataclasses
+import functools
+
+import jax
 import numpy as np
 
 from polyax._fit import optimizer
@@ -80,10 +84,18 @@ def prepare(call: Call, hosts: Hosts, folder: Folder | None) -> Job:
     steps = Steps(model, builder, call.micro_batches, facts.in_float16, facts.names if logs else [])
     options = cost.compiler_options(model.start.trained, facts.work, num_steps, platform)
 
+    @functools.cache
+    def with_adam() -> Stepper:
+        adam = optimizer.Builder(optimizer.default(cost.ADAM, call.leaves), num_steps)
+        own_steps = dataclasses.replace(steps, make=adam)
+        return Stepper(own_steps, data.layout, keys.for_steps, adam.first(), options)
+
+    has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(model.start.trained))
     job = Job(
         model=model,
         data=data,
         stepper=Stepper(steps, data.layout, keys.for_steps, builder.first(), options),
+        with_adam=with_adam if has_matrices and choice not in (None, cost.ADAM) else None,
         judge=judge,
         hosts=hosts,
         journal=Journal(call.log if hosts.rank == 0 else None, facts.names),

@@ -30,6 +30,7 @@ class Run:
         total_rate: The sum of its learning rates.
         step_sizes: The learning rate of each step, after any decay. For an optimizer that reports
             none, it is three times the rms of the update. NaN where an earlier release took a step.
+        preconditioner: "adam" if the search has tried that in place of SOAP's, and otherwise None.
     """
 
     scale: float
@@ -45,6 +46,7 @@ class Run:
     average_scores: tuple[float, ...] = ()
     total_rate: float = 0.0
     step_sizes: tuple[float, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    preconditioner: str | None = None
 
     def best_until(self, step: float) -> float:
         curves = zip(self.at, self.scores, self.average_scores, strict=True)
@@ -63,7 +65,7 @@ class Fit:
             `score` with `best_step` and `averaged`, and its curves: `losses`, `scores` and
             `average_scores`, against the steps in `at`. `step_sizes` has the rate of each step.
         initial_score: The score of the parameters that `fit` was given.
-        optimizer: The optimizer that was used, in words.
+        optimizer: The optimizer of the best run, in words.
 
     Example:
         >>> import jax.numpy as jnp, numpy as np, polyax
@@ -97,7 +99,8 @@ class Fit:
             scored = math.isfinite(run.score)
             outcome = [f"{run.score:.5g}", f"{run.best_step:,}"] if scored else ["-", "-"]
             kept = ", kept" + " (average)" * run.averaged if run is best else ""
-            rows.append([str(number), *settings, *outcome, run.end + kept])
+            own = f", with {run.preconditioner}" if run.preconditioner else ""
+            rows.append([str(number), *settings, *outcome, run.end + own + kept])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ("  ".join([*map(str.rjust, row[:-1], widths), row[-1]]) for row in rows)
         title = (

@@ -29,7 +29,8 @@ def terminated() -> SystemExit:
 def noticed(has_folder: bool) -> Iterator[Notice]:
     """Turns SIGTERM into a notice, so that a run can save before it stops.
 
-    A second signal does not wait. A handler of the user's is called once the block has ended.
+    Further signals change nothing, since a launcher such as `uv run` may pass one on twice. A
+    handler of the user's is called once the block has ended.
     Without a folder the signal acts as ever, except under `jax.distributed`, which swallows it.
     """
     notice = Notice()
@@ -47,8 +48,6 @@ def noticed(has_folder: bool) -> Iterator[Notice]:
             signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
             signal.raise_signal(signal.SIGTERM)
             return
-        if notice.received:
-            raise terminated()
         notice.received = True
 
     def pass_on() -> None:

@@ -1,7 +1,6 @@
 """What each leaf does in its model, by its shape and its names."""
 
 import collections
-import itertools
 import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
@@ -15,9 +14,7 @@ _NARROW = 16  # a matrix with a side under this is narrow, unless a numbered lay
 _TABLE = 16  # a ratio of sides over this is an embedding's
 _EMBEDDING = re.compile(r"embed|\b(emb|wte|wpe|table)\b|^pos$")
 _HEAD = re.compile(r"\b(classifier|logits|readout|unembed\w*)\b|(?<!multi )\bheads?\b")
-_LAST = re.compile(r"fc|out|output|final")  # in a block, these name hidden layers
 _NUMBERED = re.compile(r"(dense|linear|fc|layers)(?: (\d+))?")  # Haiku leaves out the first number
-_TRAILING_MODULE = re.compile(r"mlp|sequential")
 
 
 class _Layer(NamedTuple):
@@ -33,7 +30,6 @@ def roles(leaves: Sequence[Named], stack_axes: Sequence[int]) -> list[Role]:
     last_numbers = collections.defaultdict[tuple[str, ...], int](int)
     for module, number in (layers[i] for i in matrices):
         last_numbers[module] = max(last_numbers[module], number or 0)
-    top = _module_of_the_head([leaves[i] for i in matrices])
 
     def role(leaf: Named, count: int, layer: _Layer) -> Role:
         if _is_vector(leaf, count):
@@ -43,9 +39,6 @@ def roles(leaves: Sequence[Named], stack_axes: Sequence[int]) -> list[Role]:
         if leaf.mentions(_EMBEDDING):
             return "embedding"
         is_followed = layer.number is not None and layer.number < last_numbers[layer.module]
-        may_be_last = layer.number is not None or _LAST.fullmatch(leaf.layer)
-        if layer.module == top and may_be_last and not is_followed and len(leaf.shape) == 2:
-            return "head"
         short, long = sorted(matrix_shape(leaf.shape, count)[1:])
         if short < (2 if is_followed else _NARROW):
             return "narrow"
@@ -68,18 +61,3 @@ def _is_vector(leaf: Named, stack_axes: int) -> bool:
 def _layer(leaf: Named) -> _Layer:
     numbered = _NUMBERED.fullmatch(leaf.layer)
     return _Layer(leaf.names[:-2], int(numbered[2] or 0) if numbered else None)
-
-
-def _module_of_the_head(matrices: Sequence[Named]) -> tuple[str, ...]:
-    """The model's top, or an MLP there that follows convolutions.
-
-    Haiku puts the name of the whole model before every other.
-    """
-    modules = [leaf.names[:-2] for leaf in matrices]
-    shared = itertools.takewhile(lambda names: len(set(names)) == 1, zip(*modules, strict=False))
-    top = tuple(names[0] for names in shared)
-    own = [leaf for leaf in matrices if leaf.names[:-2] == top]
-    if any(leaf.mentions(_EMBEDDING) or _layer(leaf).number is not None for leaf in own):
-        return top
-    below = (module for module in modules if module[:-1] == top and module != top)
-    return next((module for module in below if _TRAILING_MODULE.match(module[-1])), top)

@@ -15,12 +15,18 @@ _WINDOWS = {(side, side) for side in (1, 3, 5, 7)}
 def layer_axes(leaves: Sequence[Named]) -> list[int]:
     """For each leaf, how many stacked modules it lies in."""
     counts = [0] * len(leaves)
+    shapes = {leaf.shape for leaf in leaves}
 
     def rest(number: int) -> Named:
         return leaves[number]._replace(shape=leaves[number].shape[counts[number] :])
 
+    def joins_heads(number: int) -> bool:
+        """Whether it is (heads, features, width), beside a (width, ..., heads, features)."""
+        own = rest(number).shape
+        return len(own) == 3 and any(x[-2:] == own[:2] and own[2] in x[:-2] for x in shapes)
+
     def count_axes(members: list[int]) -> None:
-        while _is_a_stack(list(map(rest, members))):
+        while _is_a_stack(list(map(rest, members))) and not all(map(joins_heads, members)):
             for i in members:
                 counts[i] += 1
 

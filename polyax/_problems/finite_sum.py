@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import numerics, reductions, trees, versions
+from polyax._base import frames, numerics, reductions, trees, versions
 from polyax._base.aliases import Tree
 from polyax._problems import inputs, operators
 from polyax._problems.batches import Batches, deal
@@ -96,6 +96,8 @@ class FiniteSum(Objective):
     ) -> None:
         self.processes = processes = Processes(*jax.tree.leaves(data))
         with processes.failing_together():
+            with_paths = jax.tree.leaves_with_path(data, is_leaf=_is_list_of_numbers)
+            frames.check_aligned({f"`data{jax.tree_util.keystr(k)}`": x for k, x in with_paths})
             data = jax.tree.map(functools.partial(processes.own, "data"), data)
             data = jax.tree.map_with_path(_checked, data, is_leaf=_is_list_of_numbers)
         lengths = {

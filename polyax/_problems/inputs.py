@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from polyax._base import frames
 from polyax._problems import sparse_inputs
 from polyax._problems.matrices import Matrix
 from polyax._problems.processes import Processes
@@ -119,6 +120,8 @@ class Sample(NamedTuple):
 def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Loss) -> Sample:
     processes, kind = Processes(features, targets, sample_weight, offset), kind_of(loss)
     with processes.failing_together():
+        columns = {"`targets`": targets, "`sample_weight`": sample_weight, "`offset`": offset}
+        frames.check_aligned({"`features`": features} | columns)
         matrix = matrix_of(processes.own("features", features))
         weights = weights_of(processes.own("sample_weight", sample_weight), matrix.shape[0])
         targets = processes.own("targets", targets)

@@ -82,7 +82,7 @@ def as_in_the_manual(start, rows, targets, beta):
         gap = 11 * np.sqrt(t / STEPS) * (max(mean - recent, 0) + 4 * noise / np.sqrt(t))
         norm = factors @ norms
         usual_norm += share(0.985, t) * (norm - usual_norm)
-        vote = np.average(np.sign(cosines + 0.002), weights=entries) if t > 1 else 0
+        vote = np.average(np.sign(cosines), weights=entries) if t > 1 else 0
         ceiling = 3 / np.sqrt(STEPS)
         floor = min(rate * np.exp(0.32 * max(vote, vote / 2)), 0.3 * ceiling)
         polyak = gap / max(norm, usual_norm) / size

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 
@@ -29,15 +30,21 @@ class Frames:
         order = self._order(list(frame.columns), place, path, held_out)
         if order != list(frame.columns):
             frame = frame[order]
-        if not hasattr(frame, "iloc") or not order:  # only pandas falls back on objects
+        dtypes = list(getattr(frame, "dtypes", ()))
+        is_plain = len(set(map(str, dtypes))) == 1 and str(dtypes[0]) in np.sctypeDict
+        if not dtypes or (is_plain and str(dtypes[0]) != "object"):
             return np.asarray(frame)
-        if len(set(frame.dtypes)) == 1 and frame.dtypes.iloc[0] in np.sctypeDict.values():
-            return np.asarray(frame.infer_objects())
-        columns = [numbers(frame.iloc[:, i]) for i in range(len(order))]
+        if hasattr(frame, "iloc"):
+            columns = [numbers(frame.iloc[:, i]) for i in range(len(order))]
+        else:
+            columns = [np.asarray(frame[name]) for name in order]
         for name, column in zip(order, columns, strict=True):
             if column.dtype.kind not in "biuf":
                 raise TypeError(f"{place} must hold numbers, but its column {name!r} does not.")
-        return np.stack(columns, axis=1)
+        matrix = np.stack(columns, axis=1)
+        for name, column in zip(order, columns, strict=True):
+            _check_exact(f"The column {name!r} of {place}", column, matrix.dtype)
+        return matrix
 
     def _order(
         self, columns: list[Hashable], place: str, path: str, held_out: bool
@@ -56,6 +63,20 @@ class Frames:
                 raise ValueError(_mismatch(place, columns, header.columns))
         self._headers.append(_Header(columns, path))
         return columns
+
+
+def _check_exact(place: str, column: np.ndarray, dtype: np.dtype) -> None:
+    """Refuses integers that become one number in the floats of the matrix, as JAX holds those."""
+    held_as = jax.dtypes.canonicalize_dtype(dtype)
+    if column.dtype.kind not in "iu" or held_as.kind != "f":
+        return
+    large = np.unique(column[np.abs(column) > 2 ** (np.finfo(held_as).nmant + 1)])
+    if len(np.unique(large.astype(held_as))) < len(large):
+        raise ValueError(
+            f"{place} holds integers such as {large[-1]}, which {held_as} cannot tell apart. "
+            "Subtract an offset, or pass it as an array of its own. If it may be rounded, convert "
+            "it to floats."
+        )
 
 
 def numbers(column: Any) -> np.ndarray:

@@ -98,14 +98,14 @@ class Loader(Source):
         self._resumable = resumable
         self._has_loaded_a_state = False
         self._previous: Tree = None
-        self._first_state = None
-        with contextlib.suppress(Exception):  # some loaders have no state before their first pass
-            self._first_state = self._state(None)
+        self._first_state = self._state(None)
 
     def _state(self, iterator: Any) -> object:
         """A copy, since a loader may return the very dictionary that it goes on changing."""
         if self._resumable and hasattr(self._data, "load_state_dict"):
-            return copy.deepcopy(self._data.state_dict())
+            # It may raise before the first pass, or always, as Accelerate's can. That is no state.
+            with contextlib.suppress(Exception):
+                return copy.deepcopy(self._data.state_dict())
         if self._resumable and hasattr(iterator, "set_state"):
             return copy.deepcopy(iterator.get_state())
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from polyax._base.aliases import Tree
+from polyax._base.frames import check_aligned
 from polyax._fit.arrays import is_key
 from polyax._fit.data import frames
 
@@ -60,6 +61,8 @@ class Reader:
         def read(path: KeyPath, leaf: object) -> Tree:
             return self._leaf(name, (*within, *path), leaf, copy)
 
+        with_paths = jax.tree.leaves_with_path(data, is_leaf=is_one_leaf)
+        check_aligned({place_of(name, path): x for path, x in with_paths if hasattr(x, "iloc")})
         return jax.tree.map_with_path(read, data, is_leaf=is_one_leaf)
 
     def _leaf(self, name: str, path: KeyPath, leaf: object, copy: bool) -> Tree:
@@ -70,6 +73,8 @@ class Reader:
             may_be_a_view = len(leaf.devices()) == 1 and jax.default_backend() == "cpu"
             return np.array(leaf) if copy and may_be_a_view and not is_key(leaf) else leaf
         array = leaf if type(leaf) is np.ndarray else self._array(name, path, leaf)
+        if array.dtype == object:
+            array = _from_objects(place_of(name, path), array)
         if array.dtype.kind in "OUSmM":
             raise TypeError(
                 f"{place_of(name, path)} must hold numbers, but is a {type(leaf).__name__} of "
@@ -114,7 +119,10 @@ def is_one_leaf(node: object) -> bool:
     # One row tells what all hold, since rows of unlike kinds are refused in any case.
     if node and all(isinstance(item, list) for item in node):
         return is_one_leaf(node[0])
-    return all(issubclass(kind, numbers.Number | np.bool_) for kind in set(map(type, node)))
+    kinds = set(map(type, node))
+    if len(kinds) > 1:  # beside numbers, None is a missing one
+        kinds.discard(type(None))
+    return all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds)
 
 
 def _from_lists(place: str, rows: list[object]) -> np.ndarray:
@@ -125,6 +133,16 @@ def _from_lists(place: str, rows: list[object]) -> np.ndarray:
             f"{place} is a list of numbers, and so one array, but its rows differ in length. Pad "
             "them. If they are several arrays, put them in a tuple or a dict."
         ) from None
+
+
+def _from_objects(place: str, array: np.ndarray) -> np.ndarray:
+    """Numbers that are held as Python's objects, as in the values of a frame of several dtypes."""
+    for index, entry in np.ndenumerate(array):
+        if entry is None:
+            raise ValueError(f"{place} has None at {list(index)}. Fill it in, or drop that row.")
+        if not isinstance(entry, numbers.Number | np.bool_):
+            return array
+    return np.array(array.tolist())
 
 
 def _from_torch(tensor: Any) -> np.ndarray:

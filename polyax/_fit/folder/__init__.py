@@ -5,6 +5,6 @@
     fit.checkpoints/   numbered checkpoints, of which the two newest are kept
 
 `folder` opens it. `moments` says what a checkpoint holds, and `checkpoints` writes and reads those.
-`resuming` decides whether the folder is this call's, from `fingerprints` of arrays and `traces` of
-functions. `released` is all that is known of the earlier layouts.
+`resuming` decides whether the folder is this call's, from `fingerprints` of arrays and the
+`behaviour` of functions. `released` is all that is known of the earlier layouts.
 """

@@ -85,7 +85,9 @@ class Writer:
         pinned: One more that is kept, or None.
     """
 
-    def __init__(self, folder: Path, hosts: Hosts) -> None:
+    def __init__(self, folder: Path, hosts: Hosts, when_whole: Callable[[], None]) -> None:
+        """The first process calls `when_whole` after each, before it removes older ones."""
+        self._when_whole = when_whole
         self.pinned: Path | None = None
         self.readable: list[Path] = []
         self._folder = folder
@@ -104,7 +106,8 @@ class Writer:
     def save(self, records: Records, arrays: Mapping[str, jax.Array], pin: bool) -> None:
         """Returns once the arrays are off the devices."""
         self.wait()
-        number = 1 + max((int(path.name) for path in _numbered(self._folder)), default=0)
+        earlier = _numbered(self._folder) if self._hosts.rank == 0 else []
+        number = 1 + max((int(path.name) for path in earlier), default=0)
         path = self._folder / str(self._hosts.gather(number)[0])
         self.readable = [*self.readable, path][-_KEPT:]
         self.pinned = path if pin else self.pinned
@@ -166,6 +169,7 @@ class Writer:
         draft.parent.mkdir(parents=True, exist_ok=True)
         draft.write_text(json.dumps(records))
         draft.replace(_records_of(path))
+        self._when_whole()
         for older in _numbered(self._folder):
             if older not in self.readable and older != self.pinned:
                 older.rmtree()

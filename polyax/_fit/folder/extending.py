@@ -4,11 +4,10 @@ import dataclasses
 import math
 
 from polyax._fit.folder.folder import Folder
-from polyax._fit.result import UNDER_WAY
+from polyax._fit.result import UNDER_WAY, Run
 from polyax._fit.search.job import Job
 from polyax._fit.search.search import next_run
 from polyax._fit.search.standing import Moment, Standing
-from polyax._fit.search.step import Settings
 
 
 def _standing(latest: Moment, job: Job, initial_score: float) -> Standing:
@@ -42,8 +41,11 @@ def obstacle(folder: Folder, latest: Moment, job: Job, initial_score: float) -> 
 
 def extended(latest: Moment, last: Moment, job: Job) -> Moment:
     """The moment from which the winner goes on, as the last of the runs. `last` is its end."""
-    settings = Settings(last.runs[-1].scale, last.runs[-1].weight_decay)
-    others = [run for run in latest.runs if Settings(run.scale, run.weight_decay) != settings]
+
+    def settings(run: Run) -> tuple[float, float, str | None]:
+        return run.scale, run.weight_decay, run.preconditioner
+
+    others = [run for run in latest.runs if settings(run) != settings(last.runs[-1])]
 
     # Only the latest checkpoint is sure to have the best weights of all, which pass to this run.
     best = _standing(latest, job, math.inf).winner()

@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import pathlib
+import re
 import time
 import uuid
 from typing import NamedTuple
@@ -18,9 +19,11 @@ from polyax._fit.search.standing import Moment
 
 LAYOUT = 3
 _HEADER = "fit.json"
-_DRAFT = "fit.json.part"
+_DRAFT = "header.part"  # among the checkpoints
 _LOCK = "fit.lock"
 _CHECKPOINTS = "fit.checkpoints"
+_TOKEN = re.compile(rb"([0-9a-f]{32})?")
+_NO_LOCKS = errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524  # the last is the kernel's ENOTSUPP
 _FORCE = " To go on from it all the same, pass `force_resume=True`."
 
 
@@ -38,6 +41,27 @@ class Header(NamedTuple):
     first_layout: int
     choice: Choice | None
     identity: Records
+
+
+class _Contents(NamedTuple):
+    """The header, the names of the checkpoints, and the number of one among those."""
+
+    header: Header | None
+    checkpoints: list[str]
+    last_of_the_leader: int | None
+
+
+def _parsed(text: str) -> Header:
+    """It raises for a file that lacks what its layout always has, and so is the user's own."""
+    content = json.loads(text)
+    layout = content.pop("format")
+    if layout in range(1, LAYOUT):
+        if not {"num_steps", "key", "params", "data"} <= content.keys():
+            raise KeyError("params")
+        return Header(layout, layout, content["metric"], content)
+    if layout > LAYOUT:
+        return Header(layout, layout, None, content)
+    return Header(layout, content["first_format"], content["choice"], content["identity"])
 
 
 class Folder:
@@ -61,7 +85,7 @@ class Folder:
 
         self._in_a_bucket = "://" in str(path)
         if not self._in_a_bucket:
-            path = pathlib.Path(path).expanduser().resolve()
+            path = os.path.abspath(pathlib.Path(path).expanduser())
         self.path: Path = epath.Path(path)
         self.forced = forced
         self.header: Header | None = None
@@ -69,7 +93,7 @@ class Folder:
         self.last_of_the_leader: Path | None = None
         self._hosts = hosts
         self._period = period
-        self._writer = Writer(self.path / _CHECKPOINTS, hosts)
+        self._writer = Writer(self.path / _CHECKPOINTS, hosts, self._write_header)
         self._saved_at = time.monotonic()
         self._unwritten: Header | None = None
         self._token: str | None = None
@@ -82,84 +106,112 @@ class Folder:
         )
 
     def open(self) -> None:
-        """Takes the folder for this call, and reads what is in it."""
+        """Takes the folder for this call, and reads what is in it.
+
+        Only the first process looks. NFS would remember for the others that a file was missing.
+        """
+        contents = self._hosts.gather(self._contents() if self._hosts.rank == 0 else None)[0]
+        assert contents is not None
+        self.stored = [self.path / name for name in contents.checkpoints]
+        self.header = contents.header if self.stored else None
+        if contents.last_of_the_leader is not None:
+            self.last_of_the_leader = self.stored[contents.last_of_the_leader]
+        self._writer.pinned = self.last_of_the_leader
+        if self.stored:
+            self._check_shared(self.stored[-1])
+
+    def _contents(self) -> _Contents:
         if self.path.exists() and not self.path.is_dir():
             raise self.refusal("is a file", can_be_forced=False)
-        if self._hosts.rank == 0:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock()
-        self._hosts.meet()
-        self.stored = checkpoints.find(self.path / _CHECKPOINTS)
-        header = self._read_header()
+        self._check_no_foreign_files()
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock()
+        stored = checkpoints.find(self.path / _CHECKPOINTS)
+        header = self._read_header(has_checkpoints=bool(stored))
+        names = [f"{_CHECKPOINTS}/{path.name}" for path in stored]
         if header is not None and header.first_layout < LAYOUT:  # which had them at the top
-            self.stored = checkpoints.find(self.path) + self.stored
-        self.header = header if self.stored else None
-        self.last_of_the_leader = next(filter(moments.ends_the_leader, self.stored[::-1]), None)
-        self._writer.pinned = self.last_of_the_leader
-        names = [path.name for path in self.stored]
-        self._hosts.check_same({"what `checkpoint_dir` holds": json.dumps([self.header, names])})
+            names = [path.name for path in checkpoints.find(self.path)] + names
+        ends = [i for i, name in enumerate(names) if moments.ends_the_leader(self.path / name)]
+        return _Contents(header, names, max(ends, default=None))
+
+    def _check_no_foreign_files(self) -> None:
+        """A lock would empty a file of that name, and a save would delete numbered folders."""
+        lock = self.path / _LOCK
+        if lock.exists() and not _TOKEN.fullmatch(lock.read_bytes()):
+            raise self.refusal(f"has a {_LOCK} that `fit` has not made", can_be_forced=False)
+        own = self.path / _CHECKPOINTS
+        is_claimed = (self.path / _HEADER).exists() or checkpoints.find(own)
+        if own.exists() and not is_claimed and any(x.name != _DRAFT for x in own.iterdir()):
+            raise self.refusal(f"has a {_CHECKPOINTS} that `fit` has not made", can_be_forced=False)
 
     def _lock(self) -> None:
-        """The system frees a file's lock when its process dies. A bucket has none, so there the
-        later call writes its token over that of the earlier one, which stops at its next save.
+        """The system frees a file's lock when its process dies. Where there are no locks, as in a
+        bucket, the later call writes its token over that of the earlier one, which stops at its
+        next save.
         """
         import filelock
 
-        if self._in_a_bucket:
-            self._token = uuid.uuid4().hex
-            (self.path / _LOCK).write_text(self._token)
-            return
         try:
-            self._locks.enter_context(filelock.FileLock(str(self.path / _LOCK), timeout=0))
+            if not self._in_a_bucket:
+                # Its fallback is a marker, which would outlive a job that is killed.
+                lock = filelock.FileLock(str(self.path / _LOCK), timeout=0, fallback_to_soft=False)
+                self._locks.enter_context(lock)
+                return
         except filelock.Timeout:
             if not self.forced:
                 raise self.refusal("is in use by another call of `fit`") from None
-        except OSError as error:  # a folder that cannot be written can still give its result
-            if error.errno not in (errno.EACCES, errno.EROFS):
+            return
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EROFS):  # it can still give its result
+                return
+            if error.errno not in _NO_LOCKS:
                 raise
+        self._token = uuid.uuid4().hex
+        (self.path / _LOCK).write_text(self._token)
 
-    def _read_header(self) -> Header | None:
+    def _read_header(self, has_checkpoints: bool) -> Header | None:
         try:
-            identity = json.loads((self.path / _HEADER).read_text())
-            layout = identity.pop("format")
+            header = _parsed((self.path / _HEADER).read_text())
         except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError) as error:
             missing = isinstance(error, FileNotFoundError)
-            if (missing and not self.stored) or (self.stored and self.forced):
+            if (missing and not has_checkpoints) or (has_checkpoints and self.forced):
                 return None
             reason = f"has no {_HEADER} that `fit` can read"
-            raise self.refusal(reason, can_be_forced=bool(self.stored)) from None
-        if layout not in range(1, LAYOUT + 1):
-            reason = f"has format {layout}, and this Polyax reads 1 to {LAYOUT}"
+            raise self.refusal(reason, can_be_forced=has_checkpoints) from None
+        if header.layout > LAYOUT:
+            reason = f"has format {header.layout}, and this Polyax reads 1 to {LAYOUT}"
             raise self.refusal(reason, can_be_forced=False)
-        if layout < LAYOUT:
-            return Header(layout, layout, identity.get("metric"), identity)
-        return Header(layout, identity["first_format"], identity["choice"], identity["identity"])
+        return header
 
     def claim(self, choice: Choice | None, identity: Records, readable: list[Path]) -> None:
-        """Makes the folder this call's. One with checkpoints is only changed by the next save."""
+        """Makes the folder this call's. One with checkpoints changes once the next is whole."""
         first_layout = LAYOUT if self.header is None else self.header.first_layout
         self._unwritten = Header(LAYOUT, first_layout, choice, identity)
         self._writer.readable = [path for path in readable if path.parent.name == _CHECKPOINTS]
         if not self.stored:
-            self._write_header()
+            if self._hosts.rank == 0:
+                self._write_header()
+            self._check_shared(self.path / _HEADER)
 
     def _write_header(self) -> None:
         header = self._unwritten
         if header is None:
             return
+        content = {
+            "format": header.layout,
+            "first_format": header.first_layout,
+            "choice": header.choice,
+            "identity": header.identity,
+        }
+        draft = self.path / _CHECKPOINTS / _DRAFT
+        draft.parent.mkdir(exist_ok=True)
+        draft.write_text(json.dumps(content))
+        draft.replace(self.path / _HEADER)
         self._unwritten = None
-        if self._hosts.rank == 0:
-            content = {
-                "format": header.layout,
-                "first_format": header.first_layout,
-                "choice": header.choice,
-                "identity": header.identity,
-            }
-            (self.path / _CHECKPOINTS).mkdir(exist_ok=True)
-            (self.path / _DRAFT).write_text(json.dumps(content))
-            (self.path / _DRAFT).replace(self.path / _HEADER)
+
+    def _check_shared(self, written: Path) -> None:
         self._hosts.meet()
-        if not all(self._hosts.gather((self.path / _HEADER).exists())):
+        if not all(self._hosts.gather(written.exists())):
             raise ValueError(f"`checkpoint_dir` {self.path} must be one folder for all processes.")
 
     def is_due(self) -> bool:
@@ -170,7 +222,6 @@ class Folder:
         """Returns once the arrays are off the devices."""
         if self._token is not None and (self.path / _LOCK).read_text() != self._token:
             raise RuntimeError(f"Another call of `fit` has taken over {self.path}.")
-        self._write_header()
         records = moments.records(moment, self._hosts)
         self._writer.save(records, moments.arrays(moment), pin=records[moments.ENDS_THE_LEADER])
         self._saved_at = time.monotonic()

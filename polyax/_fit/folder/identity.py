@@ -9,22 +9,18 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from polyax._base import trees
 from polyax._base.aliases import Tree
-from polyax._fit.arrays import is_key
 from polyax._fit.call import Call
 from polyax._fit.data.feed import Feed, Source
-from polyax._fit.folder import fingerprints, traces
+from polyax._fit.folder import behaviour, fingerprints
+from polyax._fit.folder.behaviour import Probe
 from polyax._fit.folder.checkpoints import Records
 from polyax._fit.folder.fingerprints import Fingerprint
-from polyax._fit.folder.traces import Trace
-from polyax._fit.model.model import Weights
 from polyax._fit.optimizer import Builder
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure
-from polyax._fit.search.scoring import disturbed, finite
 from polyax._fit.search.step import Settings
 
 # The relative errors that other kernels may bring: a start may take matrix products to make.
@@ -38,40 +34,52 @@ class Identity(NamedTuple):
     Attributes:
         settings: The arguments that are plain values.
         arrays: Those of the arguments that are arrays, for each process that has others.
-        functions: The traces of the arguments that are functions.
-        shapes: For those of a batch, the shapes on which they were traced.
-        environment: What may change a trace though the call is the same.
+        probes: The behaviour of the loss and of the metric. Earlier releases have none.
+        shapes: For each of those, the shapes of the batch that was made up for it.
+        probed_parts: The micro-batches in which the loss was probed.
+        optimizer: A digest of the program of a user's optimizer, or None.
+        environment: What may change a program or its rounding though the call is the same.
         processes: Their number.
         micro_batches: Their number, which changes the keys of a score.
         first_batch: This shows nothing else of a loader.
         initial_score: And this, nothing else of a `validation` function.
-        nearby_loss: That of the first batch near the start, for when traces cannot be compared.
+        nearby_loss: In place of `probes`, earlier releases have the first batch's near the start.
     """
 
     settings: Records
     arrays: dict[str, list[Fingerprint]]
-    functions: dict[str, Trace]
-    shapes: dict[str, list[list[int]]]
+    probes: dict[str, list[Probe]]
+    shapes: dict[str, behaviour.Shapes]
+    probed_parts: int
+    optimizer: str | None
     environment: Records
     processes: int
     micro_batches: int
     first_batch: Fingerprint
     initial_score: float
-    nearby_loss: float
+    nearby_loss: float | None = None
 
     @classmethod
     def from_json(cls, stored: Records) -> Self:
         arrays = {name: [Fingerprint(*x) for x in own] for name, own in stored["arrays"].items()}
-        functions = {
-            name: Trace(graph, numbers, Fingerprint(*constants))
-            for name, (graph, numbers, constants) in stored["functions"].items()
+        probes = {
+            name: [Probe(Fingerprint(*batch), *rest) for batch, *rest in own]
+            for name, own in stored.get("probes", {}).items()
         }
-        typed: Records = {
-            "arrays": arrays,
-            "functions": functions,
-            "first_batch": Fingerprint(*stored["first_batch"]),
-        }
-        return cls(**stored | typed)
+        return cls(
+            settings=stored["settings"],
+            arrays=arrays,
+            probes=probes,
+            shapes=stored["shapes"],
+            probed_parts=stored.get("probed_parts", stored["micro_batches"]),
+            optimizer=stored.get("optimizer"),
+            environment=stored["environment"],
+            processes=stored["processes"],
+            micro_batches=stored["micro_batches"],
+            first_batch=Fingerprint(*stored["first_batch"]),
+            initial_score=stored["initial_score"],
+            nearby_loss=stored.get("nearby_loss"),
+        )
 
 
 class Comparison(NamedTuple):
@@ -79,19 +87,21 @@ class Comparison(NamedTuple):
 
     Attributes:
         differences: In words, what makes it another call.
-        undecided: The functions that other software or devices have traced in another way.
+        unproved: The functions that behave alike as far as was seen, but may have changed.
+        rewritten: Those of them that are known to have changed.
         other_shares: Whether other processes share the training data in another way.
     """
 
     differences: list[str]
-    undecided: list[str]
+    unproved: list[str]
+    rewritten: list[str]
     other_shares: bool
 
 
 def of(
     call: Call, job: Job, num_steps: int, initial_score: float, stored: Identity | None
 ) -> Identity:
-    """A function is traced on the shapes in `stored`, since a loader may start with any batch."""
+    """A function is probed as it was in `stored`, since a loader may start with any batch."""
     model = job.model
     arrays = {
         "params": [fingerprints.of([model.start.trained, model.fixed])],
@@ -101,21 +111,22 @@ def of(
     if job.judge.held_out is not None:
         arrays["validation"] = _of_source(job, job.judge.held_out.source, None)
 
-    measures = {"loss_fn": (Measure(model, train=True), job.data.first)}
-    if job.judge.meter.first is not None and call.metric is not None:
-        measures["metric"] = (Measure(model, call.metric), job.judge.meter.first)
-    functions = {}
-    shapes = {}
-    for name, (measure, feed) in measures.items():
-        own_shapes = [list(x.shape) for x in jax.tree.leaves(jax.eval_shape(_first_batch, feed))]
-        shapes[name] = own_shapes if stored is None else stored.shapes.get(name, own_shapes)
-        if list(map(len, shapes[name])) != list(map(len, own_shapes)):
-            continue  # a loader of several kinds of batch has started with another kind
-        if shapes[name] != own_shapes:
-            feed = _reshaped(job, feed, shapes[name])
-        functions[name] = _of_measure(measure, feed)
+    shapes = {"loss_fn": behaviour.shapes_of(job.data.first)}
+    scored = job.judge.meter.first if call.metric is not None else None
+    if scored is not None:
+        shapes["metric"] = behaviour.shapes_of(scored)
+    parts = call.micro_batches
+    if stored is not None:
+        shapes |= stored.shapes
+        # Fewer parts may not fit on these devices, so forcing must get round them.
+        parts = parts if call.force_resume else stored.probed_parts
+    probes = {"loss_fn": behaviour.of_the_loss(job, shapes["loss_fn"], parts, num_steps)}
+    if scored is not None:
+        metric = Measure(model, call.metric)
+        probes["metric"] = behaviour.of_the_metric(job, metric, scored, shapes["metric"])
+    optimizer = None
     if call.optimizer is not None:
-        functions["optimizer"] = _of_optimizer(Builder(call.optimizer, num_steps), job)
+        optimizer = _of_optimizer(Builder(call.optimizer, num_steps), job)
 
     return Identity(
         settings={
@@ -130,14 +141,15 @@ def of(
             "validation": [job.judge.function is None, job.judge.held_out is None],
         },
         arrays=arrays,
-        functions=functions,
+        probes=probes,
         shapes=shapes,
+        probed_parts=parts,
+        optimizer=optimizer,
         environment=_environment(job),
         processes=job.hosts.count,
         micro_batches=call.micro_batches,
         first_batch=of_batch(job.data.first),
         initial_score=initial_score,
-        nearby_loss=finite(job.judge.training_loss(disturbed(model.start), [job.data.first])),
     )
 
 
@@ -157,15 +169,20 @@ def compare(ours: Identity, theirs: Identity) -> Comparison:
         else:
             differences.append(name)
 
-    undecided = []
-    for name in sorted(ours.functions.keys() & theirs.functions.keys()):
-        own_trace = ours.functions[name]
-        stored_trace = theirs.functions[name]
-        if own_trace.graph != stored_trace.graph and not same_environment:
-            undecided.append(name)
-        elif not own_trace.matches(stored_trace):
-            differences.append(_with_the_numbers(name, own_trace, stored_trace))
-    return Comparison(list(dict.fromkeys(differences)), undecided, other_shares)
+    same_kernels = ours.environment | {"polyax": ""} == theirs.environment | {"polyax": ""}
+    unproved = []
+    rewritten = []
+    for name, probes in ours.probes.items():
+        stored_probes = theirs.probes.get(name, [])
+        likeness = behaviour.likeness(probes, stored_probes, same_kernels)
+        if not likeness.behave_alike:
+            differences.append(name)
+        elif not likeness.same_program:
+            unproved.append(name)
+            rewritten += [name] if same_kernels and likeness.were_compared else []
+    if same_environment and ours.optimizer != theirs.optimizer:
+        differences.append("optimizer")
+    return Comparison(list(dict.fromkeys(differences)), unproved, rewritten, other_shares)
 
 
 def _match(name: str, ours: Fingerprint, theirs: Fingerprint) -> bool:
@@ -176,22 +193,10 @@ def is_first_batch(feed: Feed, stored: Identity) -> bool:
     return _match("data", of_batch(feed), stored.first_batch)
 
 
-def _with_the_numbers(name: str, ours: Trace, theirs: Trace) -> str:
-    earlier = ", ".join(theirs.numbers_beyond(ours))
-    now = ", ".join(ours.numbers_beyond(theirs))
-    if earlier and now:
-        return f"{name} (it had {earlier}, and has {now})"
-    return name
-
-
 def plain_keywords(call: Call) -> Records:
     """Those of a `partial`, which can be compared whatever has become of the optimizer's code."""
     keywords = getattr(call.optimizer, "keywords", {})
     return {name: x for name, x in keywords.items() if isinstance(x, bool | int | float | str)}
-
-
-def _first_batch(feed: Feed) -> Tree:
-    return feed.batch(0)
 
 
 def of_batch(feed: Feed) -> Fingerprint:
@@ -205,37 +210,18 @@ def _of_source(job: Job, source: Source, num_steps: int | None) -> list[Fingerpr
     return [own] if all(other == own for other in of_all) else of_all
 
 
-def _reshaped(job: Job, feed: Feed, shapes: list[list[int]]) -> Feed:
-    """A batch of zeros like that of the feed, but of these shapes."""
-    batch = feed.batch(0)
-    leaves = [
-        leaf if is_key(leaf) else np.zeros(shape, leaf.dtype)
-        for leaf, shape in zip(jax.tree.leaves(batch), shapes, strict=True)
-    ]
-    return job.data.layout.deliver(Feed(trees.structure(batch).unflatten(leaves)))
+def _of_optimizer(make: Builder, job: Job) -> str:
+    """A schedule or a limit may show at one step of a run alone, so no few steps can probe it."""
 
-
-def _of_measure(measure: Measure, feed: Feed) -> Trace:
-    def result(weights: Weights, fixed: list[jax.Array], batch: Tree, key: jax.Array) -> Tree:
-        if measure.metric is not None:
-            return measure.of_part(weights, fixed, batch, key)["loss"]
-        outcome = measure.model.loss(weights, fixed, batch, key)
-        return outcome.entries["loss"], outcome.state
-
-    model = measure.model
-    batch = jax.eval_shape(_first_batch, feed)
-    return traces.of(result, model.start, model.fixed, batch, jax.random.key(0))
-
-
-def _of_optimizer(make: Builder, job: Job) -> Trace:
-    def step(settings: Settings, params: Tree, gradient: Tree, loss: jax.Array) -> Tree:
+    def step(settings: Settings, params: Tree, state: Tree, loss: jax.Array) -> Tree:
         tx = make(settings)
-        return tx.update(gradient, tx.init(params), params, value=loss)
+        return tx.init(params), tx.update(params, state, params, value=loss)
 
     trained = job.model.start.trained
     loss = jax.ShapeDtypeStruct((), trees.working_dtype(trained))
-    made_by = f"{_own_source()} {_version('optax')}"
-    return traces.of(step, job.first, trained, trained, loss, made_by=made_by)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), trained)
+    state = jax.eval_shape(make(job.first).init, shapes)
+    return behaviour.digest(jax.jit(step).lower(job.first, shapes, state, loss))
 
 
 @functools.cache

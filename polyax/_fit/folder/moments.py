@@ -47,6 +47,7 @@ def records(moment: Moment, hosts: Hosts) -> Records:
         "state_format": states.VERSION,
         "num_steps": moment.num_steps,
         "is_extended": moment.is_extended,
+        "is_unranked": moment.is_unranked,
         ENDS_THE_LEADER: moment.progress is not None and moment.runs[-1].end != UNDER_WAY,
     }
 
@@ -75,7 +76,7 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
     stored = checkpoints.read_records(checkpoint)
     runs = [_run(record) for record in stored["runs"]]
     goes_on = runs[-1].end == UNDER_WAY or with_an_ended_run
-    blank = job.stepper.blank
+    blank = job.stepper_of(runs[-1]).blank
     state_format = stored.get("state_format", 5)  # which was the last not to be recorded
     is_released = state_format < states.VERSION
     shapes = checkpoints.read_shapes(checkpoint, blank.step.sharding) if is_released else {}
@@ -96,7 +97,7 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
         parts, names = released.parts_of(stored, blank, shapes)
         parts = _read_parts(checkpoint, parts, names)
     if is_released:
-        parts = released.current_parts(parts, job)
+        parts = released.current_parts(parts, blank, job)
 
     leading = parts.pop("leading", job.model.start)
     moment = Moment(
@@ -107,6 +108,7 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
         progress=None,
         num_steps=stored.get("num_steps", 0),
         is_extended=stored.get("is_extended", False),
+        is_unranked=stored.get("is_unranked", False),
     )
     if not goes_on:
         return moment

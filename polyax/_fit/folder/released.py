@@ -103,11 +103,10 @@ def parts_of(stored: Records, blank: Carry, shapes: Shapes) -> Parts:
     return Parts({part: tree for part, tree in blanks.items() if part not in left_out}, names)
 
 
-def current_parts(parts: dict[str, Tree], job: Job) -> dict[str, Tree]:
+def current_parts(parts: dict[str, Tree], blank: Carry, job: Job) -> dict[str, Tree]:
     """With the fields that a `Carry` has gained, and the optimizer's state upgraded."""
     if "optimizer" in parts:
-        blank = job.stepper.blank.optimizer
-        state = upgrade.into(blank, parts["optimizer"], parts["weights"].trained)
+        state = upgrade.into(blank.optimizer, parts["optimizer"], parts["weights"].trained)
         parts = parts | {"optimizer": state}
     gained = {"left_out": np.zeros((), np.int32), "loss_scale": LossScale.first()}
     return job.data.layout.placed(gained) | parts

@@ -2,12 +2,13 @@
 
 A folder is refused, unless the user forces it, at the first of these that fails:
 
-1. The settings, the arrays and the traces in its `identity` are this call's.
-2. If a function has no trace that can be compared, the initial score is the stored one.
+1. The settings, the arrays and the behaviour in its `identity` are this call's.
+2. If a function may have changed unseen, the initial score is the stored one.
 3. In that case too, so is the score of the best weights.
+4. If its search has finished, the data are no loader, which cannot be checked.
 
-A function has no such trace if it is the `validation`, or if other software or devices have traced
-it in another way. A larger `num_steps` is no difference: see `extending`.
+A function may have changed unseen if it is the `validation`, or if JAX makes another program of it.
+A larger `num_steps` is no difference: see `extending`.
 """
 
 import math
@@ -21,7 +22,8 @@ from polyax._fit.folder.identity import Identity
 from polyax._fit.folder.verdict import OTHER_PROCESSES, Verdict
 from polyax._fit.model.model import Weights
 from polyax._fit.search.job import Job
-from polyax._fit.search.search import Search
+from polyax._fit.search.scoring import disturbed, finite
+from polyax._fit.search.search import Search, next_run
 from polyax._fit.search.standing import Moment, Standing
 from polyax._fit.warn import warn
 
@@ -31,6 +33,15 @@ _OTHER_BATCHES = (
     "The loader does not start with the batch that it gave when `checkpoint_dir` was begun. If it "
     "reshuffles, further steps may get other batches than an unbroken run would have had. If its "
     "data have changed, name a new folder: this one holds a model of the earlier data."
+)
+
+_REWRITTEN = (
+    "`{}` has changed since `checkpoint_dir` was written, but computes the same on the batches "
+    "that `fit` has tried. If the change matters elsewhere, name a new folder."
+)
+_FINISHED_ON_A_LOADER = (
+    "holds a finished search on a loader, and `fit` cannot tell whether that still gives the same "
+    "data"
 )
 
 
@@ -90,6 +101,10 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
             f"of {moment.num_steps} finishes it, and gives the best parameters of all"
         )
         raise folder.refusal(reason, can_be_forced=False)
+    search.standing.take(moment)
+    is_finished = progress is None and next_run(job, search.standing) is None
+    if is_finished and not job.data.source.steady and not folder.forced:
+        raise folder.refusal(_FINISHED_ON_A_LOADER)
     if differences:
         warn(
             f"`checkpoint_dir` is from another call, which differs in: {', '.join(differences)}. "
@@ -121,28 +136,17 @@ def _verdict(own: Identity, stored: Identity, job: Job) -> Verdict:
     opaque = judge.function is not None or (
         judge.held_out is not None and not judge.held_out.source.steady
     )
-    rests_on_scores = opaque or bool(comparison.undecided)
+    rests_on_scores = opaque or bool(comparison.unproved)
     warnings = []
     if comparison.other_shares or (not steady and not same_processes):
         warnings.append(OTHER_PROCESSES.format(stored.processes))
-    for name in comparison.undecided:
-        changed = sorted(
-            stored.functions[name].counted().keys() ^ own.functions[name].counted().keys()
-        )
-        if changed:
-            warnings.append(
-                f"`checkpoint_dir` is from other software or devices, where `{name}` had other "
-                f"constants: {', '.join(changed[:5])} differ. If that is a change of yours, name a "
-                "new folder: this one holds a model that was trained before it."
-            )
+    warnings += map(_REWRITTEN.format, comparison.rewritten)
     differences = comparison.differences
     same_batch = scored_alike and identity.is_first_batch(job.data.first, stored)
-    if (
-        "loss_fn" in comparison.undecided
-        and same_batch
-        and not _is_near(own.nearby_loss, stored.nearby_loss)
-    ):
-        differences = [*differences, "loss_fn"]
+    if stored.nearby_loss is not None and same_batch:
+        nearby = job.judge.training_loss(disturbed(job.model.start), [job.data.first])
+        if not _is_near(finite(nearby), stored.nearby_loss):
+            differences = [*differences, "loss_fn"]
     return Verdict(
         differences=differences,
         scored_alike=scored_alike,

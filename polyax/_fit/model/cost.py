@@ -18,6 +18,7 @@ from polyax._leaves.description import Corrections, describe
 from polyax._leaves.shapes import MatrixShape
 
 Choice: TypeAlias = dict[str, int | str]  # keywords of `auto`
+ADAM: Choice = {"preconditioner": "adam"}
 
 _BLOCK_SIZES = 128, 64, 32
 _SHARE = 0.5  # of the gradient's price, which SOAP may add
@@ -160,4 +161,4 @@ def choose(
         cheap = device.price(_rotations(matrices, block_size)) <= affordable
         if cheap and _fits_in_memory(params, matrices, block_size):
             return {"block_size": block_size}
-    return {"preconditioner": "adam"}
+    return ADAM

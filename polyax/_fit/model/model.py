@@ -1,5 +1,6 @@
 """The user's parameters, model state and loss, as lists of arrays and a function of them."""
 
+import copy
 from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +16,8 @@ from polyax._fit.model import signatures
 from polyax._fit.model.clocks import Clocks
 
 T = TypeVar("T")
+
+_STATISTICS = "_overwrite_with_gradient"  # the scales of float8
 
 
 class Weights(NamedTuple):
@@ -40,17 +43,31 @@ def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _with_numbers_as_arrays(name: str, tree: Tree, kinds: Any) -> Tree:
+def _as_arrays(tree: Tree, kinds: Any) -> Tree:
     """A number in a dictionary, list or tuple is data. One in a module is a setting."""
-    converted = jax.tree.map(
+    return jax.tree.map(
         lambda leaf: np.asarray(leaf) if isinstance(leaf, kinds) else leaf,
         tree,
         is_leaf=lambda node: not isinstance(node, dict | list | tuple),
     )
+
+
+def _with_numbers_as_arrays(name: str, tree: Tree, kinds: Any) -> Tree:
+    converted = _as_arrays(tree, kinds)
     for path, leaf in jax.tree.leaves_with_path(converted):
         if isinstance(leaf, np.ndarray):
             check_range(name, path, leaf)
     return converted
+
+
+def _check_no_statistics(trained: Tree) -> None:
+    for path, _ in jax.tree.leaves_with_path(trained):
+        if _STATISTICS in jax.tree_util.keystr(path):
+            raise ValueError(
+                f"`params` has Flax's collection `{_STATISTICS}`, whose entries are replaced by "
+                "their gradients. `fit` would train them as weights. Use a loop of your own with "
+                "Flax's `TrainState` and `polyax.auto`."
+            )
 
 
 class _Slots:
@@ -109,6 +126,7 @@ class Model:
         marks = trees.static_mask("frozen", False if frozen is None else frozen, self._params)
         self.frozen = [i for i, mark in enumerate(jax.tree.leaves(marks)) if mark]
         self._freeze(set(self.frozen))
+        _check_no_statistics(self._trained.alone(self._trained.values))
         self.clocks = Clocks()
         self.idle: set[int] = set()
 
@@ -134,6 +152,20 @@ class Model:
         # A weakly typed array would come back from the first step as a strong one.
         state = [jnp.asarray(leaf, leaf.dtype) for leaf in placed(self._state.values)]
         self.start = Weights(self._trained.alone(trained), state)
+
+    def whole_numbers(self) -> dict[str, "Model"]:
+        """For each Python integer in `params` that is not frozen, a model that trains it alone."""
+        leaves = jax.tree.leaves_with_path(self._params)
+        as_data = jax.tree.leaves(_as_arrays(self._params, int))
+        models = {}
+        for i, (path, leaf) in enumerate(leaves):
+            if type(leaf) is int and as_data[i] is not leaf and i not in self._frozen:
+                model = copy.copy(self)
+                changed = [np.float32(x) if j == i else x for j, (_, x) in enumerate(leaves)]
+                model._params = trees.structure(self._params).unflatten(changed)
+                model._freeze(set(range(len(leaves))) - {i})
+                models[jax.tree_util.keystr(path)] = model
+        return models
 
     def freeze_idle(self, placed: Callable[[Tree], Tree]) -> None:
         if self.idle:

@@ -79,6 +79,7 @@ def prepare(
             raise
         data.unsplit()  # a loss that was written for explicit shardings and a whole batch
         survey = of_feed(model, data.first, key, micro_batches)
+    _check_whole_numbers(model, data, key, micro_batches)
     model.clocks = survey.clocks
     model.idle = set(survey.unreached)
 
@@ -93,6 +94,21 @@ def prepare(
     if kinds is not None or all_idle:
         model.freeze_idle(data.layout.placed)
     return survey
+
+
+def _check_whole_numbers(model: Model, data: Data, key: jax.Array, micro_batches: int) -> None:
+    """An integer that the loss can use as a float may be a setting, or a weight typed as `0`."""
+    for path, variant in model.whole_numbers().items():
+        variant.place(data.layout.placed)
+        try:
+            has_a_gradient = not of_feed(variant, data.first, key, micro_batches).unreached
+        except Exception:  # the loss needs it as an integer, such as for a shape
+            continue
+        if has_a_gradient:
+            raise TypeError(
+                f"`params{path}` is an integer, which would not train. Write it as a float, such "
+                "as 0.0. If it is a setting, mark it in `frozen`."
+            )
 
 
 def _have_one_structure(data: Data) -> bool:

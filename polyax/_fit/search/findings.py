@@ -19,6 +19,10 @@ from polyax._fit.search.standing import Standing
 from polyax._fit.search.step import Carry
 from polyax._fit.warn import warn
 
+_SHORT = 100  # steps
+_FAST = 0.1  # of the score, in the last third of a run
+_SOLVED = 1e-3  # of the initial score
+
 
 def _check_start(job: Job) -> None:
     loss = job.judge.training_loss(job.model.start, job.judge.sample.feeds).get("loss", 0)
@@ -130,7 +134,7 @@ def _rose_while_the_loss_fell(run: Run, initial_score: float) -> bool:
     return initial_score < min(run.scores) and run.scores[0] <= later < math.inf
 
 
-def check_outcome(result: Fit, num_steps: int) -> None:
+def check_outcome(result: Fit, num_steps: int, is_unranked: bool) -> None:
     if all(run.end == "diverged" and run.score == math.inf for run in result.runs):
         raise RuntimeError(_all_diverged(result.runs))
     if result.score == math.inf:
@@ -150,7 +154,13 @@ def check_outcome(result: Fit, num_steps: int) -> None:
             f"`data` ran out after {last.steps} of {num_steps} steps, so the rate had not decayed. "
             "Pass a `num_steps` that it can serve, or data that can start again."
         )
-    if not result.score < result.initial_score:
+    if is_unranked:
+        warn(
+            "The gradient of `loss_fn` is not the slope of its value, so that value cannot rank "
+            "parameters. `fit` has made one run, and returns its last ones. For a search, pass a "
+            "`validation` function or a `metric` that measures what you want."
+        )
+    elif not result.score < result.initial_score:
         warn(
             f"No run improved on the initial score of {result.initial_score:.4g}, so `fit` returns "
             "the initial parameters. Look at `polyax.plot.fit(result)`. If the training loss is "
@@ -166,6 +176,19 @@ def check_outcome(result: Fit, num_steps: int) -> None:
             "large constant, check that the inputs tell something of the targets, and that no "
             "layer starts so that it gets no gradient. More `runs` try higher rates."
         )
+    elif _was_too_short(best, result.initial_score, num_steps):
+        warn(
+            f"A run of {num_steps} steps was too short: its score was still falling fast at the "
+            "end. Raise `num_steps` or `epochs`."
+        )
+
+
+def _was_too_short(run: Run, initial_score: float, num_steps: int) -> bool:
+    """A longer run gains as much in its last third from the decay of its rate alone."""
+    is_solved = abs(run.score) < _SOLVED * abs(initial_score)
+    late_gain = run.best_until(2 / 3 * num_steps) - run.score
+    is_falling = _FAST * abs(run.score) < late_gain < math.inf
+    return num_steps < _SHORT and run.end == "finished" and is_falling and not is_solved
 
 
 def _all_diverged(runs: tuple[Run, ...]) -> str:

@@ -1,11 +1,13 @@
 """What is the same in all the runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from polyax._fit.data.streams import Data
 from polyax._fit.hosts import Hosts
 from polyax._fit.model.cost import Choice
 from polyax._fit.model.model import Model
+from polyax._fit.result import Run
 from polyax._fit.search.journal import Journal
 from polyax._fit.search.scoring import Judge
 from polyax._fit.search.step import Settings, Stepper
@@ -33,6 +35,8 @@ class Job(NamedTuple):
     """A call of `fit`, ready to run.
 
     Attributes:
+        stepper: That of the first run.
+        with_adam: Returns that of the runs with Adam's preconditioner, if the search may try it.
         first: The settings of the first run.
         most_runs: The most that the search may start.
         choice: The keywords that `fit` chose for `auto`, or None for a user's optimizer.
@@ -42,6 +46,7 @@ class Job(NamedTuple):
     model: Model
     data: Data
     stepper: Stepper
+    with_adam: Callable[[], Stepper] | None
     judge: Judge
     hosts: Hosts
     journal: Journal
@@ -50,3 +55,8 @@ class Job(NamedTuple):
     most_runs: int
     choice: Choice | None
     show: bool
+
+    def stepper_of(self, run: Run) -> Stepper:
+        if run.preconditioner is None or self.with_adam is None:
+            return self.stepper
+        return self.with_adam()

@@ -24,14 +24,19 @@ def finite(scores: dict[str, float]) -> float:
     return score if math.isfinite(score) else math.inf
 
 
+def pattern(like: jax.Array) -> jax.Array:
+    """Irregular numbers in [−1, 1], which are the same on every device and in every layout."""
+    wave = jnp.zeros_like(like)
+    for axis in range(like.ndim):
+        wave = 1.7 * wave + jax.lax.broadcasted_iota(like.dtype, like.shape, axis) % 101
+    return jnp.cos(2.4 * wave + 1)
+
+
 def disturbed(weights: Weights) -> Weights:
     """Other parameters nearby. Many losses are special at the start, as where a head is zero."""
 
     def disturb(leaf: jax.Array) -> jax.Array:
-        wave = jnp.zeros_like(leaf)
-        for axis in range(leaf.ndim):
-            wave = 1.7 * wave + jax.lax.broadcasted_iota(leaf.dtype, leaf.shape, axis) % 101
-        return leaf + (0.1 * jnp.abs(leaf) + 0.02) * jnp.cos(2.4 * wave + 1)
+        return leaf + (0.1 * jnp.abs(leaf) + 0.02) * pattern(leaf)
 
     shardings = jax.tree.map(lambda leaf: leaf.sharding, weights.trained)
     program = jax.jit(lambda tree: jax.tree.map(disturb, tree), out_shardings=shardings)

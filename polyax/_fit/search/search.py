@@ -4,10 +4,12 @@ import math
 
 from polyax._fit.arrays import copied
 from polyax._fit.data.feed import Position
+from polyax._fit.model.cost import ADAM
 from polyax._fit.result import UNDER_WAY, Fit, Run
-from polyax._fit.search import findings, policy, training
+from polyax._fit.search import findings, policy, surrogates, training
 from polyax._fit.search.job import Job
 from polyax._fit.search.standing import Moment, Progress, Standing
+from polyax._fit.search.step import Carry
 from polyax._fit.search.training import Store, Training
 from polyax._fit.termination import Notice
 
@@ -18,9 +20,14 @@ def next_run(job: Job, standing: Standing) -> Run | None:
     if not runs:
         return Run(*job.first)
     assert runs[-1].end != UNDER_WAY
-    if len(runs) >= job.most_runs or runs[-1].end == "out of data" or standing.is_extended:
+    if len(runs) >= job.most_runs or runs[-1].end == "out of data":
         return None
-    return policy.next_run(runs, standing.num_steps, job.judge.validated, standing.initial_score)
+    if standing.is_extended or standing.is_unranked:
+        return None
+    may_take_adam = job.with_adam is not None
+    return policy.next_run(
+        runs, standing.num_steps, job.judge.validated, standing.initial_score, may_take_adam
+    )
 
 
 class Search:
@@ -63,6 +70,7 @@ class Search:
             run = Training(job, standing, self._progress.carry, store, notice)
             self._progress = None  # the run overwrites these arrays
             end = run.to_the_end(position)
+            self._keep_the_end_of_a_surrogate(end.carry)
             training.settle(job, standing)
             if store is not None:  # a later call may extend the run that leads
                 leads = policy.leader([*standing.rivals, standing.run]) is standing.run
@@ -71,6 +79,21 @@ class Search:
                 findings.check_first_run(job, standing, end.carry)
             del run, end  # with the optimizer's state, before the next is made
 
+    def _keep_the_end_of_a_surrogate(self, end: Carry) -> None:
+        """Once, after the first run that has not diverged, and only if the loss is the score."""
+        job = self._job
+        standing = self.standing
+        sound = [run for run in standing.runs if run.end != "diverged" and run.scores]
+        is_first = sound == [standing.run] and not standing.is_extended
+        if not is_first or job.judge.validated or job.judge.meter.measure.metric is not None:
+            return
+        last = job.stepper.candidates(end)[0]
+        if surrogates.is_surrogate(job, last):
+            standing.is_unranked = True
+            standing.best = copied(last)
+            run = standing.run
+            standing.change(score=run.scores[-1], best_step=run.steps, averaged=False)
+
     def _begin_a_run(self) -> bool:
         run = next_run(self._job, self.standing)
         if run is None:
@@ -78,7 +101,7 @@ class Search:
         if any(earlier.score < math.inf for earlier in self.standing.runs):
             self._job.judge.sample.close()
         self.standing.begin(run)
-        self._progress = Progress(self._job.stepper.start(), Position())
+        self._progress = Progress(self._job.stepper_of(run).start(), Position())
         return True
 
     def result(self) -> Fit:
@@ -89,7 +112,9 @@ class Search:
             weights = copied(weights)
         optimizer = "your optimizer"
         if self._job.choice is not None:
-            keywords = (f"{name}={value!r}" for name, value in self._job.choice.items())
+            took_adam = any(run.score == score and run.preconditioner for run in self.standing.runs)
+            choice = ADAM if took_adam else self._job.choice
+            keywords = (f"{name}={value!r}" for name, value in choice.items())
             optimizer = f"auto({', '.join(keywords)})"
         return Fit(
             params=model.params(weights.trained),

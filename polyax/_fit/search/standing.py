@@ -35,6 +35,7 @@ class Moment(NamedTuple):
     progress: Progress | None
     num_steps: int
     is_extended: bool
+    is_unranked: bool
 
 
 class Standing:
@@ -48,6 +49,7 @@ class Standing:
         leading: The best weights of the runs before it, or the initial ones if none is better.
         num_steps: The length of a run.
         is_extended: Whether the last run goes on past the length at which it won the search.
+        is_unranked: Whether the score is a surrogate's value, so that the latest weights win.
     """
 
     def __init__(self, start: Weights, initial_score: float, num_steps: int) -> None:
@@ -58,6 +60,7 @@ class Standing:
         self.leading = start
         self.num_steps = num_steps
         self.is_extended = False
+        self.is_unranked = False
 
     @property
     def run(self) -> Run:
@@ -70,7 +73,7 @@ class Standing:
 
     def winner(self) -> Winner:
         earlier = min([self.initial_score, *(run.score for run in self.rivals)])
-        if self.runs and self.run.score < earlier:
+        if self.runs and (self.run.score < earlier or self.is_unranked):
             return Winner(self.run.score, self.best)
         return Winner(earlier, self.leading)
 
@@ -92,6 +95,7 @@ class Standing:
             progress=progress,
             num_steps=self.num_steps,
             is_extended=self.is_extended,
+            is_unranked=self.is_unranked,
         )
 
     def take(self, moment: Moment) -> None:
@@ -99,6 +103,7 @@ class Standing:
         self.best = moment.best
         self.leading = moment.leading
         self.is_extended = moment.is_extended
+        self.is_unranked = moment.is_unranked
 
     def score_again(self, judge: Judge) -> None:
         """Brings the scores of the kept weights up to date. The others can no longer win."""

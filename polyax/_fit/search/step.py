@@ -271,6 +271,7 @@ class Stepper:
 
     Attributes:
         steps: What it compiles.
+        compiler_options: XLA's, for that.
         blank: The shapes and the shardings of a `Carry`.
         answers_with_average: Whether the optimizer's answer is not the current parameters.
     """
@@ -284,6 +285,7 @@ class Stepper:
         compiler_options: dict[str, Any],
     ) -> None:
         self.steps = steps
+        self.compiler_options = compiler_options
         self._layout = layout
         self._key = layout.placed(key)
         jit = functools.partial(jax.jit, compiler_options=compiler_options)

@@ -46,12 +46,14 @@ class Training:
         self._standing = standing
         self._store = store
         self._notice = notice
+        # A loader may launch collectives too, which all the processes must do in one order.
+        is_one_process = job.hosts.count == 1
         self._pipeline = Pipeline(
-            job.stepper,
+            job.stepper_of(standing.run),
             carry,
             Settings(standing.run.scale, standing.run.weight_decay),
             depth=job.schedule.prefetch,
-            in_a_thread=job.data.source.slow and job.schedule.prefetch > 0,
+            in_a_thread=job.data.source.slow and job.schedule.prefetch > 0 and is_one_process,
         )
         self._bar = ProgressBar(f"run {len(standing.runs)}", job.schedule.num_steps, job.show)
         self._first_step = self._pipeline.step
@@ -73,7 +75,7 @@ class Training:
                 self._train(position)
             return Progress(self._pipeline.carry(), self._next_position)
         except (Exception, SystemExit):
-            # A dying worker of PyTorch raises wherever this thread is, as a second signal does.
+            # A dying worker of PyTorch raises wherever this thread is.
             if self._notice.received and not self._has_stopped and hosts.count == 1:
                 self._save_if_due(self._next_position)
             raise
@@ -226,8 +228,10 @@ class Training:
         entries = [self._job.judge.scores(weights) for weights in candidates]
         score = finite(entries[0])
         average_score = finite(entries[1]) if len(entries) > 1 else math.inf
+        if standing.is_unranked:
+            average_score = math.inf
         least = min(score, average_score)
-        if least <= run.score and least < math.inf:
+        if (least <= run.score or standing.is_unranked) and least < math.inf:
             averaged = average_score < score
             standing.best = copied(candidates[1] if averaged else candidates[0])
             standing.change(score=least, best_step=step, averaged=averaged)
