@@ -16,10 +16,14 @@ Array = np.ndarray
 def _katyusha_epoch(
     rows: Array, order: Array, mu: float, anchor: Array, y: Array, z: Array
 ) -> Array:
-    bound, slopes = 0.25, -1 / (1 + np.exp(rows @ anchor))
+    bound = 0.25
+    slopes = -1 / (1 + np.exp(rows @ anchor))
     share = min(np.sqrt(order.size * mu / (3 * bound)), 0.5)
-    rate, full = 1 / (3 * share * bound), slopes @ rows / len(rows)
-    total, weights, weight = np.zeros_like(y), 0.0, 1.0
+    rate = 1 / (3 * share * bound)
+    full = slopes @ rows / len(rows)
+    total = np.zeros_like(y)
+    weights = 0.0
+    weight = 1.0
     for i in order:
         score = 0.0
         for j in range(y.size):
@@ -31,13 +35,15 @@ def _katyusha_epoch(
             z[j] = (z[j] - rate * estimate) / (1 + rate * mu)
             y[j] = (3 * bound * y[j] - estimate) / (3 * bound + mu)
             total[j] += weight * y[j]
-        weights, weight = weights + weight, weight * (1 + rate * mu)
+        weights = weights + weight
+        weight = weight * (1 + rate * mu)
     return total / weights
 
 
 def katyusha(rows: Array, mu: float) -> Iterator[tuple[int, Array]]:
     """Allen-Zhu, JMLR, 2018, Algorithm 1, with epochs of 2n steps."""
-    rng, (anchor, y, z) = np.random.default_rng(0), np.zeros((3, rows.shape[1]))
+    rng = np.random.default_rng(0)
+    (anchor, y, z) = np.zeros((3, rows.shape[1]))
     for epoch in itertools.count(1):
         anchor = _katyusha_epoch(
             rows, rng.integers(len(rows), size=2 * len(rows)), mu, anchor, y, z
@@ -52,8 +58,10 @@ def _point_saga_pass(
     shrink = 1 / (1 + rate * mu)
     for i in order:
         z = x + rate * (table[i] - mean)
-        score, reach = shrink * (rows[i] @ z), shrink * rate * (rows[i] @ rows[i])
-        low, high = 0.0, 1.0
+        score = shrink * (rows[i] @ z)
+        reach = shrink * rate * (rows[i] @ rows[i])
+        low = 0.0
+        high = 1.0
         for _ in range(48):  # the size of the loss's slope at the proximal point
             slope = (low + high) / 2
             low, high = (
@@ -68,9 +76,12 @@ def _point_saga_pass(
 
 def point_saga(rows: Array, mu: float) -> Iterator[tuple[int, Array]]:
     """Defazio, NeurIPS, 2016, with the step size of its Theorem 5."""
-    n, bound, rng = len(rows), 0.25 + mu, np.random.default_rng(0)
+    n = len(rows)
+    bound = 0.25 + mu
+    rng = np.random.default_rng(0)
     rate = (((n - 1) ** 2 + 4 * n * bound / mu) ** 0.5 - (n - 1)) / (2 * bound * n)
-    (x, mean), table = np.zeros((2, rows.shape[1])), np.zeros_like(rows)
+    (x, mean) = np.zeros((2, rows.shape[1]))
+    table = np.zeros_like(rows)
     for passes in itertools.count(1):
         _point_saga_pass(rows, rng.integers(n, size=n), mu, rate, x, table, mean)
         yield passes, x

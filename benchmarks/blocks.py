@@ -24,7 +24,8 @@ _PRODUCTS_A_SIDE = (
 
 
 def matmul_rate() -> float:
-    square, multiply = jnp.ones((2048, 2048)), jax.jit(jnp.matmul)
+    square = jnp.ones((2048, 2048))
+    multiply = jax.jit(jnp.matmul)
     times = timeit.repeat(lambda: multiply(square, square).block_until_ready(), number=1, repeat=6)
     return 2 * 2048**3 / min(times)
 
@@ -34,13 +35,15 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--sizes", type=int, nargs="+", default=[32, 128])
     arguments = parser.parse_args()
-    rng, optimizers = np.random.default_rng(0), {0: optax.adamw(1e-3)}
+    rng = np.random.default_rng(0)
+    optimizers = {0: optax.adamw(1e-3)}
     optimizers |= {size: polyax.auto(10_000, block_size=size) for size in arguments.sizes}
 
     def draw() -> list[jax.Array]:
         return [jnp.array(0.02 * rng.standard_normal(shape, np.float32)) for shape in SHAPES]
 
-    gradients, times = [draw() for _ in range(5)] * 2, {size: [] for size in optimizers}
+    gradients = [draw() for _ in range(5)] * 2
+    times = {size: [] for size in optimizers}
     carries = {size: (params := draw(), tx.init(params)) for size, tx in optimizers.items()}
     programs = {
         size: jax.jit(functools.partial(step_cost.step, tx), donate_argnums=(0, 1))
@@ -53,9 +56,12 @@ def main() -> None:
                 carries[size] = jax.block_until_ready(program(*carries[size], gradient, 2.0))
             times[size].append((time.perf_counter() - began) / len(gradients))
 
-    rate, entries, rows = matmul_rate(), sum(x.size for x in gradients[0]), []
+    rate = matmul_rate()
+    entries = sum(x.size for x in gradients[0])
+    rows = []
     for size in arguments.sizes:
-        ratios, seconds = np.divide(times[size], times[0])[1:], np.median(times[size][1:])
+        ratios = np.divide(times[size], times[0])[1:]
+        seconds = np.median(times[size][1:])
         operations = 2 * _PRODUCTS_A_SIDE * 2 * size * entries
         rows.append(
             [

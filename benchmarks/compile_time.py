@@ -25,15 +25,16 @@ OPTIMIZERS = {
 
 def measure(layers: int, w: int, turns: int) -> list[str]:
     shapes = [*[(w, w)] * 4, (w, 4 * w), (4 * w, w), (w,), (w,), (4 * w,)] * layers
-    rng, programs, carries, seconds = np.random.default_rng(0), [], [], []
+    rng = np.random.default_rng(0)
+    programs = []
+    carries = []
+    seconds = []
     gradient = jax.device_put([0.03 * rng.standard_normal(x, np.float32) for x in shapes])
     for tx in OPTIMIZERS.values():
         params = [x.copy() for x in gradient]
         carries.append((params, tx.init(params)))
-        began, program = (
-            time.process_time(),
-            jax.jit(functools.partial(step, tx), donate_argnums=(0, 1)),
-        )
+        began = time.process_time()
+        program = jax.jit(functools.partial(step, tx), donate_argnums=(0, 1))
         programs.append(program.lower(*carries[-1], gradient, 2.0).compile())
         seconds.append(time.process_time() - began)
     times = np.zeros((turns, 2))

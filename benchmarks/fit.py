@@ -60,12 +60,14 @@ def _peers(name: str, arguments: Any) -> Peers:
     """A pretrained model is too slow for the whole. It gets AdamW's rate, on one seed, and the unit
     that `no_tuning` has measured.
     """
-    adamw, setup = Sweep(name, "AdamW", arguments), setup_of(name, arguments.data_dir)
+    adamw = Sweep(name, "AdamW", arguments)
+    setup = setup_of(name, arguments.data_dir)
     if rate := WORKLOADS[name].usual_rate:
         best = adamw.near(((rate, LINEAR, 1.0), 0.0), 1)
         unit = baseline((name, arguments))[0].unit
         return Peers({"AdamW": adamw}, {"AdamW": adamw.test(best, 1)}, best, unit)
-    muon, free = Sweep(name, "Muon", arguments), Sweep(name, "ScheduleFree+", arguments)
+    muon = Sweep(name, "Muon", arguments)
+    free = Sweep(name, "ScheduleFree+", arguments)
     best = adamw.with_decay(adamw.tuned(0.0, (LINEAR, COSINE), 1.0, SEEDS))
     tests = {
         "AdamW": adamw.test(best),
@@ -84,8 +86,11 @@ def _fit(name: str, seed: int, arguments: Any) -> list[Any]:
     The first run is what `runs=1` gives. The seconds include tracing and compiling.
     """
     jax.clear_caches()
-    workload, setup = WORKLOADS[name], setup_of(name, arguments.data_dir)
-    judge, first, scores = Judge(workload, setup), [None], []
+    workload = WORKLOADS[name]
+    setup = setup_of(name, arguments.data_dir)
+    judge = Judge(workload, setup)
+    first = [None]
+    scores = []
     training, shared = judge.arrays
     params = setup.init(jax.random.key(seed))
     judge.validation(params).block_until_ready()  # compiling the score counts for nobody
@@ -121,7 +126,8 @@ def _sweep_seconds(name: str, peers: Peers) -> list[float]:
 def _measure(job: tuple[str, Any]) -> Row:
     name, arguments = job
     peers = _peers(name, arguments)
-    path, seeds = path_of(name, arguments.fits), 1 if WORKLOADS[name].usual_rate else SEEDS
+    path = path_of(name, arguments.fits)
+    seeds = 1 if WORKLOADS[name].usual_rate else SEEDS
     stored = report.load(path)
     code = provenance.of(*sources_of(name), *provenance.FIT)
     if arguments.redo or stored.get("fit's code") != code:

@@ -29,7 +29,8 @@ MODELS = {
 
 
 def by_hand(loss: Any, params: Any, arrays: Any, size: int, steps: int, scanned: bool) -> Any:
-    tx, arrays = OPTIMIZER(steps), jax.device_put(arrays)
+    tx = OPTIMIZER(steps)
+    arrays = jax.device_put(arrays)
     rows = np.random.default_rng(0).integers(len(arrays[0]), size=(steps, size), dtype=np.int32)
 
     def step(carry: Any, rows: Any, arrays: Any) -> Any:
@@ -49,11 +50,9 @@ def by_hand(loss: Any, params: Any, arrays: Any, size: int, steps: int, scanned:
 
 def from_a_loader(loss: Any, params: Any, arrays: Any, turns: int) -> list[list[Any]]:
     """A step's time once all is compiled, with a loader that takes a share of a step's time."""
-    batches, steps, rows = (
-        [[x[i : i + 1000] for x in arrays] for i in range(0, 8000, 1000)],
-        400,
-        [],
-    )
+    batches = [[x[i : i + 1000] for x in arrays] for i in range(0, 8000, 1000)]
+    steps = 400
+    rows = []
     tx = OPTIMIZER(steps)
 
     @functools.partial(jax.jit, donate_argnums=0)
@@ -68,19 +67,18 @@ def from_a_loader(loss: Any, params: Any, arrays: Any, turns: int) -> list[list[
             yield batch
 
     def alone() -> float:
-        carry, began = (
-            jax.block_until_ready(
-                step(jax.tree.map(jnp.copy, (params, tx.init(params))), batches[0])
-            ),
-            time.perf_counter(),
+        carry = jax.block_until_ready(
+            step(jax.tree.map(jnp.copy, (params, tx.init(params))), batches[0])
         )
+        began = time.perf_counter()
         for batch in itertools.islice(loader(0), steps):
             carry = step(carry, batch)
         jax.block_until_ready(carry)
         return (time.perf_counter() - began) / steps
 
     def ratio(share: float) -> float:
-        training, marks = alone(), list[float]()
+        training = alone()
+        marks = list[float]()
         options = {"num_steps": steps, "runs": 1, "optimizer": OPTIMIZER, "log_every": 40}
         polyax.fit(
             loss,
@@ -99,7 +97,8 @@ def from_a_loader(loss: Any, params: Any, arrays: Any, turns: int) -> list[list[
 
 def copies(loss: Any, params: Any, arrays: Any, runs: int) -> float:
     """The most buffers like the largest matrix that are alive at a validation, less the user's."""
-    shape, counts = max((x.shape for x in jax.tree.leaves(params)), key=np.prod), []
+    shape = max((x.shape for x in jax.tree.leaves(params)), key=np.prod)
+    counts = []
 
     def score(params: Any) -> jax.Array:
         alive = {x.unsafe_buffer_pointer() for x in jax.live_arrays() if x.shape == shape}
@@ -114,11 +113,14 @@ def copies(loss: Any, params: Any, arrays: Any, runs: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=3)
-    turns, rng, rows = parser.parse_args().turns, np.random.default_rng(0), []
+    turns = parser.parse_args().turns
+    rng = np.random.default_rng(0)
+    rows = []
     inputs = rng.standard_normal((20_000, 64), np.float32)
     arrays = inputs, (inputs[:, :10] + rng.standard_normal((20_000, 10))).argmax(axis=1)
     for name, (widths, size, steps) in MODELS.items():
-        model, times = models.MLP(widths), np.zeros((turns, 2))
+        model = models.MLP(widths)
+        times = np.zeros((turns, 2))
         params = model.init(jax.random.key(0), inputs[:1])
 
         def loss(params: Any, batch: Any, key: Any, model: Any = model) -> jax.Array:

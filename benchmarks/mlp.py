@@ -12,7 +12,8 @@ import polyax
 from benchmarks import data
 
 MODEL = nn.Sequential([nn.Dense(100), nn.relu, nn.Dense(100), nn.relu, nn.Dense(10)])
-_TRAINING, _BATCH = 16_000, 64
+_TRAINING = 16_000
+_BATCH = 64
 EPOCH = _TRAINING // _BATCH
 
 
@@ -25,7 +26,8 @@ def accuracies(
     tx: Any, dataset: Any, model_key: jax.Array, order_key: jax.Array, steps: int, rounds: int = 1
 ) -> jax.Array:
     """The validation accuracy in percent after each round of `steps`."""
-    (images, labels), tx = dataset, optax.with_extra_args_support(tx)
+    (images, labels) = dataset
+    tx = optax.with_extra_args_support(tx)
 
     def loss(params: Any, rows: jax.Array) -> jax.Array:
         logits = MODEL.apply(params, images[rows])

@@ -41,7 +41,8 @@ def acceleration(name: str, folder: Any) -> list[str]:
     """Zhou, 2022, Figure 2.2: passes to a gap of 1e-8 at μ = 1e-8."""
     features, labels = data.unit_rows(name, folder)
     course = race.Course(features.toarray(), labels, l2=1e-8)
-    optimum, row = course.optimum(), [name]
+    optimum = course.optimum()
+    row = [name]
     rate = 1 / (2 * (1e-8 * len(labels) + 0.25))
     for method, cost in [("saga", 1), ("bs_svrg", 3), ("bs_saga", 1), ("bs_point_saga", 1)]:
         options = {"batch_size": 1, "max_epochs": LIMIT // cost, "tol": 1e-7}
@@ -58,7 +59,9 @@ def acceleration(name: str, folder: Any) -> list[str]:
 def correction(features: Any, labels: np.ndarray, mu: float) -> list[str]:
     """Zhou, 2022, §4.3: SS-Acc-SVRG's passes to a gap of 1e-5, with and without the correction."""
     course = race.Course(features, labels, l2=mu)
-    problem, optimum, row = objective_of(course.problem()), course.optimum(1e-7), []
+    problem = objective_of(course.problem())
+    optimum = course.optimum(1e-7)
+    row = []
     for corrected in (True, False):
         options = Options("ss_acc_svrg", None, None, 0, 0.0, 1, np.random.default_rng(0))
         with jax.enable_x64():

@@ -18,15 +18,20 @@ from benchmarks.no_tuning.training import Trainer
 from benchmarks.no_tuning.workloads import WORKLOADS
 from polyax._fit.model import cost
 
-_MARGIN, _PROBE = 1.25, 20
-_ADAM, _BLOCKS = {"preconditioner": "adam"}, {"block_size": 32}
+_MARGIN = 1.25
+_PROBE = 20
+_ADAM = {"preconditioner": "adam"}
+_BLOCKS = {"block_size": 32}
 
 
 def _measure(job: tuple[str, Any]) -> list[Any]:
     name, folder = job
-    workload, key = WORKLOADS[name], jax.random.key(0)
-    setup, steps = workload.load(folder), workload.steps
-    params, batch = setup.init(key), [x[: workload.batch_size] for x in setup.training]
+    workload = WORKLOADS[name]
+    key = jax.random.key(0)
+    setup = workload.load(folder)
+    steps = workload.steps
+    params = setup.init(key)
+    batch = [x[: workload.batch_size] for x in setup.training]
     gradient = jax.make_jaxpr(jax.grad(setup.loss))(params, batch, key, setup.shared)
     choice = cost.choose(params, cost.work_of(gradient), steps, jax.default_backend())
     other = _BLOCKS if choice == _ADAM else _ADAM
@@ -35,7 +40,8 @@ def _measure(job: tuple[str, Any]) -> list[Any]:
         longer = dataclasses.replace(workload, steps=4 * steps)
         return Trainer(longer, setup, lambda _, n: polyax.auto(n, **options), time.process_time)
 
-    ours, rival = trainer(choice)((), 0, steps), trainer(other)
+    ours = trainer(choice)((), 0, steps)
+    rival = trainer(other)
     theirs = rival((), 0, allowed := _PROBE)
     for _ in range(2):  # the first steps cost more, so one estimate gives too short a run
         allowed = min(math.ceil(allowed * ours.seconds / _MARGIN / theirs.seconds), 4 * steps)

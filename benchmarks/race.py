@@ -32,7 +32,8 @@ class Course:
         return polyax.linear_problem(self.features, self.targets, loss, penalty)
 
     def objective(self, x: np.ndarray) -> float:
-        z, y = self.features @ x, self.targets
+        z = self.features @ x
+        y = self.targets
         losses = np.logaddexp(0, -y * z) if self.logistic else (z - y) ** 2
         return losses.mean() + self.l1 * np.abs(x).sum() + self.l2 / 2 * x @ x
 
@@ -71,7 +72,8 @@ def peer(course: Course, target: float, make: Callable[[Any], Any], ladder: Iter
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             x = make(setting).fit(course.features, course.targets).coef_.ravel()
-        seconds, gap = time.perf_counter() - began, course.objective(x) - target
+        seconds = time.perf_counter() - began
+        gap = course.objective(x) - target
         print(f"  a peer ends {gap:+.0e} from the target in {seconds:.2f} s", file=sys.stderr)
         return seconds, gap <= 0
 

@@ -69,11 +69,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--only", default="", help="a part of the names to run")
-    arguments, rows = parser.parse_args(), []
+    arguments = parser.parse_args()
+    rows = []
     for name, *models, features, targets in cases(np.random.default_rng(0)):
         if arguments.only not in name:
             continue
-        times, peaks = np.zeros((1 + arguments.turns, 2)), []
+        times = np.zeros((1 + arguments.turns, 2))
+        peaks = []
         for turn, side in np.ndindex(times.shape):
             began = time.perf_counter()
             models[side].fit(features, targets)

@@ -80,7 +80,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=["AdamW", "Adam", "Muon", "SOAP"])
     parser.add_argument("--width", type=int, default=4096)
     parser.add_argument("--hidden", type=int, default=11008)
-    arguments, rows = parser.parse_args(), []
+    arguments = parser.parse_args()
+    rows = []
     jax.config.update("jax_num_cpu_devices", arguments.devices)
     for name in arguments.only:
         cost = measure(name, llama(arguments.layers, arguments.width, arguments.hidden))

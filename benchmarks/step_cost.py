@@ -79,8 +79,11 @@ def step(tx: Any, params: Any, state: Any, gradient: Any, value: jax.Array) -> t
 
 
 def measure(tree: str, turns: int, names: list[str]) -> None:
-    gradients, value = [draw(tree, seed, 1e-2) for seed in range(1, 5)], jnp.float32(2.0)
-    programs, carries, facts = {}, {}, {}
+    gradients = [draw(tree, seed, 1e-2) for seed in range(1, 5)]
+    value = jnp.float32(2.0)
+    programs = {}
+    carries = {}
+    facts = {}
     for name in names:
         params = draw(tree, 0, 0.03)
         carries[name] = params, OPTIMIZERS[name].init(params)
@@ -132,7 +135,9 @@ def whole_steps(turns: int) -> None:
         value, gradient = jax.value_and_grad(loss)(params)
         return step(tx, params, state, gradient, value)
 
-    programs, carries, times = {}, {}, collections.defaultdict(list)
+    programs = {}
+    carries = {}
+    times = collections.defaultdict(list)
     for name, tx in {"AdamW": optax.adamw(1e-3), "auto": polyax.auto(10_000)}.items():
         params = model.init(jax.random.key(1), tokens[0, :, :-1])
         programs[name] = jax.jit(functools.partial(train, tx), donate_argnums=(0, 1))
@@ -152,7 +157,9 @@ def whole_steps(turns: int) -> None:
         f"Its state is {size(state) / size(params):.2f} times the parameters."
     )
 
-    tx, params, start = polyax.auto(10_000), draw("transformer", 0, 0.03), time.perf_counter()
+    tx = polyax.auto(10_000)
+    params = draw("transformer", 0, 0.03)
+    start = time.perf_counter()
     params += params[:7]
     jax.jit(functools.partial(step, tx)).lower(params, tx.init(params), params, 2.0).compile()
     print(f"auto compiles for {len(params)} leaves in {time.perf_counter() - start:.0f} s.")

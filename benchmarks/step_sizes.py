@@ -12,7 +12,8 @@ RATES = 10 ** np.arange(-1.5, 1.6, 0.5)
 
 def main() -> None:
     course = race.Course(*data.fashion_halves(data.parser(__doc__).parse_args().data_dir), l1=0.02)
-    target, rows = 1.0001 * course.optimum(), []
+    target = 1.0001 * course.optimum()
+    rows = []
     for method in ("saga", "svrg", "snspp"):
         options = {"batch_size": 280, "tol": 5e-4, "max_epochs": 40}
         race.until(course, target, method, **options | {"learning_rate": 0.01, "max_epochs": 1})

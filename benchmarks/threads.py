@@ -22,7 +22,8 @@ def main() -> None:
     }
     rows = []
     for name, make in courses.items():
-        course, row = make(), [name]
+        course = make()
+        row = [name]
         for methods in (["ss_acc_svrg", "as_acc_svrg"], ["auto", "auto"]):
             times = np.zeros((arguments.turns, 2))
             for turn, threads in np.ndindex(times.shape):

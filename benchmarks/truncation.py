@@ -37,7 +37,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--inner", nargs="+", choices=INNER, default=list(INNER))
     arguments = parser.parse_args()
-    dataset, keys = mlp.load(arguments.data_dir), [*map(jax.random.key, range(arguments.seeds))]
+    dataset = mlp.load(arguments.data_dir)
+    keys = [*map(jax.random.key, range(arguments.seeds))]
     rows = []
     for name in arguments.inner:
         for truncated in (False, True):

@@ -23,7 +23,8 @@ from polyax._solvers.solve import arithmetic
 from polyax.losses import Loss
 from polyax.losses._classification import CrossEntropy
 
-_STRETCH, _MOST_STRETCHES = 1e3, 4
+_STRETCH = 1e3
+_MOST_STRETCHES = 4
 # A share of the explained loss has no meaning on one class, though scikit-learn gives a number.
 _NEED_TWO_CLASSES = ("d2_brier_score", "d2_log_loss_score")
 # On one class this raises no error, but may take that class for the other one.
@@ -194,7 +195,8 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
         return None
     if base.is_classifier(model):
         test = test[np.isin(task.y[test], model.classes_)]  # a class without weight is not fitted
-    part, held = task.of_rows(train), task.of_rows(test)
+    part = task.of_rows(train)
+    held = task.of_rows(test)
     problems = (
         model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
     )
@@ -203,7 +205,8 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
         return -sum(
             _mean_losses(path, y, held) for path, y in zip(paths, held.targets, strict=True)
         )
-    scorer, trial = metrics.check_scoring(model, model.scoring), copy.copy(model)
+    scorer = metrics.check_scoring(model, model.scoring)
+    trial = copy.copy(model)
     vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
 
     def predict(features: Any, offset: Any = None) -> Any:
@@ -276,5 +279,6 @@ def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]
         longer = np.geomspace(strengths[0], strengths[-1] / _STRETCH, len(strengths))
         if (found := _scores(model, task, longer, folds)).mean(0).max() <= scores.mean(0).max():
             break
-        strengths, scores = longer, found
+        strengths = longer
+        scores = found
     return strengths, scores

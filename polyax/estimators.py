@@ -52,9 +52,13 @@ class _LinearModel(_base.BaseEstimator):
         tol: float | None = None,
         max_epochs: int = 1000,
     ) -> None:
-        self.loss, self.regularizer, self.strength = loss, regularizer, strength
-        self.fit_intercept, self.method = fit_intercept, method
-        self.tol, self.max_epochs = tol, max_epochs
+        self.loss = loss
+        self.regularizer = regularizer
+        self.strength = strength
+        self.fit_intercept = fit_intercept
+        self.method = method
+        self.tol = tol
+        self.max_epochs = max_epochs
 
     @property
     def penalty(self) -> str | None:
@@ -204,7 +208,9 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         class_weight: dict[Any, float] | str | None = None,
     ) -> None:
         super().__init__(loss, regularizer, strength=strength, fit_intercept=fit_intercept)
-        self.method, self.tol, self.max_epochs = method, tol, max_epochs
+        self.method = method
+        self.tol = tol
+        self.max_epochs = max_epochs
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -230,7 +236,8 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
             )
         if (present := _np.unique(labels[weights > 0])).size:
             # A class without weight would drive its intercept to −∞.
-            labels, self.classes_ = _np.searchsorted(present[:-1], labels), self.classes_[present]
+            labels = _np.searchsorted(present[:-1], labels)
+            self.classes_ = self.classes_[present]
         if (count := self.classes_.size) < 2:
             raise ValueError("A classifier needs two classes or more, but the data have one class.")
         loss = self.loss
@@ -324,9 +331,16 @@ class RegressorCV(_Searching, Regressor):
         tol: float | None = None,
         max_epochs: int = 1000,
     ) -> None:
-        self.loss, self.regularizer, self.strengths = loss, regularizer, strengths
-        self.cv, self.scoring, self.n_jobs, self.fit_intercept = cv, scoring, n_jobs, fit_intercept
-        self.method, self.tol, self.max_epochs = method, tol, max_epochs
+        self.loss = loss
+        self.regularizer = regularizer
+        self.strengths = strengths
+        self.cv = cv
+        self.scoring = scoring
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.method = method
+        self.tol = tol
+        self.max_epochs = max_epochs
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
@@ -363,10 +377,17 @@ class ClassifierCV(_Searching, Classifier):
         max_epochs: int = 1000,
         class_weight: dict[Any, float] | str | None = None,
     ) -> None:
-        self.class_weight, self.loss, self.regularizer = class_weight, loss, regularizer
-        self.strengths, self.cv, self.scoring, self.n_jobs = strengths, cv, scoring, n_jobs
-        self.fit_intercept, self.method = fit_intercept, method
-        self.tol, self.max_epochs = tol, max_epochs
+        self.class_weight = class_weight
+        self.loss = loss
+        self.regularizer = regularizer
+        self.strengths = strengths
+        self.cv = cv
+        self.scoring = scoring
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.method = method
+        self.tol = tol
+        self.max_epochs = max_epochs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """As in `Classifier`. The weights count in the scores too, and `groups` go to `cv`."""

@@ -62,7 +62,8 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     for number, run in enumerate(result.runs, 1):
         decay = f", weight decay {run.weight_decay:.2g}" * (run.weight_decay > 0)
         label = f"{number}: scale {run.scale:.2g}{decay}" + f", {run.end}" * (run.end != "finished")
-        scores, color = _np.minimum(run.scores, run.average_scores), f"C{number - 1}"
+        scores = _np.minimum(run.scores, run.average_scores)
+        color = f"C{number - 1}"
         ax.plot(run.at, scores, marker="o", markersize=3, color=color, label=label)
         right.plot(run.at, run.losses, ":", color=color, linewidth=1)
         steps = _np.arange(1, len(run.step_sizes) + 1)
@@ -102,7 +103,8 @@ def stability(
     ax = _axes(ax)
     for row, (name, sweep) in enumerate(sweeps.items()):
         order = _np.argsort(sweep.learning_rates)
-        rates, scores = sweep.learning_rates[order], sweep.scores(metric)[order]
+        rates = sweep.learning_rates[order]
+        scores = sweep.scores(metric)[order]
         scores = _np.where(_np.isfinite(scores), scores, _np.nan)
         (line,) = ax.plot(rates, scores.mean(axis=1), marker="o", markersize=4, label=name)
         color = line.get_color()
@@ -147,7 +149,8 @@ def step_sizes(
         ax.plot(_np.asarray(columns["gap"]), linewidth=1, label="estimated gap")
     for row, (name, label) in enumerate(_EVENTS.items()):
         if (steps := _np.flatnonzero(_np.asarray(columns.get(name, ())) > 0.5)).size:
-            heights, edge = _np.full(steps.size, 0.02 + 0.03 * row), ax.get_xaxis_transform()
+            heights = _np.full(steps.size, 0.02 + 0.03 * row)
+            edge = ax.get_xaxis_transform()
             ax.plot(steps, heights, "|", color=f"C{row + 2}", transform=edge, label=label)
     if (idle := _np.flatnonzero(_np.asarray(columns.get("steps_left", ())) < 0)).size:
         ax.axvspan(idle[0] - 0.5, idle[-1] + 0.5, color="0.9", label="past num_steps: no training")

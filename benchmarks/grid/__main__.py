@@ -33,13 +33,18 @@ def load(shape: str, folder: pathlib.Path) -> tuple[Any, dict[str, np.ndarray], 
     if shape == "wide":
         features, scores = data.correlated()
         classes = np.digitize(scores, np.quantile(scores, [1 / 3, 2 / 3]))
-        signs, size = np.where(scores > 0, 1.0, -1.0), 5
+        signs = np.where(scores > 0, 1.0, -1.0)
+        size = 5
     elif shape == "tall":
         features, signs = data.fashion_halves(folder)
-        scores, classes, size = signs, data.fashion_mnist(folder)[1], 4
+        scores = signs
+        classes = data.fashion_mnist(folder)[1]
+        size = 4
     else:
         features, signs = data.unit_rows("news20", folder)
-        scores, classes, size = signs, data.libsvm("news20", folder)[1].astype(int) - 1, 3
+        scores = signs
+        classes = data.libsvm("news20", folder)[1].astype(int) - 1
+        size = 3
         used = np.flatnonzero(features.getnnz(axis=0))  # skglm fails on an empty group
         features = features[:, used[: used.size - used.size % size]]
     return features, dict(zip(MODELS, (scores, signs, classes, scores), strict=True)), size
@@ -59,7 +64,8 @@ def timed(call: Any) -> tuple[float, Any]:
     """The better of two calls, the first of which may compile, or one that is long."""
     times = []
     while len(times) < 2 and sum(times) < 4 * peers.LONG:
-        began, result = time.perf_counter(), call()
+        began = time.perf_counter()
+        result = call()
         times.append(time.perf_counter() - began)
     return min(times), result
 

@@ -68,7 +68,8 @@ def scikit_learn(
         ]
     if model == "group" or len(strengths) > 1:
         return None
-    solver, inverse = "liblinear" if model == "logistic" else "saga", 1 / (len(y) * strengths[0])
+    solver = "liblinear" if model == "logistic" else "saga"
+    inverse = 1 / (len(y) * strengths[0])
     peer = linear_model.LogisticRegression(
         C=inverse,
         l1_ratio=1,
@@ -90,7 +91,8 @@ def skglm(
     make = {"lasso": skglm.Lasso, "logistic": skglm.SparseLogisticRegression}.get(
         model, functools.partial(skglm.GroupLasso, size)
     )
-    peer, found = make(fit_intercept=False, tol=1e-4 / tighter, max_iter=1000, warm_start=True), []
+    peer = make(fit_intercept=False, tol=1e-4 / tighter, max_iter=1000, warm_start=True)
+    found = []
     if len(strengths) > 1:  # converted once for the whole path
         features = (
             features.tocsc() if scipy.sparse.issparse(features) else np.asfortranarray(features)
@@ -108,7 +110,8 @@ def adelie(
 
     if model == "multinomial":  # it penalizes a feature's classes as one group
         return None
-    sparse, logistic = scipy.sparse.issparse(features), model == "logistic"
+    sparse = scipy.sparse.issparse(features)
+    logistic = model == "logistic"
     starts = np.arange(0, features.shape[1], size if model == "group" else 1)
     state = adelie.grpnet(
         adelie.matrix.sparse(features.tocsc()) if sparse else np.asfortranarray(features),
@@ -129,13 +132,12 @@ PEERS = {"scikit-learn": scikit_learn, "skglm": skglm, "adelie": adelie}
 
 
 def _fit(peer: Any, features: Any, y: np.ndarray, cell: Any, tighter: float, pipe: Any) -> None:
-    model, strengths, times = (
-        (features, y, cell["model"], cell["size"]),
-        np.array(cell["strengths"]),
-        [],
-    )
+    model = (features, y, cell["model"], cell["size"])
+    strengths = np.array(cell["strengths"])
+    times = []
     while len(times) < 2 and sum(times) < LONG:
-        began, found = time.perf_counter(), peer(*model, strengths, tighter)
+        began = time.perf_counter()
+        found = peer(*model, strengths, tighter)
         times.append(time.perf_counter() - began)
         pipe.send(None)
     reached = found is not None and len(found) == len(strengths)
@@ -154,7 +156,8 @@ def seconds(peer: Any, features: Any, y: np.ndarray, cell: Any) -> float | None:
         mine, theirs = context.Pipe()
         child = context.Process(target=_fit, args=(peer, features, y, cell, tighter, theirs))
         child.start()
-        message, wait = None, cell["limit"] + 0.2
+        message = None
+        wait = cell["limit"] + 0.2
         while message is None and mine.poll(wait):
             message, wait = mine.recv(), 30  # only the first fit is held to the limit
         if child.exitcode:
@@ -169,7 +172,9 @@ def seconds(peer: Any, features: Any, y: np.ndarray, cell: Any) -> float | None:
 def main(name: str, features_file: str, targets_file: str) -> None:
     warnings.simplefilter("ignore")
     features = (scipy.sparse.load_npz if features_file.endswith("npz") else np.load)(features_file)
-    targets, cells, peer = dict(np.load(targets_file)), json.load(sys.stdin), PEERS[name]
+    targets = dict(np.load(targets_file))
+    cells = json.load(sys.stdin)
+    peer = PEERS[name]
     for model, size in {(cell["model"], cell["size"]) for cell in cells}:  # imports and compiles
         if model == "multinomial":
             continue

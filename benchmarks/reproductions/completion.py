@@ -17,22 +17,28 @@ import optax
 import polyax
 from benchmarks import data, report
 
-RANK, BATCH_SIZE, EPOCHS, SEEDS = 24, 128, 100, 3
-RATES, STRENGTHS = (1.0, 5.0), (1e-5, 1e-4, 1e-3)
+RANK = 24
+BATCH_SIZE = 128
+EPOCHS = 100
+SEEDS = 3
+RATES = (1.0, 5.0)
+STRENGTHS = (1e-5, 1e-4, 1e-3)
 Readings = tuple[Any, Any, Any]  # the sensors, the hours and the values
 
 
 def split(matrix: np.ndarray) -> tuple[Readings, Readings]:
     """Four fifths of the readings and the rest, both standardised by the former."""
     sensors, hours = np.random.default_rng(0).permutation(np.argwhere(matrix)).T
-    values, cut = matrix[sensors, hours], int(0.8 * len(sensors))
+    values = matrix[sensors, hours]
+    cut = int(0.8 * len(sensors))
     values = (values - values[:cut].mean()) / values[:cut].std()
     return (sensors[:cut], hours[:cut], values[:cut]), (sensors[cut:], hours[cut:], values[cut:])
 
 
 def error(params: Any, readings: Readings) -> jax.Array:
     """The mean squared error. The last column of each factor holds its biases."""
-    u, v = params[0][readings[0]], params[1][readings[1]]
+    u = params[0][readings[0]]
+    v = params[1][readings[1]]
     estimates = jnp.sum(u[:, :-1] * v[:, :-1], axis=1) + u[:, -1] + v[:, -1]
     return jnp.mean((estimates - readings[2]) ** 2)
 
@@ -64,14 +70,16 @@ def train(method: str, rate: Any, strength: Any, start: Any, orders: Any, parts:
 
 def draw(seed: int, shape: tuple[int, ...], count: int) -> tuple[Any, np.ndarray]:
     """A start, and the readings in each batch of each epoch."""
-    rng, used = np.random.default_rng(seed), count - count % BATCH_SIZE
+    rng = np.random.default_rng(seed)
+    used = count - count % BATCH_SIZE
     orders = [rng.permutation(count)[:used].reshape(-1, BATCH_SIZE) for _ in range(EPOCHS)]
     return [0.1 * rng.standard_normal((size, RANK + 1)) for size in shape], np.stack(orders)
 
 
 def main() -> None:
     matrix = data.sensors(data.parser(__doc__).parse_args().data_dir)
-    parts, rows = split(matrix), []
+    parts = split(matrix)
+    rows = []
     draws = [draw(seed, matrix.shape, len(parts[0][0])) for seed in range(SEEDS)]
     for method, rate in itertools.product(("ProxSPS", "SPS", "SGD"), RATES):
         rows.append([f"{method}, α = {rate:g}"])

@@ -11,8 +11,11 @@ import optax
 import polyax
 from benchmarks import report, reproductions
 
-EPOCHS, BATCHES, BATCH_SIZE = 50, 50, 20
-RATES, STRENGTHS = np.array([0.1, 0.3, 1.0, 2.0, 5.0, 10.0]), np.logspace(-5, -1, 5)
+EPOCHS = 50
+BATCHES = 50
+BATCH_SIZE = 20
+RATES = np.array([0.1, 0.3, 1.0, 2.0, 5.0, 10.0])
+STRENGTHS = np.logspace(-5, -1, 5)
 METHODS = {"ProxSPS": "C0", "SPS": "C1", "SGD": "C2"}
 _RNG = np.random.default_rng(0)
 MATRIX = np.logspace(0, -5, 10)[:, None] * _RNG.random((10, 6))
@@ -51,7 +54,8 @@ def train(method: str, decays: bool, rate: Any, strength: Any, key: jax.Array) -
             "norm": optax.tree.norm(factors),
         }
 
-    keys, start = jax.random.split(key, EPOCHS + 1), jax.tree.map(jnp.asarray, START)
+    keys = jax.random.split(key, EPOCHS + 1)
+    start = jax.tree.map(jnp.asarray, START)
     validation = jax.random.normal(keys[0], INPUTS.shape)
     return jax.lax.scan(epoch, (start, tx.init(start)), keys[1:])[1]
 
@@ -72,11 +76,13 @@ def main() -> None:
     constant = {m: runs(m, False, np.array([1e-3]))["objective"][:, 0] for m in METHODS}
     decaying = {m: runs(m, True, STRENGTHS) for m in METHODS}
     curves = {"constant": constant, "sqrt": {m: r["objective"][:, 2] for m, r in decaying.items()}}
-    best, rows = np.nanmin([[*c.values()] for c in curves.values()]), []
+    best = np.nanmin([[*c.values()] for c in curves.values()])
+    rows = []
     for ax, (schedule, by_method) in zip(axes, curves.items(), strict=False):
         for method, gaps in by_method.items():
             for rate, shade in [(0.1, 0.3), (1.0, 0.6), (10.0, 1.0)]:
-                gap, label = gaps[rate == RATES][0] - best + 1e-9, f"{method}, {rate:g}"
+                gap = gaps[rate == RATES][0] - best + 1e-9
+                label = f"{method}, {rate:g}"
                 ax.plot(np.arange(1, EPOCHS + 1), gap, METHODS[method], alpha=shade, label=label)
             rows.append(
                 [f"{method}, {schedule}", *(f"{g:.0e}" for g in np.median(gaps[:, 40:] - best, 1))]

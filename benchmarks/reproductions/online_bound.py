@@ -12,7 +12,8 @@ from benchmarks import report, reproductions
 
 RATES = np.logspace(-2, 2, 5)
 _RNG = np.random.default_rng(0)
-FEATURES, SOLUTION = _RNG.standard_normal((200, 10)), _RNG.standard_normal(10)
+FEATURES = _RNG.standard_normal((200, 10))
+SOLUTION = _RNG.standard_normal(10)
 
 
 def loss(x: jax.Array, rows: Any) -> jax.Array:
@@ -20,7 +21,8 @@ def loss(x: jax.Array, rows: Any) -> jax.Array:
 
 
 def train(make: Any, adapt: bool, rate: jax.Array, key: jax.Array) -> dict[str, jax.Array]:
-    tx, start = make(rate, lower_bound=-10.0, adapt_lower_bound=adapt), jnp.zeros(10)
+    tx = make(rate, lower_bound=-10.0, adapt_lower_bound=adapt)
+    start = jnp.zeros(10)
 
     def step(carry: Any, rows: jax.Array) -> tuple[Any, jax.Array]:
         value, gradient = jax.value_and_grad(loss)(carry[0], rows)

@@ -16,7 +16,10 @@ from benchmarks import report
 # Rows keep their length when the matrix shrinks, so the paper's step sizes carry over. The mean
 # loss's gradient and curvature grow fourfold, so the strength does too. That curvature limits
 # SNSPP's step, which is therefore also tried at a quarter of the paper's.
-ROWS, HELD_OUT, COLUMNS, STRENGTH = 1000, 100, 1250, 4e-3
+ROWS = 1000
+HELD_OUT = 100
+COLUMNS = 1250
+STRENGTH = 4e-3
 PASSES = 100
 # Table 3.2: the step size and the batch size, for each number of degrees of freedom.
 SETTINGS = {
@@ -42,9 +45,11 @@ def design(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compare(features: np.ndarray, targets: np.ndarray, nu: float) -> list[list[str]]:
-    loss, penalty = polyax.losses.student_t(nu), polyax.regularizers.l1(STRENGTH)
+    loss = polyax.losses.student_t(nu)
+    penalty = polyax.regularizers.l1(STRENGTH)
     problem = polyax.linear_problem(features[:ROWS], targets[:ROWS], loss, penalty)
-    reference, rows = polyax.solve(problem), []
+    reference = polyax.solve(problem)
+    rows = []
     runs = [(method, *setting) for method, setting in SETTINGS[nu].items()]
     runs.insert(1, ("snspp", runs[0][1] / 4, runs[0][2]))
     for method, rate, size in runs:
@@ -62,7 +67,8 @@ def compare(features: np.ndarray, targets: np.ndarray, nu: float) -> list[list[s
 
 
 def main() -> None:
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     features, signal = design(rng)
     for nu in SETTINGS:
         rows += compare(features, signal + 0.1 * rng.standard_t(nu, signal.size), nu)

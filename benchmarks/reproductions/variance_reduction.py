@@ -13,7 +13,8 @@ import numpy as np
 import polyax
 from benchmarks import data, race, report
 
-PASSES, SEEDS = (10, 50), 3
+PASSES = (10, 50)
+SEEDS = 3
 
 
 @numba.njit(fastmath=True)
@@ -31,8 +32,10 @@ def _sag_pass(
 
 def sag(course: race.Course, rate: float, seed: int) -> np.ndarray:
     """The objective by pass, from a table of zeros and with the penalty's gradient exact."""
-    rows, rng = course.targets[:, None] * course.features, np.random.default_rng(seed)
-    x, slopes = np.zeros(rows.shape[1]), np.zeros(len(rows))
+    rows = course.targets[:, None] * course.features
+    rng = np.random.default_rng(seed)
+    x = np.zeros(rows.shape[1])
+    slopes = np.zeros(len(rows))
     values = [course.objective(x)]
     for _ in range(max(PASSES)):
         _sag_pass(rows, rng.integers(len(rows), size=len(rows)), course.l2, rate, x, slopes)
@@ -42,7 +45,9 @@ def sag(course: race.Course, rate: float, seed: int) -> np.ndarray:
 
 def gaps(course: race.Course) -> dict[str, np.ndarray]:
     """Each method's median distance from the least objective, after each number of `PASSES`."""
-    problem, optimum, n = course.problem(), course.optimum(), len(course.targets)
+    problem = course.problem()
+    optimum = course.optimum()
+    n = len(course.targets)
     rate = 1 / (2 * (np.max(np.sum(course.features**2, axis=1)) / 4 + course.l2))
 
     def run(method: Any, cost: int = 1, **options: Any) -> list[np.ndarray]:

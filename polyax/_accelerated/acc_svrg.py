@@ -119,7 +119,8 @@ def acc_svrg_g(
         name = "Acc-SVRG-G"
         trees.check_same_shapes(updates, checks.required("params", params, name))
         grad_fn, full_grad_fn = checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
-        first, step = state.steps < 0, state.steps.astype(state.weight.dtype)
+        first = state.steps < 0
+        step = state.steps.astype(state.weight.dtype)
         now, chance = schedule(step)
         key, (coin, lot) = random_keys.uniform(state.key, (2,), step.dtype)
 
@@ -127,7 +128,8 @@ def acc_svrg_g(
         leader = trees.select(first, state.leader, leader)
         due = first | ((coin < chance) & ~state.finished)
         anchor = state.anchor.retaken(due, params, full_grad_fn, params)
-        sample, weight = state.sample, state.weight
+        sample = state.sample
+        weight = state.weight
         if sampled:
             weight += jnp.where(first, 0, now.share**-2)
             sample = trees.select(lot * weight < now.share**-2, state.anchor.point, sample)

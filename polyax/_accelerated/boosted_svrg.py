@@ -94,7 +94,8 @@ def bs_svrg(
 
     def init(params: Tree) -> BsSvrgState:
         anchor = Snapshot.blank(params)._replace(point=trees.copy(params))
-        phase, chosen = jnp.full((), -1, jnp.int32), jnp.full((), -1, jnp.int32)
+        phase = jnp.full((), -1, jnp.int32)
+        chosen = jnp.full((), -1, jnp.int32)
         return (BsSvrgAnchorState if from_anchor else BsSvrgState)(
             phase, chosen, random_keys.start(seed), trees.copy(params), anchor, trees.copy(params)
         )

@@ -48,7 +48,8 @@ def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
 
     This is Proposition 2.3 for a share of 1, and Theorem A.3.1 and Proposition 8.1 for one step.
     """
-    xp, kappa = control_flow.namespace(smoothness, mu, steps, share), smoothness / mu
+    xp = control_flow.namespace(smoothness, mu, steps, share)
+    kappa = smoothness / mu
 
     def excess(ratio: Any) -> Any:  # ratio = α / μ
         return share * (ratio + 1) / (ratio + kappa) + xp.expm1(-2 * steps * xp.log1p(1 / ratio))
@@ -59,7 +60,8 @@ def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
 
 def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
     """Propositions 2.1 to 2.3, with `τ_z = τ_x / μ − α (1 − τ_x) / (μ (L − μ))` simplified."""
-    period, kappa = as_float(period), smoothness / mu
+    period = as_float(period)
+    kappa = smoothness / mu
     if setting == "numerical":
         return balanced(smoothness, mu, period, 1.0)
     xp = control_flow.namespace(kappa, period)
@@ -74,9 +76,11 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
 
     c = 2 + math.sqrt(3)
     root = (c * period * kappa) ** 0.5
-    total, slack = root + kappa - 1, root / (c * kappa)
+    total = root + kappa - 1
+    slack = root / (c * kappa)
     ill = mu * (root - 1), (root - slack) / total, (kappa - 1 - slack * (total - 1)) / total
-    base, slack = 3 * kappa / (5 * kappa - 2), 1 / (6 * period)
+    base = 3 * kappa / (5 * kappa - 2)
+    slack = 1 / (6 * period)
     well = 1.5 * smoothness - mu, (1 - slack) * base, 1 - base * (1 + slack * (2.5 * kappa - 2))
     ill_conditioned = (setting == "analytic") & (period <= 0.75 * kappa)
     alpha, share, descent = (
@@ -88,5 +92,7 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
 def bs_point_saga(smoothness: Any, mu: Any, count: int) -> Any:
     """The α of Theorem 3, from its cubic divided by (α/μ)³."""
     kappa = smoothness / mu
-    a, b, c = 4.0 * count - 6, count * (2 * kappa + 4) - 6, count * (kappa + 1) - 2
+    a = 4.0 * count - 6
+    b = count * (2 * kappa + 4) - 6
+    c = count * (kappa + 1) - 2
     return mu * _positive_root(lambda r: 2 - (a + (b + c / r) / r) / r, kappa)

@@ -99,7 +99,8 @@ def r_acc_svrg_g(
     checks.choice("condition", condition, "distance", "value")
 
     def plan(delta: jax.Array) -> _Round:
-        bound, p = trees.cast_like(smoothness, delta), trees.cast_like(chance, delta)
+        bound = trees.cast_like(smoothness, delta)
+        p = trees.cast_like(chance, delta)
         alpha = rates.balanced(bound + delta, delta, 1.0, p).stiffness
         extra = alpha * p * (alpha / (bound + (1 - p) * (alpha + delta)))
         if condition == "distance":  # the logarithms of C_IDC / δ² and C_IFC / 2δ
@@ -132,7 +133,8 @@ def r_acc_svrg_g(
     def update(
         updates: Tree, state: RAccSvrgState, params: Tree = None, **extra_args: Any
     ) -> tuple[Tree, RAccSvrgState]:
-        name, dtype = "R-Acc-SVRG-G", state.gradient_norm.dtype
+        name = "R-Acc-SVRG-G"
+        dtype = state.gradient_norm.dtype
         trees.check_same_shapes(updates, checks.required("params", params, name))
         grad_fn, full_grad_fn = checks.functions(extra_args, name, "grad_fn", "full_grad_fn")
 
@@ -141,7 +143,8 @@ def r_acc_svrg_g(
             return trees.combine((1.0, gradient), (delta, away))
 
         def step() -> tuple[Tree, RAccSvrgState]:
-            delta, restart = state.round.strength, state.round.remaining <= 1
+            delta = state.round.strength
+            restart = state.round.remaining <= 1
             gradient = regularized(state.anchor.correct(updates, grad_fn, params), params, delta)
             leader = constants(state.round).mirror(state.leader, params, gradient)
             leader, point = trees.select(

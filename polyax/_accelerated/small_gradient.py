@@ -35,7 +35,8 @@ def _method(smoothness: Scalar, num_steps: Any, coefficients: _Coefficients) -> 
         updates: Tree, state: SmallGradientState, params: Tree = None, **_: Any
     ) -> tuple[Tree, SmallGradientState]:
         trees.check_same_shapes(updates, state.momentum, "the initial params")
-        dtype, left = trees.working_dtype(state.momentum), num_steps - state.steps
+        dtype = trees.working_dtype(state.momentum)
+        left = num_steps - state.steps
         a, b, c = coefficients(state.steps.astype(dtype), jnp.maximum(left, 1).astype(dtype))
         momentum = trees.combine((a, state.momentum), (b, updates))
         moves = trees.combine((-1 / smoothness, trees.combine((c, momentum), (1.0, updates))))

@@ -25,9 +25,11 @@ def _method(smoothness: Scalar, strong_convexity: Scalar, setting: str) -> Trans
     smoothness, mu = rates.check_constants(smoothness, strong_convexity, "m_ogm_g")
     root = (smoothness / mu) ** 0.5
     if setting == "nag":
-        share, descent = 1 / root, 1 / (smoothness + mu * root)
+        share = 1 / root
+        descent = 1 / (smoothness + mu * root)
     else:
-        share, descent = (2 * root - 1) / root**2, (root - 1) / (smoothness * (root + 1))
+        share = (2 * root - 1) / root**2
+        descent = (root - 1) / (smoothness * (root + 1))
     constants = Rates(mu * (root - 1), mu, share, descent)
 
     def init(params: Tree) -> TripleMomentumState:

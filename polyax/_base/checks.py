@@ -152,7 +152,8 @@ class MissingArgumentError(ValueError):
 
     def __init__(self, argument: str, needed_by: str) -> None:
         super().__init__(argument, needed_by)
-        self.argument, self._needed_by = argument, needed_by
+        self.argument = argument
+        self._needed_by = needed_by
 
     def __str__(self) -> str:
         return f"{self._needed_by} needs `{self.argument}`, {_HOW_TO_PASS[self.argument]}."

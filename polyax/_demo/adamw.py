@@ -11,7 +11,9 @@ from polyax._base.aliases import Tree
 from polyax._demo.tasks import Task
 
 RATES = np.logspace(-4, -1, 7).tolist()
-_WARM_UP, _WEIGHT_DECAY, _CHECKPOINTS = 0.05, 0.01, 10
+_WARM_UP = 0.05
+_WEIGHT_DECAY = 0.01
+_CHECKPOINTS = 10
 
 
 class Checkpoint(NamedTuple):
@@ -45,7 +47,8 @@ def sweep(task: Task, seed: int = 0) -> list[Checkpoint]:
     stretches = _batches(task, seed)
 
     def run(rate: float) -> Checkpoint:
-        carry, best = start, Checkpoint(math.inf, task.params)
+        carry = start
+        best = Checkpoint(math.inf, task.params)
         for batches in stretches:
             carry, loss = advance(carry, rate, batches, task.training, task.validation)
             if float(loss) < best.validation_loss:
@@ -57,7 +60,8 @@ def sweep(task: Task, seed: int = 0) -> list[Checkpoint]:
 
 def _batches(task: Task, seed: int) -> np.ndarray:
     """The row numbers of shuffled epochs, by checkpoint and by step."""
-    rng, length = np.random.default_rng(seed), len(task.training[0])
+    rng = np.random.default_rng(seed)
+    length = len(task.training[0])
     needed = task.num_steps * task.batch_size
     rows = np.concatenate([rng.permutation(length) for _ in range(math.ceil(needed / length))])
     return rows[:needed].reshape(_CHECKPOINTS, -1, task.batch_size)

@@ -63,7 +63,8 @@ def _trial(task: Task, seed: int) -> tuple[_Outcome, _Outcome, list[float]]:
 
     result, fit_seconds = _timed(_fit, task, seed)
     checkpoints, sweep_seconds = _timed(adamw.sweep, task, seed)
-    best, runs = min(checkpoints, key=lambda found: found.validation_loss), len(checkpoints)
+    best = min(checkpoints, key=lambda found: found.validation_loss)
+    runs = len(checkpoints)
     return (
         outcome(result.params, len(result.runs), result.steps, fit_seconds),
         outcome(best.params, runs, runs * task.num_steps, sweep_seconds),

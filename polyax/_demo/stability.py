@@ -18,7 +18,10 @@ import polyax
 from polyax._base.aliases import Tree
 
 _LEARNING_RATES = np.logspace(-4, 3, 15)
-_SEEDS, _EPOCHS, _BATCH_SIZE, _WIDTH = 3, 30, 64, 64
+_SEEDS = 3
+_EPOCHS = 30
+_BATCH_SIZE = 64
+_WIDTH = 64
 _MARGIN = 1.5  # points of accuracy below the baseline's best that still count as good
 
 _OPTIMIZERS: dict[str, Callable[[Any], optax.GradientTransformation]] = {

@@ -60,7 +60,8 @@ def digits() -> Task:
     def accuracy(params: Tree) -> float:
         return float(jnp.mean(model.apply(params, test[0]).argmax(axis=1) == test[1]))
 
-    title, params = "Classify handwritten digits", model.init(jax.random.key(0), test[0])
+    title = "Classify handwritten digits"
+    params = model.init(jax.random.key(0), test[0])
     data = training, validation, test
     return Task(title, loss_fn, params, *data, 1000, 64, accuracy, "{:.1%} right", seeds=5)
 
@@ -83,7 +84,8 @@ def photograph() -> Task:
     def psnr(params: Tree) -> float:
         return float(-10 * jnp.log10(loss_fn(params, test)))
 
-    title, params = "Predict the pixels of a photograph", model.init(jax.random.key(0), test[0])
+    title = "Predict the pixels of a photograph"
+    params = model.init(jax.random.key(0), test[0])
     data = training, validation, test
     return Task(title, loss_fn, params, *data, 1500, 256, psnr, "{:.1f} dB PSNR")
 

@@ -21,9 +21,11 @@ class Batch:
     def __init__(
         self, loss: Loss, model_fn: Callable[[Tree], Any], params: Tree, targets: Any, weights: Any
     ) -> None:
-        self.loss, self.targets = loss, jnp.asarray(targets)
+        self.loss = loss
+        self.targets = jnp.asarray(targets)
         self.dtype = trees.working_dtype(params)
-        self._model_fn, self._params = model_fn, params
+        self._model_fn = model_fn
+        self._params = params
         self.outputs, self.forward = jax.linearize(self.model, trees.widened(params))
         rows = jnp.ones_like(self.outputs[(slice(None),) + (0,) * (self.outputs.ndim - 1)])
         if weights is not None:
@@ -57,7 +59,9 @@ class ModelStep(ImplicitStep):
     ) -> None:
         start = trees.widened(params)
         super().__init__(batch.loss, start, batch.outputs, batch.targets, batch.weights)
-        self._batch, self._prox, self._rate = batch, prox, rate
+        self._batch = batch
+        self._prox = prox
+        self._rate = rate
         self._transpose = jax.linear_transpose(batch.forward, start)
 
     def forward(self, direction: Tree) -> jax.Array:

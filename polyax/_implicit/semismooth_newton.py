@@ -42,8 +42,11 @@ class ImplicitStep(abc.ABC):
     """
 
     def __init__(self, loss: Loss, start: Tree, outputs: Any, targets: Any, weights: Any) -> None:
-        self.loss, self.start, self.outputs = loss, start, outputs
-        self.targets, self.weights = targets, weights
+        self.loss = loss
+        self.start = start
+        self.outputs = outputs
+        self.targets = targets
+        self.weights = weights
 
     @abc.abstractmethod
     def forward(self, direction: Tree) -> Any:
@@ -132,7 +135,9 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         max_iterations: When to give up. The result is then the base point, which is no worse
             than x.
     """
-    dot, row_dot, xp = step.dot, step.row_dot, control_flow.namespace(step.outputs)
+    dot = step.dot
+    row_dot = step.row_dot
+    xp = control_flow.namespace(step.outputs)
     rounding = (8 * float(np.finfo(step.outputs.dtype).eps)) ** 2
 
     def size(move: Tree) -> Any:
@@ -148,7 +153,8 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         direction = step.newton_direction(now.argument, root, -residual)
         pull = step.backward(root.times(direction))
         push = step.scale(pull)
-        first, second = row_dot(direction, residual), row_dot(direction, direction)
+        first = row_dot(direction, residual)
+        second = row_dot(direction, direction)
 
         def slope(length: Any) -> Any:
             moved = _add(step.prox(_add(now.argument, -length, push)), -1.0, now.point)
@@ -189,7 +195,8 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         now, negligible = improve_dual(now, root)
         duals = step.derivative(now.base_change) + root.times(now.multiplier)
         wanted = root.transposed_times(now.change - now.base_change)
-        residual, distance = now.multiplier - wanted, size(_add(now.point, -1.0, now.base))
+        residual = now.multiplier - wanted
+        distance = size(_add(now.point, -1.0, now.base))
         ready = negligible | (4 * row_dot(residual, residual) <= row_dot(wanted, wanted) + distance)
 
         mismatch = step.derivative(now.change) - duals

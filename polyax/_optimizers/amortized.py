@@ -39,7 +39,8 @@ class _Scheme:
             "momentum", of_the_theorems if momentum is None else momentum, checks.FRACTION
         )
         self._restarts = [checks.count_in("restarts", step, minimum=0) for step in restarts]
-        self._regularizer, self._penalty = regularizer, regularize(regularizer, mask)
+        self._regularizer = regularizer
+        self._penalty = regularize(regularizer, mask)
 
     def check(self, params: Tree) -> None:
         trees.check_real(params)
@@ -134,7 +135,8 @@ def am1_sgd(
 
     def init(params: Tree) -> Am1State:
         scheme.check(params)
-        steps, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        steps = jnp.zeros((), jnp.int32)
+        phase = jnp.zeros((), jnp.int32)
         layout = Am1AverageState if averaged else Am1State
         return layout(steps, phase, trees.copy(params), trees.zeros_like(params))
 
@@ -146,7 +148,8 @@ def am1_sgd(
         phase, past = trees.select(
             scheme.restarts_at(state.steps), fresh, (state.phase, state.last_mean)
         )
-        steps, beta = optax.safe_increment(state.steps), scheme.momentum(state.steps - phase)
+        steps = optax.safe_increment(state.steps)
+        beta = scheme.momentum(state.steps - phase)
         point = scheme.step(updates, params, past, beta, state.steps, **extra_args)
         share = 1 / (phase + 1).astype(trees.working_dtype(params))
         mean = jax.tree.map(lambda old, new: mix(old, new, share), state.mean, point)
@@ -215,7 +218,8 @@ def am2_sgd(
 
     def init(params: Tree) -> Am2State:
         scheme.check(params)
-        steps, index = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        steps = jnp.zeros((), jnp.int32)
+        index = jnp.zeros((), jnp.int32)
         table = tables.repeat(trees.widened(params), period, "AM2-SGD", "Use a shorter period.")
         return (Am2AverageState if averaged else Am2State)(
             steps, index, random_keys.start(seed), table
@@ -236,7 +240,8 @@ def am2_sgd(
         table = control_flow.cond(scheme.restarts_at(state.steps), forget, lambda: state.table)
         slot = tables.Slot(state.coupled, period)
         past = slot.take(table)
-        steps, beta = optax.safe_increment(state.steps), scheme.momentum(state.steps)
+        steps = optax.safe_increment(state.steps)
+        beta = scheme.momentum(state.steps)
         point = scheme.step(updates, params, past, beta, state.steps, **extra_args)
         table = slot.write(table, point)
         data, key = random_keys.split(state.key)

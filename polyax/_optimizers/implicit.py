@@ -84,7 +84,8 @@ def _implicit(
         step = ModelStep(batch, params, prox, rate)
 
         gradient = step.backward(step.derivative(jnp.zeros_like(batch.outputs)))
-        snapshot, reference = None, Snapshot(step.start, gradient)
+        snapshot = None
+        reference = Snapshot(step.start, gradient)
         if state.snapshot is not None:
             (full_grad_fn,) = checks.functions(extra_args, "SNSPP", "full_grad_fn")
             snapshot = reference = state.snapshot.retaken(

@@ -106,7 +106,8 @@ def _targeted(
     def init(params: Tree) -> TargetState:
         trees.check_real(params)
         dtype = trees.working_dtype(params)
-        steps, phase = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        steps = jnp.zeros((), jnp.int32)
+        phase = jnp.zeros((), jnp.int32)
         step_size, mean, shift = (jnp.zeros((), dtype) for _ in range(3))
         table = tables.repeat(mean, count, name)
         return TargetState(steps, phase, step_size, jnp.array(target, dtype), mean, shift, table)
@@ -116,7 +117,8 @@ def _targeted(
     ) -> tuple[Tree, TargetState]:
         loss = checks.required("value", checks.given_loss(extra_args), name)
         slot = tables.Slot.of(extra_args.get("index"), count, name)
-        dtype, gradient = state.mean.dtype, trees.widened(updates)
+        dtype = state.mean.dtype
+        gradient = trees.widened(updates)
         rate = jnp.asarray(schedule(state.steps), dtype)
         entry = slot.take(state.table)
         size = 1 + reductions.dot(gradient, gradient, dtype, loss)
@@ -124,7 +126,8 @@ def _targeted(
         step = numerics.nan_unless(jnp.isfinite(step) & jnp.isfinite(size), step)
         mean = state.mean + rate * step / count
 
-        phase, old = (state.phase + 1) % count, state.target
+        phase = (state.phase + 1) % count
+        old = state.target
         if target_rate is None:
             old = new = jnp.asarray(target, dtype)
         else:

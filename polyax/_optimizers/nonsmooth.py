@@ -92,13 +92,15 @@ def ingd(
     max_step = checks.scalar_in("max_step", max_step, checks.POSITIVE)
     momentum = checks.scalar_in("momentum", momentum, checks.FRACTION)
     perturbation = checks.scalar_in("perturbation", perturbation, checks.NONNEGATIVE)
-    num_steps, lag = checks.count_in("num_steps", num_steps), checks.count_in("lag", lag, 0)
+    num_steps = checks.count_in("num_steps", num_steps)
+    lag = checks.count_in("lag", lag, 0)
 
     def init(params: Tree) -> IngdState:
         trees.check_real(params)
         data, key = random_keys.split(random_keys.start(seed))
         chosen = jnp.maximum(jax.random.randint(key, (), 0, num_steps, jnp.int32) - lag, 0)
-        steps, average = jnp.zeros((), jnp.int32), trees.zeros_like(params)
+        steps = jnp.zeros((), jnp.int32)
+        average = trees.zeros_like(params)
         return IngdState(steps, chosen, data, trees.copy(params), average, trees.copy(params))
 
     def update(
@@ -147,8 +149,10 @@ def ingd_settings(
     )
     if eps > bound:
         raise ValueError("`accuracy` exceeds `gradient_bound`, so every point is accurate enough.")
-    memory, log = 64 * bound**2 / eps**2, math.log(16 * bound / eps)
-    lag, p = log / -math.log1p(-1 / memory), memory * log / delta
+    memory = 64 * bound**2 / eps**2
+    log = math.log(16 * bound / eps)
+    lag = log / -math.log1p(-1 / memory)
+    p = memory * log / delta
     q = 4 * bound * p
     steps = 2**16 * bound**3 * log / (eps**4 * delta) * max(gap, bound * delta / 8)
     if steps >= 2**31:

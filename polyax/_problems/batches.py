@@ -61,8 +61,12 @@ class LinearBatches(Batches):
     def __init__(
         self, loss: Loss, targets: Any, offset: Any, shares: Any, rows: Any, weights: Any
     ) -> None:
-        self.loss, self.targets, self.offset, self.shares = loss, targets, offset, shares
-        self.rows, self.weights = rows, weights
+        self.loss = loss
+        self.targets = targets
+        self.offset = offset
+        self.shares = shares
+        self.rows = rows
+        self.weights = weights
 
     @abc.abstractmethod
     def _product(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
@@ -99,7 +103,8 @@ class LinearBatches(Batches):
         """The proximal operator of a batch of one row, which moves the point along that row."""
         if self.rows.shape[1] != 1:
             raise ValueError("`solve` has a `prox_fn` for `batch_size=1` only.")
-        model, targets = self._model(self.rows[index]), self.targets[self.rows[index]]
+        model = self._model(self.rows[index])
+        targets = self.targets[self.rows[index]]
         outputs, backward = jax.vjp(model, point)
         step = step * self.weights[index, 0]
         length = self._product(self.rows[index])(backward(jnp.ones_like(outputs))[0])

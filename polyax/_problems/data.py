@@ -79,7 +79,8 @@ class Data:
         return np.concatenate([params, [shift / constant]])
 
     def unpack(self, point: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-        params, intercept = np.zeros((width, *point.shape[1:])), np.zeros(point.shape[1:])
+        params = np.zeros((width, *point.shape[1:]))
+        intercept = np.zeros(point.shape[1:])
         if self.centre is not None:
             means, level, constant = self.centre
             point, intercept = point[:-1], constant * point[-1] - means @ point[:-1] + level
@@ -99,7 +100,8 @@ def whole(sample: Sample, intercept: bool, drops_empty: bool) -> Data:
     columns: np.ndarray | slice = slice(None)
     if scipy.sparse.issparse(matrix) and drops_empty:
         matrix, columns = _without_empty_columns(matrix)
-    centre, level = None, np.zeros(())
+    centre = None
+    level = np.zeros(())
     if intercept:
         if sample.kind == "residuals":
             targets = targets - (level := _typical(targets, processes))
@@ -130,26 +132,34 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
     the matrix is never copied, whatever its dtype. One row holds the error that no fit removes.
     """
     matrix, targets, weights, _, processes = sample[:5]
-    width, wide = matrix.shape[1], targets.reshape(len(targets), -1)
+    width = matrix.shape[1]
+    wide = targets.reshape(len(targets), -1)
     anchor, level = (_typical(x, processes) * intercept for x in (matrix, wide))
-    gram, cross, own = np.zeros((width + 1,) * 2), np.zeros((width + 1, level.size)), 0 * level
+    gram = np.zeros((width + 1,) * 2)
+    cross = np.zeros((width + 1, level.size))
+    own = 0 * level
     roots = None if (weights == weights[0]).all() else np.sqrt(weights / weights[0])[:, None]
     with np.errstate(all="ignore"):
         for rows, part in matrices.dense_blocks(matrix, 4 * (width + level.size)):
             if not rows.start:  # NumPy subtracts a whole block faster than it broadcasts a row
                 anchors = np.tile(np.append(anchor, 0), (len(part), 1))
                 space = np.ones(anchors.shape)
-            block, misses = space[: len(part)], wide[rows] - level
+            block = space[: len(part)]
+            misses = wide[rows] - level
             block[:, :-1] = part
             block -= anchors[: len(part)]
             if roots is not None:
-                block, misses = block * roots[rows], misses * roots[rows]
+                block = block * roots[rows]
+                misses = misses * roots[rows]
             gram += block.T @ block
             cross += block.T @ misses
             own += np.einsum("ij,ij->j", misses, misses)
         gram, cross, own = (processes.total(weights[0] * x) for x in (gram, cross, own))
-        means, shift, moments = gram[-1, :-1] * intercept, cross[-1] * intercept, np.diag(gram)[:-1]
-        gram, cross = gram[:-1, :-1] - np.outer(means, means), cross[:-1] - np.outer(means, shift)
+        means = gram[-1, :-1] * intercept
+        shift = cross[-1] * intercept
+        moments = np.diag(gram)[:-1]
+        gram = gram[:-1, :-1] - np.outer(means, means)
+        cross = cross[:-1] - np.outer(means, shift)
         # This much more is within the rounding, and lets a ridge have dependent columns.
         # SciPy has a BLAS of its own, whose threads would compete with NumPy's for a while.
         try:
@@ -162,10 +172,12 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
         needed = _SAFE * moments + (1e-12 * anchor) ** 2
     if not (rest > _SAFE * own).all():
         return None
-    count, squares = width + 2, np.diag(gram)
+    count = width + 2
+    squares = np.diag(gram)
     constant = float(np.sqrt(squares.mean())) or 1.0
     short = np.zeros((count, width + intercept), order="F")
-    short[:width, :width], short[width, width:] = factor, constant
+    short[:width, :width] = factor
+    short[width, width:] = constant
     values = np.vstack([fitted, 0 * rest, np.sqrt(rest)]).reshape(count, *targets.shape[1:])
     centre = Centre(anchor + means, (level + shift).reshape(targets.shape[1:]), constant)
     return Data(
@@ -213,7 +225,8 @@ def _centre(
 def _with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> tuple[Any, ...]:
     rows, columns = matrix.shape
     with processes.failing_together():
-        size, what = 8 * rows * (columns + 1), "A centred copy of `features`"
+        size = 8 * rows * (columns + 1)
+        what = "A centred copy of `features`"
         free_memory.check_fits(size, free_memory.free_on_host(), what, "Use fewer rows.")
     extended = matrices.aligned((rows, columns + 1))
     means, variances = _centre(matrix, extended[:, :-1], weights, processes)
@@ -225,7 +238,8 @@ def _sparse_with_constant(
     matrix: Matrix, weights: np.ndarray, processes: Processes
 ) -> tuple[Any, ...]:
     rows, columns = matrix.shape
-    means, counts = np.zeros(columns), np.bincount(matrix.indices, minlength=columns)
+    means = np.zeros(columns)
+    counts = np.bincount(matrix.indices, minlength=columns)
     if (full := np.flatnonzero(counts > 0.9 * rows)).size:
         dense = matrix[:, full].toarray()
         centred = np.empty_like(dense)

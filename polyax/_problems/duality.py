@@ -44,17 +44,24 @@ def certify(
 
 def _certify(data: Data, losses: RowLosses, penalty: Penalty, now: Evaluation) -> Certificate:
     """For a loss that is not convex, the gap of its convex majorant measures stationarity."""
-    products, intercept = data.products, data.centre is not None
-    total, convex, slopes = products.processes.total, not losses.loss.weak_convexity, now.slopes
+    products = data.products
+    intercept = data.centre is not None
+    total = products.processes.total
+    convex = not losses.loss.weak_convexity
+    slopes = now.slopes
     if not convex:
         losses = losses.majorant(now.outputs)
         slopes = losses.slopes(now.outputs)
-    pull, flat = -now.gradient, penalty.flat(now.point, -now.gradient)
+    pull = -now.gradient
+    flat = penalty.flat(now.point, -now.gradient)
     level = isinstance(penalty, General) and penalty.ignores_level
     unpenalized = isinstance(penalty, Entrywise) and bool(flat.all()) and not penalty.boxed
     if unpenalized and not losses.kinked:
         return _by_decrement(products, losses, now.outputs, slopes, flat)
-    direct, balanced, runaway, decrement = True, True, False, 0.0
+    direct = True
+    balanced = True
+    runaway = False
+    decrement = 0.0
     if flat.any() or level:
         free, chosen = _flat_directions(products, flat, level)
         curvature = _give(losses, now.outputs, slopes)
@@ -62,7 +69,8 @@ def _certify(data: Data, losses: RowLosses, penalty: Penalty, now: Evaluation) -
         runaway = bool(level or flat[: len(flat) - intercept].any()) and _runs_away(
             free, losses, slopes, change
         )
-        before, slopes = slopes, slopes + curvature.times(change) / losses.weights
+        before = slopes
+        slopes = slopes + curvature.times(change) / losses.weights
         balanced = _is_balanced(free, losses, abs(before) + abs(slopes), slopes, chosen)
         pull = np.where(flat, 0, -products.backward(losses.weights * slopes))
 
@@ -117,12 +125,14 @@ def _by_decrement(
     Their curvature would be gone after the step, and one long row could hide all that the others
     have to gain. Leaving them out lowers the optimum by no more than their loss.
     """
-    curvature, total = losses.firm_curvature(outputs, slopes), products.processes.total
+    curvature = losses.firm_curvature(outputs, slopes)
+    total = products.processes.total
 
     def by_row(terms: np.ndarray) -> np.ndarray:
         return terms.reshape(len(terms), -1).sum(axis=1)
 
-    may_go, runaway = by_row(~losses.vanishing) == 0, False
+    may_go = by_row(~losses.vanishing) == 0
+    runaway = False
     gone = may_go & (by_row(abs(slopes)) == 0)
     for _ in range(3):
         system = System(products, curvature.of_rows(slice(None), 1.0 * ~gone), 0.0, flat)

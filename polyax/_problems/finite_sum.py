@@ -29,8 +29,11 @@ class FunctionBatches(Batches):
     static = ("loss_fn",)
 
     def __init__(self, loss_fn: Any, data: Tree, rows: Any, weights: Any, whole: Any) -> None:
-        self.loss_fn, self.data, self.whole = loss_fn, data, whole
-        self.rows, self.weights = rows, weights
+        self.loss_fn = loss_fn
+        self.data = data
+        self.whole = whole
+        self.rows = rows
+        self.weights = weights
 
     def _mean(self, point: Tree, rows: jax.Array, weights: jax.Array) -> jax.Array:
         """Each row goes in as a batch of its own, so that it can have a weight."""
@@ -111,10 +114,13 @@ class FiniteSum(Objective):
         double = bool(processes.total(any(map(_needs_64_bits, jax.tree.leaves((params, data))))))
         self.rows = int(processes.total(rows))
         self.dtype = np.dtype(np.float64 if double else np.float32)
-        self.weights, self.regularizer = np.full(rows, 1 / self.rows), regularizer
-        self.entrywise, self.origin = entrywise_of(regularizer), params
+        self.weights = np.full(rows, 1 / self.rows)
+        self.regularizer = regularizer
+        self.entrywise = entrywise_of(regularizer)
+        self.origin = params
         self.origin = self.pack(params, None, "params")
-        count, rng = -(-rows // _ROWS_AT_ONCE), np.random.default_rng(0)
+        count = -(-rows // _ROWS_AT_ONCE)
+        rng = np.random.default_rng(0)
         order, weights = deal(self.weights, np.ones(rows, int), count, rng)
         whole = order, weights.astype(self.dtype)
         with versions.enable_x64(double):
@@ -179,7 +185,8 @@ class FiniteSum(Objective):
         return jax.tree.map(np.array, point), None
 
     def batches(self, rows: np.ndarray, weights: np.ndarray) -> Batches:
-        whole, weights = self._whole, weights.astype(self.dtype)
+        whole = self._whole
+        weights = weights.astype(self.dtype)
         return FunctionBatches(whole.loss_fn, whole.data, rows, weights, whole.whole)
 
     @functools.cached_property
@@ -220,7 +227,8 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _checked(path: Any, leaf: Any) -> np.ndarray:
-    name, array = f"data{jax.tree_util.keystr(path)}", np.asarray(leaf)
+    name = f"data{jax.tree_util.keystr(path)}"
+    array = np.asarray(leaf)
     if not array.ndim:
         raise ValueError(f"`{name}` must be an array with one row a sample, but is {leaf!r}.")
     if array.dtype.kind in "biu" or (array.dtype.kind in "fV" and np.isfinite(array).all()):

@@ -118,7 +118,8 @@ class Sample(NamedTuple):
 
 
 def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Loss) -> Sample:
-    processes, kind = Processes(features, targets, sample_weight, offset), kind_of(loss)
+    processes = Processes(features, targets, sample_weight, offset)
+    kind = kind_of(loss)
     with processes.failing_together():
         columns = {"`targets`": targets, "`sample_weight`": sample_weight, "`offset`": offset}
         frames.check_aligned({"`features`": features} | columns)
@@ -139,13 +140,15 @@ def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Los
             raise ValueError(
                 f"`sample_weight` is zero in every row{where}, which leaves nothing to fit."
             )
-    weights, classes = weights / processes.each(weights.max()).max(), None
+    weights = weights / processes.each(weights.max()).max()
+    classes = None
     if kind == "labels":
         values, classes = _numbered(
             loss, values, weights > 0, getattr(targets, "dtype", None), processes
         )
     elif kind == "residuals" and offset is not None:
-        values, offset = values - offset, None
+        values = values - offset
+        offset = None
     sample = Sample(
         matrix, values, weights, offset, processes, kind, 0, classes, names_of(features)
     )
@@ -194,13 +197,16 @@ def _numbered(
         classes = processes.union(labels)
     except TypeError:
         raise ValueError("`targets` mixes labels that have no order, such as 1 and 'a'.") from None
-    numbers, rows = np.searchsorted(classes, labels), used.size
+    numbers = np.searchsorted(classes, labels)
+    rows = used.size
     wanted = loss.num_classes if isinstance(loss, CrossEntropy) else 2
     if getattr(dtype, "ordered", False):  # a categorical of pandas
         order = np.argsort(dtype.categories.get_indexer(classes))
-        classes, numbers = classes[order], np.argsort(order)[numbers]
+        classes = classes[order]
+        numbers = np.argsort(order)[numbers]
     if (present := processes.union(numbers[used])).size == wanted:
-        classes, numbers = classes[present], np.searchsorted(present[:-1], numbers)
+        classes = classes[present]
+        numbers = np.searchsorted(present[:-1], numbers)
     if classes.size != wanted:
         shown = ", ".join(map(repr, classes[:6].tolist())) + ", ..." * (classes.size > 6)
         advice = f" Use `cross_entropy({classes.size})`." * (2 < classes.size <= rows // 2)

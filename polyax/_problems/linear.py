@@ -72,7 +72,8 @@ class Statement(NamedTuple):
 
     def _may_use_most_columns(self) -> bool:
         """Whether at zero over a quarter of the slopes are ten times what the ℓ1 penalty holds."""
-        plain, (matrix, targets, weights) = entrywise_of(self.regularizer), self.sample[:3]
+        plain = entrywise_of(self.regularizer)
+        (matrix, targets, weights) = self.sample[:3]
         if plain is None or plain.smooth:
             return plain is not None
         targets = targets.reshape(len(targets), -1)
@@ -107,8 +108,12 @@ class LinearObjective(Objective):
 
     def __init__(self, statement: Statement, data: Data) -> None:
         sample, loss, regularizer, self.intercept, _ = self.statement = statement
-        self.data, self.weights, self.processes = data, data.weights, data.products.processes
-        self.rows, self.classes, self.names = data.products.rows, sample.classes, sample.names
+        self.data = data
+        self.weights = data.weights
+        self.processes = data.products.processes
+        self.rows = data.products.rows
+        self.classes = sample.classes
+        self.names = sample.names
         self.link = "log" if sample.kind == "counts" else "identity"
         with self.processes.failing_together():
             self.losses = RowLosses(loss, data.targets, data.weights)
@@ -123,15 +128,14 @@ class LinearObjective(Objective):
         self.steps = self._metric()
 
     def _set_penalty(self, penalty: Penalty, regularizer: Regularizer | None) -> None:
-        self.penalty, self.regularizer = penalty, regularizer
+        self.penalty = penalty
+        self.regularizer = regularizer
         self.entrywise = penalty if isinstance(penalty, Entrywise) else None
 
     def _metric(self) -> Any:
         """T: 1 / L for each column on its own, which makes the columns' units irrelevant."""
-        typical, squares = (
-            float(self.data.squares.mean()) or 1.0,
-            self.penalty.metric(self.data.squares),
-        )
+        typical = float(self.data.squares.mean()) or 1.0
+        squares = self.penalty.metric(self.data.squares)
         steps = 1 / (self.stiffness * np.where(squares > 1e-290, squares, typical))
         return matrices.along_rows(steps, self.origin) + self.origin if steps.ndim else float(steps)
 
@@ -155,7 +159,8 @@ class LinearObjective(Objective):
         if self.data.products.workers is not None:  # a path shares them, and what they have copied
             yield self
             return
-        other, matrix = copy.copy(self), self.data.matrix
+        other = copy.copy(self)
+        matrix = self.data.matrix
         with Workers(count) as workers:
             products = Products(
                 np.asfortranarray(matrix) if by_columns else matrix, self.processes, workers
@@ -209,10 +214,8 @@ class LinearObjective(Objective):
         return residual / float(np.max(self.steps)) ** 0.5
 
     def pack(self, params: Any, intercept: Any) -> np.ndarray:
-        params, shape = (
-            inputs.real_array("init", params),
-            (self.statement.sample.matrix.shape[1], *self.origin.shape[1:]),
-        )
+        params = inputs.real_array("init", params)
+        shape = (self.statement.sample.matrix.shape[1], *self.origin.shape[1:])
         if params.shape != shape:
             raise ValueError(f"`init` must have shape {shape}, but has {params.shape}.")
         return self.data.pack(params, intercept)
@@ -234,10 +237,12 @@ class LinearObjective(Objective):
         return self.stiffness * matrices.row_squares(self.data.matrix)
 
     def smoothness(self, *, rough: bool) -> float:
-        matrix, weights = self.data.matrix, self.weights
+        matrix = self.data.matrix
+        weights = self.weights
         if rough and weights.size > 2 * _SAMPLE:
             rows = np.random.default_rng(0).choice(weights.size, _SAMPLE, p=weights)
-            matrix, weights = matrix[rows], np.full(_SAMPLE, 1 / _SAMPLE)
+            matrix = matrix[rows]
+            weights = np.full(_SAMPLE, 1 / _SAMPLE)
         return self.stiffness * matrices.largest_eigenvalue(matrix, weights)
 
 

@@ -55,7 +55,8 @@ def view(matrix: Matrix, rows: slice) -> Matrix:
     starts = matrix.indptr[rows.start : rows.stop + 1]
     entries = slice(starts[0], starts[-1])
     part = scipy.sparse.csr_array((len(starts) - 1, matrix.shape[1]))
-    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
+    part.data = matrix.data[entries]
+    part.indices = matrix.indices[entries]
     part.indptr = starts - starts[0]
     return part
 
@@ -74,10 +75,8 @@ def take(matrix: Matrix, rows: np.ndarray | slice, columns: np.ndarray | slice) 
 
 def dense_blocks(matrix: Matrix, width: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of rows that a cache holds at this `width`, yet long enough to keep BLAS busy."""
-    sparse, length = (
-        scipy.sparse.issparse(matrix),
-        max(_BLOCK_ENTRIES // width, min(2 * width, 2048)),
-    )
+    sparse = scipy.sparse.issparse(matrix)
+    length = max(_BLOCK_ENTRIES // width, min(2 * width, 2048))
     matrix = matrix.tocsr() if sparse else matrix
     for start in range(0, matrix.shape[0], length):
         rows = slice(start, min(start + length, matrix.shape[0]))
@@ -122,7 +121,8 @@ def largest_eigenvalue(matrix: Matrix, weights: np.ndarray) -> float:
     """That of `Aᵀ diag(weights) A`, from above by at most a thousandth."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    width, trace = matrix.shape[1], float(weights @ row_squares(matrix))
+    width = matrix.shape[1]
+    trace = float(weights @ row_squares(matrix))
     if width == 1 or trace == 0:
         return trace
     operator = LinearOperator((width, width), lambda x: weights * (matrix @ x) @ matrix / trace)

@@ -20,8 +20,10 @@ from polyax._problems.products import Products
 from polyax.losses._bound import Curvature
 
 _MOST_ENTRIES = 2500
-_MOST_FLOPS, _MOST_SPARSE_FLOPS = 2e11, 1e10
-_EXPECTED_PRODUCTS, _MOST_PRODUCTS = 40, 250
+_MOST_FLOPS = 2e11
+_MOST_SPARSE_FLOPS = 1e10
+_EXPECTED_PRODUCTS = 40
+_MOST_PRODUCTS = 250
 _NEGLIGIBLE_FLOPS = 5e7
 _WELL_CONDITIONED = 1e-9
 _RANK = 1e-13  # a singular value under this share of the largest is a rounding error
@@ -64,7 +66,8 @@ def solve(
     Of several solutions it finds the shortest, for columns of unit length. With a `forcing`, a
     residual of that share of the target will do. Without, it is exact wherever that is in reach.
     """
-    products, outputs = system.products, target[0].size
+    products = system.products
+    outputs = target[0].size
     # Processes differ in their curvatures, and must all take the same branches.
     alone = products.processes.count == 1
     parts = system.parts() if alone else [(slice(None), system)]
@@ -101,7 +104,8 @@ def _factorized(system: System, target: np.ndarray) -> np.ndarray:
     """`target` may have one more axis than the system, for several right sides."""
     products, curvature, ridge, chosen = system
     columns, outputs = np.nonzero(chosen.reshape(len(chosen), -1))
-    direction, ridge = np.zeros(target.shape), np.broadcast_to(ridge, chosen.shape)[chosen]
+    direction = np.zeros(target.shape)
+    ridge = np.broadcast_to(ridge, chosen.shape)[chosen]
     if not columns.size:
         return direction
     hessian = products.hessian(curvature, columns, outputs) + np.diag(ridge)
@@ -135,9 +139,11 @@ def _triangle(
 ) -> np.ndarray:
     """The R of √W A, a block of rows at a time, with every process's stacked."""
     own = curvature.own.reshape(products.matrix.shape[0], -1)
-    triangle, width = np.zeros((columns.size, columns.size)), max(columns.size, products.width)
+    triangle = np.zeros((columns.size, columns.size))
+    width = max(columns.size, products.width)
     for rows, block in matrices.dense_blocks(products.matrix, width):
-        block, roots = block[:, columns] * scales, np.sqrt(own[rows])
+        block = block[:, columns] * scales
+        roots = np.sqrt(own[rows])
         for output in range(own.shape[1]):
             factors = roots[:, output, None] * (outputs == output)
             if curvature.shared is not None:  # diag(√p) (I − 1pᵀ)
@@ -149,12 +155,16 @@ def _triangle(
 
 def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) -> tuple[Any, int]:
     """Conjugate gradients, and their count. The Hessian's diagonal puts rare columns right."""
-    (products, curvature, ridge, chosen), count = system, itertools.count()
+    (products, curvature, ridge, chosen) = system
+    count = itertools.count()
     diagonal = products.column_squares(curvature.diagonal) + ridge
-    usable, damping = chosen & (diagonal > 0), ridge + 1e-12 * diagonal
-    scales, dtype = np.ones(1), "float64"
+    usable = chosen & (diagonal > 0)
+    damping = ridge + 1e-12 * diagonal
+    scales = np.ones(1)
+    dtype = "float64"
     if tolerance > 1e-3 and target.ndim > 1 and not products.sparse:  # float32 is twice as fast
-        scales, dtype = np.sqrt(diagonal.max(axis=1, keepdims=True) + 1e-300), "float32"
+        scales = np.sqrt(diagonal.max(axis=1, keepdims=True) + 1e-300)
+        dtype = "float32"
         products = Products((products.matrix / scales.T).astype(dtype), products.processes)
         curvature = Curvature(*(x if x is None else x.astype(dtype) for x in curvature))  # type: ignore[arg-type]
 

@@ -30,7 +30,8 @@ class Multiple(Regularizer):
     """A regularizer times a factor."""
 
     def __init__(self, inner: Regularizer, factor: float) -> None:
-        self.inner, self.factor = inner, factor
+        self.inner = inner
+        self.factor = factor
 
     def value(self, params: Tree) -> jax.Array:
         return self.factor * self.inner.value(params)

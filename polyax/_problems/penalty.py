@@ -205,7 +205,8 @@ class RowGroups(Penalty):
 
 def _gauge_by_prox(penalty: Penalty, pull: np.ndarray) -> float:
     """The proximal operator of c times a norm maps just c times its dual ball to zero."""
-    lower, upper = -700.0, 700.0
+    lower = -700.0
+    upper = 700.0
     for _ in range(56):
         middle = (lower + upper) / 2
         outside = penalty.prox(pull, math.exp(middle)).any()

@@ -140,7 +140,8 @@ class Problem:
     """
 
     def __init__(self, objective: Objective, summary: str) -> None:
-        self._objective, self._summary = objective, summary
+        self._objective = objective
+        self._summary = summary
 
     def __repr__(self) -> str:
         return f"Problem({self._summary})"

@@ -21,16 +21,20 @@ class Processes:
 
     def __init__(self, *arrays: Any) -> None:
         spread = [array for array in arrays if _is_spread(array)]
-        self.count, self._rank, self._rows = 1, 0, slice(None)
+        self.count = 1
+        self._rank = 0
+        self._rows = slice(None)
         if not spread:
             return
         first = spread[0]
         owners: dict[int, Any] = {}
         for device in sorted(first.sharding.device_set, key=lambda device: device.id):
             owners.setdefault(device.process_index, device)
-        self.count, self._rank = len(owners), [*owners].index(jax.process_index())
+        self.count = len(owners)
+        self._rank = [*owners].index(jax.process_index())
         self._mesh = jax.sharding.Mesh(np.array([*owners.values()]), ("processes",))
-        self._length, self._runs = len(first), [rows for rows, _ in _own_shards(first)]
+        self._length = len(first)
+        self._runs = [rows for rows, _ in _own_shards(first)]
 
     def own(self, name: str, array: Any) -> Any:
         """This process's rows of an array that is sharded like the others, or is whole."""

@@ -21,8 +21,11 @@ class Products:
     def __init__(
         self, matrix: Matrix, processes: Processes, workers: Workers | None = None
     ) -> None:
-        self.matrix, self.processes, self.workers = matrix, processes, workers
-        self.sparse, self.width = scipy.sparse.issparse(matrix), matrix.shape[1]
+        self.matrix = matrix
+        self.processes = processes
+        self.workers = workers
+        self.sparse = scipy.sparse.issparse(matrix)
+        self.width = matrix.shape[1]
         self._by_columns: Matrix = None  # a copy as CSC, once columns have been taken
         self._cuts: list[slice] = []
         if workers and workers.count > 1 and matrices.stored(matrix) > _WORTH_A_THREAD:

@@ -30,7 +30,8 @@ def _is_sparse_frame(features: Any) -> bool:
 
 def _from_frame(frame: Any) -> scipy.sparse.csc_array:
     """A frame of pandas, of whose columns at least one is sparse."""
-    values, rows = [], []
+    values = []
+    rows = []
     for name, column in frame.items():
         stored = _has_implicit_zeros(column.dtype)
         entries = np.asarray(column.array.sp_values if stored else column)
@@ -90,7 +91,8 @@ def _check_indices(indices: np.ndarray, count: int, size: int, axis: str) -> Non
 
 
 def _check_compressed(features: Any, major: int, minor: int, axis: str = "column") -> None:
-    starts, stored = features.indptr, len(features.data)
+    starts = features.indptr
+    stored = len(features.data)
     well_formed = starts.shape == (major + 1,) and starts.dtype.kind in "iu"
     if not well_formed or starts[0] or starts[-1] > stored or (starts[1:] < starts[:-1]).any():
         raise ValueError(
@@ -123,6 +125,7 @@ def _from_jax(features: Any) -> scipy.sparse.csr_array:
     if not hasattr(features, "update_layout"):
         raise TypeError(f"Of JAX's sparse formats, pass BCOO or BCSR, not {type(features)}.")
     features = features.update_layout(n_batch=0, n_dense=0)
-    values, indices = np.asarray(features.data), np.asarray(features.indices)
+    values = np.asarray(features.data)
+    indices = np.asarray(features.indices)
     real = (values != 0) | (indices < features.shape).all(axis=1)  # BCOO pads with zeros outside
     return _from_coordinates(values[real], indices[real, 0], indices[real, 1], features.shape)

@@ -11,7 +11,8 @@ class Workers:
     """A kernel that runs here must return soon after `stop[0]` is set."""
 
     def __init__(self, count: int) -> None:
-        self.count, self.stop = count, np.zeros(1, np.int64)
+        self.count = count
+        self.stop = np.zeros(1, np.int64)
         self._pool = concurrent.futures.ThreadPoolExecutor(count, "polyax-worker")
 
     def __enter__(self) -> Self:

@@ -19,7 +19,9 @@ def run(problem: Objective, best: Evaluation, options: Options) -> Epochs:
     if options.batch_size is not None:
         raise ValueError('On rows that are spread over processes, "auto" takes no `batch_size`.')
     rate = options.learning_rate or 1 / problem.smoothness(rough=True)
-    ahead, run_up, failures = best, 0, 0
+    ahead = best
+    run_up = 0
+    failures = 0
     while failures < _HALVINGS:
         target = trees.combine((1.0, ahead.point), (-rate, ahead.gradient))
         now = problem.evaluate(
@@ -29,8 +31,14 @@ def run(problem: Objective, best: Evaluation, options: Options) -> Epochs:
             momentum = run_up / (run_up + 3)
             point = trees.combine((1 + momentum, now.point), (-momentum, best.point))
             ahead = problem.evaluate(jax.tree.map(np.asarray, point)) if momentum else now
-            best, run_up, failures, rate = now, run_up + 1, 0, 1.05 * rate
+            best = now
+            run_up = run_up + 1
+            failures = 0
+            rate = 1.05 * rate
         else:
-            ahead, run_up, failures, rate = best, 0, failures + 1, rate / 2
+            ahead = best
+            run_up = 0
+            failures = failures + 1
+            rate = rate / 2
         yield best
     return "No step lowers the objective: `tol` is too small for the dtype, or the loss has kinks."

@@ -85,7 +85,8 @@ def _call(
     host: Callable[..., Any], shapes: Any, dtype: Any, *arguments: Any
 ) -> tuple[jax.Array, ...]:
     """A callback's thread does not see `jax.enable_x64`, so 64 bits travel as pairs of words."""
-    leaves, structure = jax.tree.leaves(arguments), trees.structure(arguments)
+    leaves = jax.tree.leaves(arguments)
+    structure = trees.structure(arguments)
     if not any(map(checks.is_traced, leaves)):
         return tuple(jnp.asarray(x, dtype) for x in host(*arguments))
     dtypes = [jnp.result_type(leaf) for leaf in leaves]
@@ -132,7 +133,8 @@ def _shifted(linear: jax.Array, inputs: _Inputs) -> jax.Array:
 
 def _labels(inputs: _Inputs) -> jax.Array:
     """The targets as the loss takes them. Labels are numbered in sorted order, as `solve` does."""
-    loss, targets = inputs.loss, inputs.targets
+    loss = inputs.loss
+    targets = inputs.targets
     if kind_of(loss) != "labels":
         return targets
     targets = jax.lax.stop_gradient(targets)
@@ -148,11 +150,10 @@ def _system_on_the_host(intercept: bool, inputs: _Inputs, *arrays: Any) -> tuple
     outputs, means, scales, ahead, steps, target = (np.asarray(x, float) for x in arrays)
     if not np.isfinite(outputs.sum() + target.sum()):
         return (target + np.nan,)
-    (loss, regularizer), matrix = _settings(inputs), reading.matrix_of(inputs.features)
-    weights, penalty = (
-        np.asarray(inputs.weights, float),
-        penalty_of(regularizer, target[:-1].shape, True),
-    )
+    (loss, regularizer) = _settings(inputs)
+    matrix = reading.matrix_of(inputs.features)
+    weights = np.asarray(inputs.weights, float)
+    penalty = penalty_of(regularizer, target[:-1].shape, True)
     curvature = RowLosses(
         loss, np.asarray(inputs.targets, float), weights / weights.sum()
     ).curvature(outputs)
@@ -185,11 +186,14 @@ def _system_on_the_host(intercept: bool, inputs: _Inputs, *arrays: Any) -> tuple
 @_argmin.defjvp
 @jax.default_matmul_precision("highest")
 def _argmin_jvp(exact: _Exact, primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> Any:
-    (inputs,), (changes,), intercept = primals, tangents, exact.intercept
+    (inputs,) = primals
+    (changes,) = tangents
+    intercept = exact.intercept
     if isinstance(inputs.loss, Kinked):
         raise TypeError(f"`argmin` has no derivative under {inputs.loss}, which has a kink.")
     params, _, shift = found = _argmin(exact, inputs)
-    features, dtype = inputs.features, params.dtype
+    features = inputs.features
+    dtype = params.dtype
     # A row whose loss has vanished has no say in the scales, however far out its cells are.
     slopes = inputs.loss.derivative(
         _shifted(features @ params + shift[None], inputs), _labels(inputs)
@@ -303,7 +307,8 @@ def argmin(
     check_regularizer(regularizer)
     given = {"features": features, "targets": targets, "weights": sample_weight, "offset": offset}
     known = {k: x for k, x in given.items() if not any(map(checks.is_traced, jax.tree.leaves(x)))}
-    sparse, intercept = hasattr(features, "todense"), checks.flag("intercept", intercept)
+    sparse = hasattr(features, "todense")
+    intercept = checks.flag("intercept", intercept)
     if scipy.sparse.issparse(features):
         from jax.experimental.sparse import BCOO
 
@@ -318,7 +323,9 @@ def argmin(
             f"are {features.shape} and {targets.shape}."
         )
     # What the intercept absorbs is taken off first, so that JAX's precision serves for the rest.
-    kind, means, level = kind_of(loss), np.zeros(features.shape[1]), 0.0
+    kind = kind_of(loss)
+    means = np.zeros(features.shape[1])
+    level = 0.0
     if intercept and "features" in known and not sparse:
         features = features - (means := np.median(features[:: 1 + len(features) // 256], axis=0))
     if "targets" in known and kind == "labels":

@@ -47,9 +47,11 @@ def find(method: Any, threads: int, problem: Objective) -> tuple[str, Method]:
             near = difflib.get_close_matches(method.lower(), METHODS, 1)
             hint = f' Did you mean "{near[0]}"?' if near else ""
             raise ValueError(f'There is no method "{method}".{hint} The names are {[*METHODS]}.')
-        name, run = method, METHODS[method]
+        name = method
+        run = METHODS[method]
     elif callable(getattr(method, "init", None)) and callable(getattr(method, "update", None)):
-        name, run = "optimizer", functools.partial(users_own.run, method)
+        name = "optimizer"
+        run = functools.partial(users_own.run, method)
     else:
         raise TypeError(
             '`method` must be a name such as "saga", or a transformation such as '

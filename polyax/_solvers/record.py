@@ -23,7 +23,9 @@ class _Judged:
     """A point with its relative residual. Its certificate costs a pass, and is made on demand."""
 
     def __init__(self, problem: Objective, origin: Evaluation, now: Evaluation, tol: float) -> None:
-        self._problem, self.now, self._tol = problem, now, tol
+        self._problem = problem
+        self.now = now
+        self._tol = tol
         reference = problem.reference(origin, now)
         self.residual = float(now.residual / reference if reference else np.sign(now.residual))
 
@@ -53,8 +55,11 @@ class Record:
     def __init__(
         self, problem: Objective, name: str, tol: float, origin: Evaluation, began: float
     ) -> None:
-        self._problem, self._name, self._tol = problem, name, tol
-        self._origin, self._began = origin, began
+        self._problem = problem
+        self._name = name
+        self._tol = tol
+        self._origin = origin
+        self._began = began
         self._rows: list[tuple[float, float, float]] = []
         self.best: _Judged
 
@@ -72,9 +77,11 @@ class Record:
 
     def follow(self, epochs: Epochs, limit: int, bar: ProgressBar) -> str:
         """Runs a method, and says why it stopped."""
-        (first, *_), advice = self._rows[0], 'Use a smaller learning rate, or the method "auto".'
+        (first, *_) = self._rows[0]
+        advice = 'Use a smaller learning rate, or the method "auto".'
         while not self.best.exhausted:
-            (objective, residual, _), done = self._rows[-1], len(self._rows) - 1
+            (objective, residual, _) = self._rows[-1]
+            done = len(self._rows) - 1
             if not (np.isfinite(objective) and residual < _BLOW_UP * max(1, self._rows[0][1])):
                 return f"It diverged: in epoch {done} the objective was {objective:.3g}. {advice}"
             if done == limit and objective > first:

@@ -199,7 +199,8 @@ def solve(
         >>> print(solution.params.round(6), solution.converged)
         [1.25 0.  ] True
     """
-    began, objective = time.perf_counter(), objective_of(problem)
+    began = time.perf_counter()
+    objective = objective_of(problem)
     solver = Solver(objective, method, tol, max_epochs, learning_rate, batch_size, seed, threads)
     objective = solver.suited(objective)
     with arithmetic(objective, solver.name):

@@ -27,7 +27,8 @@ ADVICE = (
 
 def is_likely(problem: LinearObjective) -> bool:
     """Whether some entry may be far larger than most, which is known without a pass."""
-    matrix, squares = problem.statement.sample.matrix, problem.data.squares
+    matrix = problem.statement.sample.matrix
+    squares = problem.data.squares
     some = (
         matrix.data[:4096] if scipy.sparse.issparse(matrix) else np.diff(matrix[:9, :512], axis=0)
     )
@@ -45,7 +46,8 @@ def find(problem: LinearObjective) -> np.ndarray:
     columns = sample.matrix.tocsc() if sparse else sample.matrix
     suspects = np.arange(columns.shape[1])
     if sparse and columns.nnz:  # most of whose columns are soon cleared
-        suspects, sizes = np.flatnonzero(np.diff(columns.indptr)), abs(columns.data)
+        suspects = np.flatnonzero(np.diff(columns.indptr))
+        sizes = abs(columns.data)
         least, most = (
             f.reduceat(sizes, columns.indptr[suspects]) for f in (np.minimum, np.maximum)
         )
@@ -61,7 +63,8 @@ def find(problem: LinearObjective) -> np.ndarray:
 
 def without(problem: LinearObjective, wild: np.ndarray) -> LinearObjective:
     """The problem on the other rows, over their share of the weight."""
-    statement, sample = problem.statement, problem.statement.sample
+    statement = problem.statement
+    sample = problem.statement.sample
     factor = statement.factor / sample.weights[~wild].sum()
     return statement._replace(sample=sample.of_rows(~wild), factor=factor).whole()
 
@@ -73,11 +76,13 @@ def solve_without(
     solve: Callable[[LinearObjective], Solution],
 ) -> Solution | None:
     """A converged solution of the whole problem, if setting rows aside leads to one."""
-    statement, sample = problem.statement, problem.statement.sample
+    statement = problem.statement
+    sample = problem.statement.sample
     for _ in range(_ROUNDS):
         if not wild.any() or wild.all():
             break
-        share, aside = sample.weights[~wild].sum(), sample.of_rows(wild)
+        share = sample.weights[~wild].sum()
+        aside = sample.of_rows(wild)
         found = solve(without(problem, wild))
         with np.errstate(all="ignore"):
             outputs = (

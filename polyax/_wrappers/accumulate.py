@@ -69,7 +69,8 @@ def accumulate(inner: optax.GradientTransformation, every: int) -> Transformatio
     def init(params: Tree) -> AccumulateState:
         trees.check_real(params)
         weight, value, bound = (jnp.zeros((), trees.working_dtype(params)) for _ in range(3))
-        count, gradient = jnp.zeros((), jnp.int32), trees.zeros_like(params)
+        count = jnp.zeros((), jnp.int32)
+        gradient = trees.zeros_like(params)
         return AccumulateState(count, weight, gradient, value, bound, inner.init(params))
 
     def update(

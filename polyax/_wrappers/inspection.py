@@ -107,7 +107,8 @@ def reported_by(state: Tree) -> dict[str, jax.Array]:
                     f"Both `{places[name]}` and `{place}` report `{name}`. "
                     "Call `diagnostics` on the one that you want."
                 )
-            found[name], places[name] = _unbox(value), place
+            found[name] = _unbox(value)
+            places[name] = place
     return found
 
 

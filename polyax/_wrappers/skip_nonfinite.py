@@ -54,7 +54,8 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
     inner = with_extra_args(inner)
 
     def init(params: Tree) -> SkipNonfiniteState:
-        skipped, consecutive = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
+        skipped = jnp.zeros((), jnp.int32)
+        consecutive = jnp.zeros((), jnp.int32)
         return SkipNonfiniteState(skipped, consecutive, inner.init(params))
 
     def update(
@@ -69,7 +70,8 @@ def skip_nonfinite(inner: optax.GradientTransformation) -> Transformation:
         for old, new in zip(*map(jax.tree.leaves, (state.inner, inner_state)), strict=True):
             if jnp.issubdtype(jnp.asarray(new).dtype, jnp.inexact):
                 faults.append(_spoiled(old, new))
-        bad_batch, bad_result = reductions.anywhere(given, loss), reductions.anywhere(faults, loss)
+        bad_batch = reductions.anywhere(given, loss)
+        bad_result = reductions.anywhere(faults, loss)
         skip = bad_batch | bad_result
         # A finite spike among the waiting micro-batches would spoil every later step too.
         before = trees.select(bad_batch, state.inner, without_waiting(state.inner))

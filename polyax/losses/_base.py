@@ -75,12 +75,14 @@ class Loss(JitArgument, abc.ABC):
         return self._prox(xp, outputs, targets, xp.asarray(step, outputs.dtype))
 
     def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
-        gamma, eps = like(self.weak_convexity, outputs), float(xp.finfo(outputs.dtype).eps)
+        gamma = like(self.weak_convexity, outputs)
+        eps = float(xp.finfo(outputs.dtype).eps)
 
         def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:  # Newton's method within a bracket
             point, lower, upper, last = carry
             excess = point - outputs + step * self._derivative(xp, point, targets)
-            lower, upper = xp.where(excess > 0, lower, point), xp.where(excess > 0, point, upper)
+            lower = xp.where(excess > 0, lower, point)
+            upper = xp.where(excess > 0, point, upper)
             move = -excess / (1 + step * self._curvature(xp, point, targets))
             trusted = (point + move >= lower) & (point + move <= upper) & (2 * abs(move) <= last)
             move = xp.where(trusted, move, (lower + upper) / 2 - point)

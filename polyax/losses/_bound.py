@@ -65,8 +65,10 @@ class RowLosses:
     """
 
     def __init__(self, loss: Loss, targets: np.ndarray, weights: np.ndarray) -> None:
-        self.loss, self.targets = loss, targets
-        self.coupled, self.kinked = isinstance(loss, CrossEntropy), isinstance(loss, Kinked)
+        self.loss = loss
+        self.targets = targets
+        self.coupled = isinstance(loss, CrossEntropy)
+        self.kinked = isinstance(loss, Kinked)
         self.recedes = loss._recedes
         outputs = outputs_of(loss, targets)
         self.shape = (len(targets), *outputs)

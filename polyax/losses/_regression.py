@@ -36,7 +36,8 @@ class _Robust(Loss):
 
 class Huber(_Robust):
     def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
-        size, mu = xp.abs(outputs - targets), like(self.mu, outputs)
+        size = xp.abs(outputs - targets)
+        mu = like(self.mu, outputs)
         return xp.where(size <= mu, (outputs - targets) ** 2 / (2 * mu), size - mu / 2)
 
     def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
@@ -89,14 +90,16 @@ class StudentT(Loss):
         return 2 * (outputs - targets) / (like(self.nu, outputs) + (outputs - targets) ** 2)
 
     def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
-        square, nu = (outputs - targets) ** 2, like(self.nu, outputs)
+        square = (outputs - targets) ** 2
+        nu = like(self.nu, outputs)
         return 2 * (nu - square) / (nu + square) ** 2
 
     def _majorant(self, outputs: Any, targets: Any, weights: Any) -> tuple[Loss, Any]:
         return Squared(), weights / (like(self.nu, outputs) + (outputs - targets) ** 2)
 
     def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
-        gamma, steepest = like(self.weak_convexity, duals), like(self.nu, duals) ** -0.5
+        gamma = like(self.weak_convexity, duals)
+        steepest = like(self.nu, duals) ** -0.5
         best = control_flow.bisect(
             lambda z: self._derivative(xp, z, targets) + gamma * z - duals,
             (duals - steepest) / gamma,

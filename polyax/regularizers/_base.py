@@ -236,7 +236,8 @@ class Joint(Regularizer):
         )
 
     def _apply(self, params: Tree, steps_for: Callable[[list[jax.Array]], Any]) -> Tree:
-        stored, structure = jax.tree.leaves(as_floats(params)), trees.structure(params)
+        stored = jax.tree.leaves(as_floats(params))
+        structure = trees.structure(params)
         if not stored:
             return params
         leaves = [leaf.astype(trees.working_dtype(stored)) for leaf in stored]

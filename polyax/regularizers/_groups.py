@@ -67,7 +67,8 @@ class GroupLasso(Leafwise):
                 f"`groups` has {len(self.labels)} labels, but a leaf of shape {leaf.shape} has "
                 f"{leaf.shape[axis]} slices along axis {self.axis}."
             )
-        labels, count = np.asarray(self.labels, np.int32), max(self.labels) + 1
+        labels = np.asarray(self.labels, np.int32)
+        count = max(self.labels) + 1
         return (
             lambda xs: jax.ops.segment_sum(xs[0].sum(others), labels, count),
             lambda values: jnp.expand_dims(values[labels], others),

@@ -22,7 +22,8 @@ def _shrink_spectrum(tall: jax.Array, threshold: jax.Array) -> jax.Array:
 @_shrink_spectrum.defjvp
 def _shrink_spectrum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """The derivative by divided differences. That of the SVD fails at repeated singular values."""
-    (tall, threshold), (tangent, threshold_tangent) = primals, tangents
+    (tall, threshold) = primals
+    (tangent, threshold_tangent) = tangents
     left, values, right = jnp.linalg.svd(tall, full_matrices=False)
     shrunk = jnp.maximum(values - threshold, 0)
     active = ((values > threshold) | (threshold == 0)).astype(tall.dtype)

@@ -101,7 +101,8 @@ class Boxed(Separable):
     """In one dimension, the least point on an interval is the least point, clipped to it."""
 
     def __init__(self, penalty: Separable, box: Box) -> None:
-        self.penalty, self.box = penalty, box
+        self.penalty = penalty
+        self.box = box
 
     def value(self, params: Tree) -> jax.Array:
         return self.penalty.value(params) + self.box.value(params)

@@ -85,7 +85,8 @@ class Simplex(Joint):
         origin = jax.lax.stop_gradient(_largest(ratios))
         if isinstance(steps, list):
             origin = jax.lax.fori_loop(0, 2, lambda _, near: near + level_above(near), origin)
-        level, ratios = level_above(origin), [q - origin for q in ratios]
+        level = level_above(origin)
+        ratios = [q - origin for q in ratios]
         level = raise_level(level, ratios, weights, total)  # stays put, and carries derivatives
         points = [
             jnp.where(q <= level, 0, t * (q - level)) for q, t in zip(ratios, weights, strict=True)

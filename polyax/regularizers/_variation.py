@@ -52,7 +52,8 @@ def _jump_signs(signal: jax.Array, threshold: jax.Array) -> jax.Array:
         return index - side, knot
 
     def forward(carry: Any, entry: Any) -> tuple[Any, jax.Array]:
-        (knots, first, last), (value, clipped, level) = carry, entry
+        (knots, first, last) = carry
+        (value, clipped, level) = entry
         first, low = clip_end(knots, first, last + 1, -clipped - value, -level, 1)
         last, high = clip_end(knots, last, first, clipped - value, level, -1)
         knots = knots.at[jnp.stack([first, last])].set(jnp.stack([low, high]))
@@ -80,7 +81,8 @@ def _denoise(signal: jax.Array, threshold: jax.Array) -> jax.Array:
     def segment_sums(values: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(values, segment, signal.size, indices_are_sorted=True)[segment]
 
-    count, pull = segment_sums(jnp.ones_like(signal)), segment_sums(jnp.diff(jnp.pad(signs, 1)))
+    count = segment_sums(jnp.ones_like(signal))
+    pull = segment_sums(jnp.diff(jnp.pad(signs, 1)))
     mean = segment_sums(signal) / count
     mean += segment_sums(signal - mean) / count  # recovers the digits that a long sum loses
     return mean + threshold * pull / count

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-_ROOT_STEPS, _PATH_SWEEPS = 50, 200
+_ROOT_STEPS = 50
+_PATH_SWEEPS = 200
 
 
 def _add_row(target: Any, factor: float, row: Any) -> None:
@@ -37,18 +38,22 @@ def _step_block(
 ) -> float:
     """Takes a proximal step on one block, and leaves the moves in `slopes`."""
     strength, bounds = block
-    squares, largest = 0.0, 0.0
+    squares = 0.0
+    largest = 0.0
     for i in range(count):
         e = first + i
         ahead = bounds[e] * point[e] - slopes[i]
         slopes[i] = math.copysign(max(abs(ahead) - settings[0, e], 0.0), ahead)
-        squares, largest = squares + slopes[i] ** 2, max(largest, bounds[e])
+        squares = squares + slopes[i] ** 2
+        largest = max(largest, bounds[e])
     # The group's term acts as a ridge of strength / r, where r is the norm that the block ends at.
-    ridge, moved = 0.0, 0.0
+    ridge = 0.0
+    moved = 0.0
     if strength > 0:
         norm = (math.sqrt(squares) - strength) / largest  # at most r, and Newton's steps stay so
         for _ in range(_ROOT_STEPS if norm > 0 and count > 1 else 0):
-            total, slope = 0.0, 0.0
+            total = 0.0
+            slope = 0.0
             for i in range(count):
                 share = 1 / (bounds[first + i] * norm + strength)
                 total += (slopes[i] * share) ** 2
@@ -62,7 +67,8 @@ def _step_block(
         e = first + i
         new = slopes[i] / (bounds[e] + settings[1, e] + ridge)
         new = min(max(new, settings[2, e]), settings[3, e])
-        slopes[i], point[e] = new - point[e], new
+        slopes[i] = new - point[e]
+        point[e] = new
         moved += bounds[e] * slopes[i] ** 2
     return moved
 
@@ -72,9 +78,11 @@ def gram_sweep(
 ) -> float:
     """Updates `point` and `gradient`, and returns the squared length of the moves."""
     starts, strengths, bounds = blocks
-    slopes, total = np.empty(point.size), 0.0
+    slopes = np.empty(point.size)
+    total = 0.0
     for b in order:
-        first, count = starts[b], starts[b + 1] - starts[b]
+        first = starts[b]
+        count = starts[b + 1] - starts[b]
         for i in range(count):
             slopes[i] = gradient[first + i]
         total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)
@@ -86,8 +94,10 @@ def gram_sweep(
 
 def gram_path(hessian: Any, gradient: Any, settings: Any, strengths: Any, enough: float) -> Any:
     """From zero, sweeps at each factor on l1 and l2 until the squared moves are `enough`."""
-    size, scaled = gradient.size, settings.copy()
-    point, found = np.zeros(size), np.empty((strengths.size, size))
+    size = gradient.size
+    scaled = settings.copy()
+    point = np.zeros(size)
+    found = np.empty((strengths.size, size))
     blocks = np.arange(size + 1), np.zeros(size), np.diag(hessian).copy()
     for k in range(strengths.size):
         scaled[:2] = strengths[k] * settings[:2]
@@ -104,18 +114,22 @@ def column_sweep(
     """The same for a Hessian BᵀB − CᵀC, by their sparse columns. `gradient` is the start's."""
     starts, strengths, bounds = blocks
     ends, rows, values, image, shared_rows, shared_values, coupling = model
-    slopes, total = np.empty(point.size), 0.0
+    slopes = np.empty(point.size)
+    total = 0.0
     for b in order:
-        first, count = starts[b], starts[b + 1] - starts[b]
+        first = starts[b]
+        count = starts[b + 1] - starts[b]
         for i in range(count):
-            low, high = ends[first + i], ends[first + i + 1]
+            low = ends[first + i]
+            high = ends[first + i + 1]
             slopes[i] = gradient[first + i] + _gather(image, rows, values, low, high)
             if coupling.size:
                 slopes[i] -= _gather(coupling, shared_rows, shared_values, low, high)
         total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)
         for i in range(count):
             if slopes[i] != 0:
-                low, high = ends[first + i], ends[first + i + 1]
+                low = ends[first + i]
+                high = ends[first + i + 1]
                 _scatter(image, rows, values, low, high, slopes[i])
                 if coupling.size:
                     _scatter(coupling, shared_rows, shared_values, low, high, slopes[i])
@@ -127,9 +141,11 @@ def factor_sweep(
 ) -> float:
     """The same for a Hessian BᵀB, from B's dense `columns` and the `image` of the moves so far."""
     starts, strengths, bounds = blocks
-    slopes, total = np.empty(point.size), 0.0
+    slopes = np.empty(point.size)
+    total = 0.0
     for b in order:
-        first, count = starts[b], starts[b + 1] - starts[b]
+        first = starts[b]
+        count = starts[b + 1] - starts[b]
         for i in range(count):
             slopes[i] = gradient[first + i] + _dot(columns[first + i], image)
         total += _step_block(point, slopes, first, count, (strengths[b], bounds), settings)

@@ -22,7 +22,9 @@ class Bending:
     """The penalty's Hessian where it is smooth: `diag(diagonal) − vvᵀ` within each run."""
 
     def __init__(self, diagonal: np.ndarray, vector: np.ndarray | None, runs: WorkingSet) -> None:
-        self.diagonal, self.vector, self.runs = diagonal, vector, runs
+        self.diagonal = diagonal
+        self.vector = vector
+        self.runs = runs
 
     def times(self, direction: np.ndarray) -> np.ndarray:
         if self.vector is None:
@@ -33,7 +35,8 @@ class Bending:
 
 def _pairs_within(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the blocks on the diagonal, for sorted labels."""
-    first, last = np.searchsorted(labels, labels), np.searchsorted(labels, labels, "right")
+    first = np.searchsorted(labels, labels)
+    last = np.searchsorted(labels, labels, "right")
     rows = np.repeat(np.arange(labels.size), last - first)
     return rows, np.arange(rows.size) + (last - np.cumsum(last - first))[rows]
 
@@ -78,7 +81,9 @@ class Hessian(abc.ABC):
 
 class DenseHessian(Hessian):
     def __init__(self, matrix: np.ndarray, runs: WorkingSet, floor: np.ndarray) -> None:
-        self.matrix, self._runs, self.patience = matrix, runs, 4 + min(len(matrix) // 20, 40)
+        self.matrix = matrix
+        self._runs = runs
+        self.patience = 4 + min(len(matrix) // 20, 40)
         self.newton_steps = 2 if runs.grouped or len(matrix) > 1500 else 60
         matrix[np.diag_indices_from(matrix)] += floor
         self._measure()
@@ -96,7 +101,8 @@ class DenseHessian(Hessian):
     def learn(self, move: np.ndarray, change: np.ndarray) -> None:
         """The update of BFGS, from the `change` that a move made to the true gradient."""
         image = self.matrix @ move
-        expected, found = move @ image, move @ change
+        expected = move @ image
+        found = move @ change
         if 0.05 * expected < found < 20 * expected:
             pair = np.stack([change / found**0.5, image / expected**0.5])
             self.matrix += (pair.T * [1, -1]) @ pair
@@ -151,7 +157,9 @@ class SparseHessian(Hessian):
         matrix, count = scipy.sparse.csc_array(matrix), matrix.shape[0]
         if not np.array_equal(columns, np.arange(matrix.shape[1])):
             matrix = matrix[:, columns]
-        starts, rows, sizes = matrix.indptr, matrix.indices, np.diff(matrix.indptr)
+        starts = matrix.indptr
+        rows = matrix.indices
+        sizes = np.diff(matrix.indptr)
         roots = np.sqrt(curvature.own.T.ravel())
         places = rows if roots.size == count else rows + np.repeat(outputs * count, sizes)
         values = [matrix.data * roots.take(places)]
@@ -168,7 +176,8 @@ class SparseHessian(Hessian):
             matrices.column_squares(factor, np.ones(factor.shape[0])) for factor in self._factors
         ]
         self._diagonal = np.maximum(squares[0] - sum(squares[1:]), 0) + floor
-        self.bounds, self.costs = self._diagonal, runs.pool(sizes + 20.0)
+        self.bounds = self._diagonal
+        self.costs = runs.pool(sizes + 20.0)
         if runs.places.size > runs.strengths.size:  # Gershgorin's bound on BᵀB, which lies above
             lengths = np.sqrt(squares[0] + floor)
             model = self._model([abs(self._factors[0])], [np.zeros(roots.size)])
@@ -216,7 +225,8 @@ class SparseHessian(Hessian):
     ) -> np.ndarray:
         parts = [factor[:, np.flatnonzero(free)] for factor in self._factors]
         transposes = [part.T for part in parts]
-        direction, diagonal = np.zeros(free.size), (self._diagonal + bending.diagonal)[free]
+        direction = np.zeros(free.size)
+        diagonal = (self._diagonal + bending.diagonal)[free]
 
         def times(vector: np.ndarray) -> np.ndarray:
             direction[free] = vector
@@ -247,7 +257,8 @@ class WideHessian(Hessian):
         self, columns: np.ndarray, curvature: Curvature, runs: WorkingSet, floor: np.ndarray
     ) -> None:
         """`columns` has one row for each entry of the working set, in its order."""
-        self._columns, self._runs = np.ascontiguousarray(columns) * np.sqrt(curvature.own), runs
+        self._columns = np.ascontiguousarray(columns) * np.sqrt(curvature.own)
+        self._runs = runs
         self._diagonal = np.einsum("ij,ij->i", self._columns, self._columns) + floor
         self.bounds = self._diagonal * runs.spread(np.diff(runs.starts))
 
@@ -274,11 +285,9 @@ class WideHessian(Hessian):
     ) -> np.ndarray:
         assert bending.vector is not None
         roots = np.maximum(bending.diagonal, 1e-8 * self._diagonal)[free] ** -0.5
-        columns, units, right = (
-            self._columns[free] * roots[:, None],
-            bending.vector[free] * roots,
-            target[free] * roots,
-        )
+        columns = self._columns[free] * roots[:, None]
+        units = bending.vector[free] * roots
+        right = target[free] * roots
         labels = self._runs.labels[free]
         numbers = np.unique(labels, return_inverse=True)[1]
         along = scipy.sparse.csr_array((units, (numbers, np.arange(units.size))))

@@ -36,7 +36,8 @@ class Restriction:
 class MatrixStep(ImplicitStep):
     def __init__(self, products: Products, regularizer: Restriction, *step: Any) -> None:
         super().__init__(*step)
-        self._products, self._regularizer = products, regularizer
+        self._products = products
+        self._regularizer = regularizer
 
     def forward(self, direction: np.ndarray) -> np.ndarray:
         return self._products.forward(direction)
@@ -71,7 +72,8 @@ class MatrixStep(ImplicitStep):
             return target
         if 2 * active.size > len(gains):
             active = slice(None)
-        part, gains = self._products.of_columns(active), gains[active]
+        part = self._products.of_columns(active)
+        gains = gains[active]
 
         if root.diagonal is not None and separable and _is_cheap(part):
             columns = (a.reshape(len(a), -1).T for a in (root.diagonal, np.sqrt(gains), target))

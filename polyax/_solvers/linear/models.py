@@ -49,7 +49,10 @@ def built(
 ) -> Model:
     if model.hessian is not None:
         return model
-    runs, part, size, width = view.runs, view.part.products, view.slots.size, outputs[0].size
+    runs = view.runs
+    part = view.part.products
+    size = view.slots.size
+    width = outputs[0].size
     curvature = losses.majorant(outputs).blurred_curvature(outputs, model.swings)
     floor = (1e-14 if losses.is_quadratic else 1e-10) / view.steps
     count = model.rows_an_entry * max(size / width**0.5, _FEWEST_ROWS / _ROWS_AN_ENTRY)
@@ -66,7 +69,8 @@ def built(
             hessian=DenseHessian(gram, runs, 1e6 * floor), exact=False, built_at=outputs
         )
 
-    (columns, slots), processes = np.unique(view.slots, return_inverse=True), part.processes
+    (columns, slots) = np.unique(view.slots, return_inverse=True)
+    processes = part.processes
     matrix = matrices.take(part.matrix, slice(None), columns)
     narrow = not part.sparse and processes.count == 1 and width == 1
     affordable = 1000 * max(matrices.stored(matrix), 1e5) if model.crawled else 1e6

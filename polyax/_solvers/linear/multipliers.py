@@ -31,7 +31,10 @@ def run(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
 
 
 def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
-    losses, rate, idle, least = problem.losses, 1.0, 0, math.inf
+    losses = problem.losses
+    rate = 1.0
+    idle = 0
+    least = math.inf
     lowest = now.objective
     reach = 10.0  # how much longer the steps of x are than those of θ
     below, above = losses.slope_range()
@@ -59,10 +62,12 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
         squares = np.sum(losses.weights * (trial.slopes - now.slopes) ** 2)
         moved = math.sqrt(problem.processes.total(squares) * width)
         gained = trial.objective < (1 - 1e-9) * lowest or trial.residual + moved < 0.99 * least
-        least, lowest = min(least, trial.residual + moved), min(lowest, trial.objective)
+        least = min(least, trial.residual + moved)
+        lowest = min(lowest, trial.objective)
         idle = 0 if gained else idle + 1
         if not solved or idle > 1:  # long steps magnify rounding, which is what is left at the end
-            rate, reach = rate / 2, max(reach / 10, 10.0)
+            rate = rate / 2
+            reach = max(reach / 10, 10.0)
         elif rate < _LARGEST_RATE:
             rate = min(rate * (3 if effort < 30 else 1.3), _LARGEST_RATE)
         elif trial.residual > 10 * moved:  # x has a long valley left to cross

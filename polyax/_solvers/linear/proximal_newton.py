@@ -26,7 +26,8 @@ from polyax._solvers.options import Options
 
 # From one strength to the next. Least squares fills the support up to the number of rows, where an
 # entry can come in only for another, so there it pays to stay near the path.
-_STAGE, _STAGE_OF_LEAST_SQUARES = 0.4, 0.65
+_STAGE = 0.4
+_STAGE_OF_LEAST_SQUARES = 0.65
 _STEPS = 30
 _PATIENCE = 4
 
@@ -47,7 +48,9 @@ def run(
     problem: LinearObjective, now: Evaluation, options: Options
 ) -> Generator[Evaluation, None, Evaluation]:
     """Yields the best point after each epoch, and returns it once epochs stop gaining."""
-    state, best, idle = _State(np.zeros(0, bool), Part.of_all(problem.data), Model()), now, 0
+    state = _State(np.zeros(0, bool), Part.of_all(problem.data), Model())
+    best = now
+    idle = 0
     staged = problem.rows < now.point.size and not problem.data.products.sparse
     factor = max(problem.penalty.gauge(-now.gradient), 1.0) if staged else 1.0
     stage = _STAGE_OF_LEAST_SQUARES if problem.losses.is_quadratic else _STAGE
@@ -67,7 +70,9 @@ def run(
 def _epoch(
     problem: LinearObjective, now: Evaluation, state: _State, factor: float, options: Options
 ) -> tuple[Evaluation, _State]:
-    data, losses, penalty = problem.data, problem.losses, problem.penalty.times(factor)
+    data = problem.data
+    losses = problem.losses
+    penalty = problem.penalty.times(factor)
     units, outside = working_set.choose(data, penalty, now, problem.steps, state.units)
     if not units.any():
         return now, state
@@ -76,7 +81,9 @@ def _epoch(
     early = now.residual > 3e5 * options.accuracy
     view = View.of(data, penalty, units, problem.steps, state.part, early)
 
-    point, gradient, outputs = view.entries(now.point), view.entries(now.gradient), now.outputs
+    point = view.entries(now.point)
+    gradient = view.entries(now.gradient)
+    outputs = now.outputs
     residual = first = _residual(penalty, view, point, gradient)
     goal = max(0.1 * min(outside, first), min(0.4 * options.accuracy, 0.05 * first))
     goal = max(goal, 0.05 * first) if factor > 1 else goal
@@ -93,11 +100,14 @@ def _epoch(
             if single
             else view.backward(losses.weights * losses.slopes(outputs))
         )
-        last, residual = residual, _residual(penalty, view, ahead, slope)
+        last = residual
+        residual = _residual(penalty, view, ahead, slope)
         model = models.reviewed(
             model, data, losses, outputs, (ahead - point, slope - gradient), residual / last
         )
-        stuck, point, gradient = np.array_equal(point, ahead), ahead, slope
+        stuck = np.array_equal(point, ahead)
+        point = ahead
+        gradient = slope
         if single or stuck or residual <= goal or last < residual < options.accuracy:
             break
     if not single:
@@ -106,7 +116,8 @@ def _epoch(
 
 
 def _residual(penalty: Penalty, view: View, point: np.ndarray, gradient: np.ndarray) -> float:
-    runs, steps = view.runs, view.steps
+    runs = view.runs
+    steps = view.steps
     grouped = isinstance(penalty, RowGroups)
     own = RowGroups(runs.entrywise.l1, runs.strengths, runs.labels) if grouped else runs.entrywise
     move = point - own.prox(point - steps * gradient, steps)
@@ -123,13 +134,17 @@ def _step(
     wanted: float,
 ) -> tuple[np.ndarray, np.ndarray, Model]:
     """One Newton step with Armijo's search. Returns the entries, the outputs and the model."""
-    losses, total, runs = problem.losses, problem.processes.total, view.runs
+    losses = problem.losses
+    total = problem.processes.total
+    runs = view.runs
     assert model.hessian is not None
     perfect = losses.is_quadratic and model.exact
     forcing = max(wanted / 2, 1e-6) if perfect else model.forcing
     ahead = quadratic.minimize(model.hessian, runs, point, gradient, forcing)
-    model, move = model._replace(crawled=model.crawled or model.hessian.crawled), ahead - point
-    change, value = view.forward(move), total(losses.value(outputs))
+    model = model._replace(crawled=model.crawled or model.hessian.crawled)
+    move = ahead - point
+    change = view.forward(move)
+    value = total(losses.value(outputs))
     promised = matrices.dot(gradient, move) + runs.change(point, ahead)
     for length in 0.5 ** np.arange(60):
         trial = ahead if length == 1 else point + length * move

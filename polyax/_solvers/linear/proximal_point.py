@@ -43,8 +43,10 @@ class Schedule(NamedTuple):
     rate: float
 
 
-AUTO, SNSPP = Schedule(1, 4000, 30.0), Schedule(5, 1500, 5.0)
-_PUBLISHED_PERIOD, _PUBLISHED_BATCH_SIZE = 10, 500
+AUTO = Schedule(1, 4000, 30.0)
+SNSPP = Schedule(5, 1500, 5.0)
+_PUBLISHED_PERIOD = 10
+_PUBLISHED_BATCH_SIZE = 500
 
 
 def run(
@@ -67,16 +69,19 @@ def _epoch(
 ) -> tuple[Evaluation, int]:
     """One step a batch. Returns the last point, and the most Newton iterations in a step."""
     regularizer = Restriction(problem, columns, steps)
-    point, effort = snapshot.point[columns], 0
+    point = snapshot.point[columns]
+    effort = 0
     for rows, weights in batches:
         if isinstance(rows, slice):
-            products, losses = problem.data.products.of_columns(columns), problem.losses
+            products = problem.data.products.of_columns(columns)
+            losses = problem.losses
         else:
             products = Products(
                 matrices.take(problem.data.matrix, rows, columns), problem.processes
             )
             losses = problem.losses.of_rows(rows, weights)
-        outputs, gradient = snapshot.outputs[rows], snapshot.gradient[columns]
+        outputs = snapshot.outputs[rows]
+        gradient = snapshot.gradient[columns]
         if (moved := point - snapshot.point[columns]).any():
             outputs = outputs + products.forward(moved)
             change = losses.slopes(outputs) - snapshot.slopes[rows]
@@ -138,7 +143,8 @@ def _working_set(problem: LinearObjective, now: Evaluation) -> np.ndarray | slic
     pull = (np.abs(now.gradient) - problem.entrywise.l1) * np.sqrt(problem.steps)
     pull = np.where((now.point != 0) | (problem.entrywise.l1 == 0), np.inf, pull)
     pull = pull.reshape(len(pull), -1).max(axis=1)
-    used, wanted = int(np.sum(pull == np.inf)), int(np.sum(pull > 0))
+    used = int(np.sum(pull == np.inf))
+    wanted = int(np.sum(pull > 0))
     size = max(min(2 * used, wanted + used // 10), _FEWEST_COLUMNS)
     return np.sort(np.argpartition(-pull, size)[:size]) if size < 0.9 * pull.size else slice(None)
 
@@ -160,7 +166,8 @@ def _after_long_steps(problem: LinearObjective, now: Evaluation, options: Option
     ):
         return now
     for _ in range(_PATIENCE):
-        columns, rate = _working_set(problem, now), _largest_rate(problem, now)
+        columns = _working_set(problem, now)
+        rate = _largest_rate(problem, now)
         batches = _draw(problem, options.batch_size or AUTO.batch_size, 1, options)
         tolerance = 1e-3 * now.residual * math.sqrt(rate)
         trial, _ = _epoch(problem, now, columns, rate * problem.steps, tolerance, batches)
@@ -173,7 +180,9 @@ def _after_long_steps(problem: LinearObjective, now: Evaluation, options: Option
 def _self_tuning(
     schedule: Schedule, problem: LinearObjective, now: Evaluation, options: Options
 ) -> Epochs:
-    total, rate, idle = problem.rows, schedule.rate, 0
+    total = problem.rows
+    rate = schedule.rate
+    idle = 0
     size = options.batch_size or schedule.batch_size
     while idle < _PATIENCE:
         columns = _working_set(problem, now)

@@ -22,11 +22,13 @@ def minimize(
     hessian: Hessian, runs: WorkingSet, start: np.ndarray, gradient: np.ndarray, forcing: float
 ) -> np.ndarray:
     """Goes on until a sweep moves no more than `forcing` times as far as the first."""
-    point, blocks = start.copy(), (runs.starts, runs.strengths, hessian.bounds)
+    point = start.copy()
+    blocks = (runs.starts, runs.strengths, hessian.bounds)
     settings = np.array(
         [np.broadcast_to(field, point.shape) for field in runs.entrywise.fields], float
     )
-    everything, rng = np.arange(runs.strengths.size), np.random.default_rng(0)
+    everything = np.arange(runs.strengths.size)
+    rng = np.random.default_rng(0)
 
     def sweep(order: np.ndarray) -> tuple[float, Any]:
         """The squared length of the moves, and each run's part if the visits depend on that."""
@@ -87,9 +89,12 @@ def _newton_step(hessian: Hessian, runs: WorkingSet, point: np.ndarray, toleranc
     lower = np.where((point > 0) & (l1 > 0), np.maximum(lower, 0), lower)
     upper = np.where((point < 0) & (l1 > 0), np.minimum(upper, 0), upper)
     free = (point > lower) & (point < upper) & ((point != 0) | (l1 == 0))
-    gradient, pull, vector = hessian.gradient(), np.zeros(point.size), None
+    gradient = hessian.gradient()
+    pull = np.zeros(point.size)
+    vector = None
     if runs.grouped:
-        norms, strengths = runs.spread(np.sqrt(runs.pool(point**2))), runs.spread(runs.strengths)
+        norms = runs.spread(np.sqrt(runs.pool(point**2)))
+        strengths = runs.spread(runs.strengths)
         free &= (norms > 0) | (strengths == 0)
         pull = strengths / (norms := np.where(norms > 0, norms, 1))
         vector = np.sqrt(pull) * point / norms

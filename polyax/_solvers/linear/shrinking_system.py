@@ -16,7 +16,8 @@ class ShrinkingSystem:
     """
 
     def __init__(self, system: np.ndarray, marks: np.ndarray) -> None:
-        self._marks, self._factor = marks, None
+        self._marks = marks
+        self._factor = None
         self._held: list[int] = []
         self._columns = np.zeros((0, len(system)))  # of the inverse, for those that are held
         diagonal = np.diag(system).copy()
@@ -43,7 +44,8 @@ class ShrinkingSystem:
             return direction
         new = np.setdiff1d(np.flatnonzero(~free[self._marks]), self._held)
         sides = np.zeros((1 + new.size, len(self._factor)))
-        sides[0], sides[1 + np.arange(new.size), new] = (free * target)[self._marks], 1
+        sides[0] = (free * target)[self._marks]
+        sides[1 + np.arange(new.size), new] = 1
         solved = np.array([self._inverse_times(side) for side in sides])
         self._held += new.tolist()
         self._columns = np.concatenate([self._columns, solved[1:]])

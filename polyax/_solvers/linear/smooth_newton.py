@@ -11,7 +11,8 @@ from polyax._problems.newton_system import System
 from polyax._problems.problem import Evaluation
 from polyax._solvers.linear.working_set import is_tall
 
-_FORCING, _SPARSE_FORCING = 0.03, 0.1
+_FORCING = 0.03
+_SPARSE_FORCING = 0.1
 _ITERATIONS = 60
 _ROUGH_ITERATIONS = 15  # after which what is left lies between collinear columns
 _LONGEST_STEP = 4.0
@@ -26,7 +27,8 @@ def suits(problem: LinearObjective) -> bool:
 
 def goes_first(problem: LinearObjective) -> bool:
     """Whether there is nothing to gain from the sampled Hessians of `proximal_newton`."""
-    size, smooth = problem.origin.size, problem.entrywise is not None and problem.entrywise.smooth
+    size = problem.origin.size
+    smooth = problem.entrywise is not None and problem.entrywise.smooth
     sampled = is_tall(problem.data) and problem.origin.ndim == 1
     return smooth and not (sampled and size <= min(problem.rows / 10, 2500))
 
@@ -46,16 +48,20 @@ def run(problem: LinearObjective, now: Evaluation) -> Generator[Evaluation, None
 
 def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> Evaluation:
     assert problem.entrywise is not None
-    products, ridge = problem.data.products, problem.entrywise.l2
-    losses, target = problem.losses.majorant(now.outputs), -(now.gradient + ridge * now.point)
+    products = problem.data.products
+    ridge = problem.entrywise.l2
+    losses = problem.losses.majorant(now.outputs)
+    target = -(now.gradient + ridge * now.point)
     system = System(
         products, losses.firm_curvature(now.outputs, now.slopes), ridge, np.ones(target.shape, bool)
     )
     direction, exact = newton_system.solve(system, target, forcing)
     if exact and problem.losses.is_quadratic:
         return problem.evaluate(now.point + direction)
-    change, pull = products.forward(direction), ridge * direction
-    first, second = matrices.dot(pull, now.point), matrices.dot(pull, direction)
+    change = products.forward(direction)
+    pull = ridge * direction
+    first = matrices.dot(pull, now.point)
+    second = matrices.dot(pull, direction)
 
     @functools.lru_cache(1)
     def ahead(length: float) -> tuple[np.ndarray, np.ndarray]:

@@ -66,7 +66,8 @@ def _violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarr
 
     One that rests has a score below zero, which tells how firmly it does.
     """
-    point, gradient = now.point, now.gradient
+    point = now.point
+    gradient = now.gradient
     if isinstance(penalty, RowGroups):
         pull = np.maximum(abs(gradient) - penalty.l1, 0) if np.any(penalty.l1) else gradient
         scales = np.sqrt(penalty.pool(steps) / penalty.pool(np.ones(point.shape)))
@@ -86,20 +87,25 @@ def _violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarr
 def _gather(penalty: Penalty, units: np.ndarray, shape: tuple[int, ...]) -> WorkingSet:
     """The working set of the entries or the groups that `units` marks."""
     if isinstance(penalty, RowGroups):
-        rows, outputs = np.flatnonzero(units[penalty.labels]), int(np.prod(shape[1:]))
+        rows = np.flatnonzero(units[penalty.labels])
+        outputs = int(np.prod(shape[1:]))
         rows = rows[np.argsort(penalty.labels[rows], kind="stable")]
         places = (rows[:, None] * outputs + np.arange(outputs)).ravel()
         starts = np.r_[0, np.cumsum(np.bincount(penalty.labels)[units]) * outputs]
-        strengths, entrywise = penalty.strengths[units], Entrywise(penalty.l1)
+        strengths = penalty.strengths[units]
+        entrywise = Entrywise(penalty.l1)
     else:
         assert isinstance(penalty, Entrywise)
-        places, entrywise = np.flatnonzero(units), penalty
-        starts, strengths = np.arange(places.size + 1), np.zeros(places.size)
+        places = np.flatnonzero(units)
+        entrywise = penalty
+        starts = np.arange(places.size + 1)
+        strengths = np.zeros(places.size)
     return WorkingSet(places, starts, strengths, entrywise.take(np.unravel_index(places, shape)))
 
 
 def is_tall(data: Data) -> bool:
-    rows, width = data.products.rows, data.products.width
+    rows = data.products.rows
+    width = data.products.width
     return not data.products.sparse and rows * width > _LARGE and rows > 4 * width
 
 
@@ -107,9 +113,11 @@ def choose(
     data: Data, penalty: Penalty, now: Evaluation, steps: Any, last: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The entries or groups to work on, and the size of the violations at those not in use."""
-    (used, scores), tall = _violations(penalty, now, steps), is_tall(data)
+    (used, scores) = _violations(penalty, now, steps)
+    tall = is_tall(data)
     scores = np.where(used, np.inf, scores)
-    wanted, count = scores > 0, int(used.sum())
+    wanted = scores > 0
+    count = int(used.sum())
     if last.size and not (wanted & ~last).any() and last.sum() < 1.5 * count + 20:
         return last, 0.0
     fewest = max(_FEWEST_ENTRIES * scores.size // now.point.size, 10)
@@ -139,7 +147,8 @@ class Part(NamedTuple):
 
     def covering(self, columns: np.ndarray, data: Data, early: bool) -> Self:
         """This part if it will do, else a new copy, or all the columns if a copy would not pay."""
-        tall, copied = is_tall(data), self.products is not data.products
+        tall = is_tall(data)
+        copied = self.products is not data.products
         if (
             copied
             and np.isin(columns, self.columns).all()

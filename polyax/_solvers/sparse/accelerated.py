@@ -74,13 +74,16 @@ def _epochs(
 ) -> Epochs:
     from polyax._solvers.sparse import kernels
 
-    rows, shape = Rows(problem), now.point.shape
+    rows = Rows(problem)
+    shape = now.point.shape
     mu = by_output(np.broadcast_to(strengths, shape))
     smoothness = rows.smoothness + float(np.max(mu * rows.reach))
     smoothness = 1 / options.learning_rate if options.learning_rate else smoothness
-    period, kappa = 2 * rows.count, smoothness / float(mu.min())
+    period = 2 * rows.count
+    kappa = smoothness / float(mu.min())
     share = 1 / (1 + math.sqrt(kappa / period))
-    rate, descent = (1 - share) / smoothness, correction * (1 - share) / smoothness
+    rate = (1 - share) / smoothness
+    descent = correction * (1 - share) / smoothness
     length = math.ceil(2 * omega * math.sqrt(kappa / period))
 
     # No step meets a column without entries, so its parameter starts where it belongs.
@@ -136,7 +139,8 @@ def _epochs(
             total = np.zeros(shape)
             for epoch in range(1, length + 1):
                 couple(restart=epoch == 1)
-                table, chosen = by_output(now.slopes), int(options.rng.integers(period))
+                table = by_output(now.slopes)
+                chosen = int(options.rng.integers(period))
                 advance(table, chosen)
                 point = records[..., kernels.Y].copy().reshape(shape)
                 advance(table, period - chosen)

@@ -57,7 +57,8 @@ def _prefetcher(to_write: bool) -> Any:
     """Asks for `array.flat[offset]` to be cached. No offset can make it fail."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer = ir.IntType(8).as_pointer()
+        number = ir.IntType(32)
         layout = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], layout)
         address = builder.bitcast(_address(context, builder, signature, arguments), pointer)
@@ -70,14 +71,16 @@ def _prefetcher(to_write: bool) -> Any:
     return intrinsic(prefetch)
 
 
-_prefetch, _claim = _prefetcher(False), _prefetcher(True)
+_prefetch = _prefetcher(False)
+_claim = _prefetcher(True)
 
 
 @numba.njit(inline="always")
 def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, count: int) -> None:
     """Replaces a row's outputs by the loss's derivatives in them."""
     if kind == CROSS_ENTROPY:
-        top, total = -math.inf, 0.0
+        top = -math.inf
+        total = 0.0
         for k in range(count):
             top = max(top, outputs[k])
         for k in range(count):
@@ -87,7 +90,8 @@ def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, cou
             outputs[k] = outputs[k] / total - (k == targets[row, 0])
         return
     for k in range(count):
-        z, y = outputs[k], targets[row, k]
+        z = outputs[k]
+        y = targets[row, k]
         if kind == LOGISTIC:
             outputs[k] = -y / (1 + math.exp(y * z))
         elif kind == SQUARED:
@@ -107,7 +111,8 @@ def _look_ahead(rows: Any, order: Any, position: int, table: Any) -> Any:
     """Fetches the coming rows, whose random order no processor foresees. Returns the next one."""
     starts, columns, values, targets, factors = rows[:5]
     last = order.size - 1
-    far, near = order[min(position + 4, last)], order[min(position + 3, last)]
+    far = order[min(position + 4, last)]
+    near = order[min(position + 3, last)]
     _prefetch(starts, far)
     _prefetch(table, table.shape[1] * far)
     _prefetch(targets, targets.shape[1] * far)
@@ -171,7 +176,8 @@ def proximal_steps(
         _derive(kind, setting, change, targets, i, count)
         for k in range(count):
             news = change[k] - table[i, k]
-            push, pull = rate * factors[i] * news, weights[i] * news
+            push = rate * factors[i] * news
+            pull = weights[i] * news
             if saga:
                 table[i, k] = change[k]
             for entry in range(starts[i], starts[i + 1]):
@@ -197,7 +203,8 @@ def couple(
     share, rate, descent = rates
     for j in range(records.shape[0]):
         for k in range(records.shape[1]):
-            x, record = anchor[j, k], records[j, k]
+            x = anchor[j, k]
+            record = records[j, k]
             lead = share * x if restart else record[Y] - record[REST]
             record[REST] = (1 - share) * x - descent * reach[j, 0] * (gradient[j, k] + mu[j, k] * x)
             record[Y] = lead + record[REST]
@@ -215,7 +222,9 @@ def accelerated_steps(
     """
     starts, columns, values, targets, factors, _, kind, setting, width = rows
     count = len(width)
-    change, stride, flat = np.empty(count), FIELDS * count, records.reshape(-1)
+    change = np.empty(count)
+    stride = FIELDS * count
+    flat = records.reshape(-1)
     for position in range(order.size):
         if _shared(stop, 0):
             return
@@ -248,7 +257,8 @@ def _exchange(records: Any, frequent: Any, held: Any, share: float) -> None:
     """Hands in a share of what a thread has held back, and reads what the others have."""
     for slot in range(frequent.size):
         for k in range(held.shape[1]):
-            place, record = FIELDS * (frequent[slot] * held.shape[1] + k), held[slot, k]
+            place = FIELDS * (frequent[slot] * held.shape[1] + k)
+            record = held[slot, k]
             if record[Y] != record[REST]:
                 atomic_add(records, place, share * (record[Y] - record[REST]))
             record[Y] = record[REST] = _shared(records, place)
@@ -264,8 +274,11 @@ def held_back_steps(
     the same error in its copy, so they hand in their mean: the sum would overshoot.
     """
     starts, columns, values, targets, factors, _, kind, setting, width = rows
-    (frequent, slots, period, share), count = frequent, len(width)
-    change, stride, flat = np.empty(count), FIELDS * count, records.reshape(-1)
+    (frequent, slots, period, share) = frequent
+    count = len(width)
+    change = np.empty(count)
+    stride = FIELDS * count
+    flat = records.reshape(-1)
     held = records[frequent]
     held[:, :, REST] = held[:, :, Y]
     for position in range(order.size):
@@ -282,7 +295,8 @@ def held_back_steps(
         for k in range(count):
             total = 0.0
             for entry in range(starts[i], starts[i + 1]):
-                slot, place = slots[entry], stride * columns[entry] + FIELDS * k
+                slot = slots[entry]
+                place = stride * columns[entry] + FIELDS * k
                 total += values[entry] * (held[slot - 1, k, Y] if slot else _shared(records, place))
             change[k] = total
         _derive(kind, setting, change, targets, i, count)

@@ -39,11 +39,13 @@ class Rows:
 
     def __init__(self, problem: LinearObjective) -> None:
         matrix = scipy.sparse.csr_array(problem.data.matrix)
-        weights, loss = problem.weights, problem.losses.loss
+        weights = problem.weights
+        loss = problem.losses.loss
         demand = weights * problem.row_smoothness()
         copies = copies_for(demand, weights)
         self._terms = np.repeat(np.arange(weights.size, dtype=np.uint32), copies)
-        self.count, self._plain = self._terms.size, bool((copies == 1).all())
+        self.count = self._terms.size
+        self._plain = bool((copies == 1).all())
         factors = self.count * weights / np.maximum(copies, 1)
         self.smoothness = self.count * float(np.max(demand / np.maximum(copies, 1))) or 1.0
         pattern = (np.ones(matrix.nnz, np.int32), matrix.indices, matrix.indptr)

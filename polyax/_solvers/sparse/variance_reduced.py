@@ -29,7 +29,9 @@ def has_kernel(problem: LinearObjective, options: Options) -> bool:
 def variance_reduced(problem: LinearObjective, now: Evaluation, options: Options) -> Epochs:
     from polyax._solvers.sparse import kernels
 
-    rows, shape, saga = Rows(problem), now.point.shape, options.name == "saga"
+    rows = Rows(problem)
+    shape = now.point.shape
+    saga = options.name == "saga"
     rate = options.learning_rate or 0.5 / rows.smoothness
     assert problem.entrywise is not None
     terms = [by_output(np.broadcast_to(term, shape)) for term in problem.entrywise.fields]
@@ -41,7 +43,8 @@ def variance_reduced(problem: LinearObjective, now: Evaluation, options: Options
     table = np.zeros(by_output(now.outputs).shape)
     while True:
         if not saga:
-            records[..., kernels.MEAN], table = by_output(now.gradient), by_output(now.slopes)
+            records[..., kernels.MEAN] = by_output(now.gradient)
+            table = by_output(now.slopes)
         for part in split(rows.draw(rows.count, options.rng)):
             kernels.proximal_steps(rows.arguments, part, records, table, rate, saga)
         now = problem.evaluate(records[..., kernels.POINT].copy().reshape(shape))

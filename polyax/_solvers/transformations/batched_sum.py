@@ -21,7 +21,8 @@ class BatchedSum:
     """
 
     def __init__(self, problem: Objective, options: Options, size: float | None) -> None:
-        self._problem, weights = problem, problem.weights
+        self._problem = problem
+        weights = problem.weights
         demand = weights * problem.row_smoothness()
         copies = copies_for(weights if options.learning_rate else demand, weights)
         rows = int(copies.sum())

@@ -125,7 +125,9 @@ class Run:
     def __init__(
         self, recipe: Recipe, batches: Batches, point: Tree, rng: np.random.Generator
     ) -> None:
-        self._batches, self._rng, self._stride = jax.device_put(batches, may_alias=True), rng, 256
+        self._batches = jax.device_put(batches, may_alias=True)
+        self._rng = rng
+        self._stride = 256
         self.restart(recipe, point)
 
     def restart(self, recipe: Recipe, point: Tree) -> None:
@@ -138,13 +140,16 @@ class Run:
             order = np.concatenate([self._rng.permutation(count) for _ in range(recipe.passes)])
         else:
             order = self._rng.integers(count, size=recipe.passes * count)
-        order, start = jax.device_put(order.astype(np.int32)), 0
+        order = jax.device_put(order.astype(np.int32))
+        start = 0
         while start < order.size:
-            stop, began = min(start + self._stride, order.size), time.perf_counter()
+            stop = min(start + self._stride, order.size)
+            began = time.perf_counter()
             self._carry, answer = _advance(self._carry, recipe, self._batches, order, start, stop)
             answer = jax.tree.map(np.array, answer)
             pace = (time.perf_counter() - began) / (stop - start)
-            self._stride, start = max(1, int(_SECONDS_A_CALL / pace)), stop
+            self._stride = max(1, int(_SECONDS_A_CALL / pace))
+            start = stop
         return answer
 
 

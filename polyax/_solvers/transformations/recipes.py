@@ -71,7 +71,8 @@ def _noisy(make: Any, share: float, *, relative: bool = True) -> Planner:
 def _sps(problem: Objective, options: Options) -> Plan:
     needs.need_smooth(problem, options.name, "prox_sps")
     terms = BatchedSum(problem, options, BATCH_SIZE)
-    numbers, decays = {"learning_rate": terms.rate(1.0)}, options.learning_rate is None
+    numbers = {"learning_rate": terms.rate(1.0)}
+    decays = options.learning_rate is None
     return Recipe(sps, numbers, added=problem.regularizer, shuffled=True, decays=decays), terms
 
 
@@ -112,7 +113,8 @@ def _whole(problem: Objective, options: Options) -> BatchedSum:
 
 
 def _constants(terms: BatchedSum, strengths: Any) -> dict[str, Any]:
-    smoothness, mu = terms.smoothness_with(strengths), float(strengths.min())
+    smoothness = terms.smoothness_with(strengths)
+    mu = float(strengths.min())
     if mu > smoothness:
         raise ValueError(
             f"`learning_rate` stands for 1 / L, and L cannot be below μ = {mu:g}. Leave it out, or "
@@ -132,7 +134,8 @@ def _triple_momentum(make: Any) -> Planner:
 
 def _small_gradient(make: Any) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
-        strengths, terms = needs.need_convex(problem, options.name), _whole(problem, options)
+        strengths = needs.need_convex(problem, options.name)
+        terms = _whole(problem, options)
         numbers = {"smoothness": terms.smoothness_with(strengths)}
         fixed = (("num_steps", max(options.max_epochs, 1)),)
         return Recipe(make, numbers, fixed, problem.regularizer), terms
@@ -162,7 +165,8 @@ def _boosted(make: Any) -> Planner:
 
 def _acc_svrg(make: Any) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
-        strengths, terms = needs.need_convex(problem, options.name), BatchedSum(problem, options, 1)
+        strengths = needs.need_convex(problem, options.name)
+        terms = BatchedSum(problem, options, 1)
         numbers = {"smoothness": terms.smoothness_with(strengths), "num_batches": terms.count}
         if make is r_acc_svrg_g:
             numbers["tolerance"] = max(problem.gradient_norm_for(options.accuracy), 1e-300)

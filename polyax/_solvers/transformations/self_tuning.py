@@ -33,7 +33,9 @@ def _accelerated(
     size = options.batch_size or PLANNERS["svrg"](problem, options)[1].size
     recipe, terms = PLANNERS["bs_svrg"](problem, options._replace(batch_size=size))
     ratio = recipe.numbers["smoothness"] / recipe.numbers["strong_convexity"] / terms.count
-    method, first, idle = Run(recipe, terms.batches, best.point, options.rng), best, 0
+    method = Run(recipe, terms.batches, best.point, options.rng)
+    first = best
+    idle = 0
     while idle < _PATIENCE + ratio**0.5:  # momentum swings with about this period
         now = problem.evaluate(method.epoch(recipe))
         best, idle = (now, 0) if now.beats(best, problem.dtype) else (best, idle + 1)
@@ -47,13 +49,17 @@ def _svrg(problem: Objective, best: Evaluation, options: Options) -> Epochs:
     """The step grows while epochs gain. One that loses is undone, and halves it."""
     recipe, terms = PLANNERS["svrg"](problem, options)
     recipe = dataclasses.replace(recipe, passes=max(1, 32 // terms.count))
-    method, failures = Run(recipe, terms.batches, best.point, options.rng), 0
+    method = Run(recipe, terms.batches, best.point, options.rng)
+    failures = 0
     while failures < _HALVINGS:
         now = problem.evaluate(method.epoch(recipe))
         if now.beats(best, problem.dtype):
-            best, failures, recipe = now, 0, recipe.scaled(1.2)
+            best = now
+            failures = 0
+            recipe = recipe.scaled(1.2)
         else:
-            failures, recipe = failures + 1, recipe.scaled(0.5)
+            failures = failures + 1
+            recipe = recipe.scaled(0.5)
             method.restart(recipe, best.point)
         yield best
     return (

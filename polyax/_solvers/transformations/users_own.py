@@ -42,7 +42,8 @@ def _count(state: Any, rows: int, batch_size: int | None) -> int:
 def run(tx: Any, problem: Objective, start: Evaluation, options: Options) -> Epochs:
     if options.learning_rate is not None:
         raise ValueError("`learning_rate` is for named methods. Give it to your optimizer instead.")
-    weights, fixed = problem.weights, (("tx", tx),)
+    weights = problem.weights
+    fixed = (("tx", tx),)
     state = jax.eval_shape(tx.init, start.point)
     copies = (weights > 0).astype(np.int64)
     count = _count(state, int(copies.sum()), options.batch_size)
