@@ -18,7 +18,7 @@ IN_PARALLEL = -n 2 --dist worksteal
 # The tests start dozens of interpreters, each of which would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-programs test-trainers test-oldest test-newest docs notebooks states lint
+.PHONY: demo test test-slow test-programs test-trainers test-oldest test-newest test-h100 docs notebooks states lint
 
 demo: $(VENV)/.has-demo
 	$(VENV)/bin/python -m polyax.demo --fit
@@ -51,6 +51,12 @@ test-newest: override VENV = .venv-newest
 test-newest:
 	$(MAKE) VENV=$(VENV) $(VENV)/.has-core-test
 	$(PYTEST) $(PORTABLE)
+
+# What XLA makes of an update for an H100. Its compiler needs a newer `PYTHON`, and no GPU.
+test-h100: override VENV = .venv-h100
+test-h100:
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-h100
+	JAX_PLATFORMS=cpu $(PYTEST) --noconftest -o filterwarnings= tests/test_h100.py
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(VENV))/bin:$$PATH" mkdocs build --strict

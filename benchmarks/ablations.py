@@ -105,11 +105,11 @@ MECHANISMS = [
     Mechanism("relative ε", {"relative_eps": 0.0}),
     Mechanism(
         "Muon's iteration",
-        patch=_replacing(rotation.Rotation, "orthogonalized", lambda _, __, array: array),
+        patch=_replacing(rotation, "_with_levelling", lambda _, basis, __: basis),
     ),
     Mechanism(
         "no rotation under a clamp",
-        patch=_replacing(bases, "_is_clamped", lambda *_: False),
+        patch=_replacing(bases, "_is_clamped", lambda *_: jnp.zeros((1, 1), bool)),
         test="a_leaf_that_the_user_clamps",
     ),
     Mechanism("largest D⁻¹", {"largest_inverse": 1e15}, test="a_weak_penalty_does_not_erase"),

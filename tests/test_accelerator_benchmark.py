@@ -80,7 +80,7 @@ def test_the_quick_mode_runs_every_section(tmp_path):
         "-m", "benchmarks.accelerator", "--quick", "--output", output, **QUICK_TO_COMPILE
     )
     assert printed.count("\n## ") == 6
-    assert printed.count("| auto-blocks |") == 5
+    assert printed.count("| auto |") == 5
     runs = json.loads(output.read_text())
-    (loss,) = [x for key, x in runs.items() if key.startswith("transformer auto-blocks steps=40 ")]
+    (loss,) = [x for key, x in runs.items() if key.startswith("transformer auto steps=40 ")]
     assert loss < math.log(256)

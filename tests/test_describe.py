@@ -1,6 +1,7 @@
 """What each leaf is taken for, on the real trees of four libraries."""
 
 import functools
+import re
 
 import equinox as eqx
 import flax.linen as nn
@@ -10,6 +11,8 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import assert_close
 
 import polyax
@@ -113,10 +116,10 @@ each_library = pytest.mark.parametrize("library", [linen, flax_nnx, equinox, hai
 
 @each_library
 @pytest.mark.parametrize("scanned", [False, True])
-def test_a_model_has_one_embedding_one_head_and_hidden_matrices_between(library, scanned):
+def test_a_model_has_one_embedding_and_hidden_matrices(library, scanned):
     leaves = described(library, scanned)
     outside = sorted(leaf.role for leaf in leaves if "body" not in leaf.path and leaf.decays)
-    assert outside == ["embedding", "head"]
+    assert outside == ["embedding", "hidden"]
     for leaf in (leaf for leaf in leaves if "body" in leaf.path):
         is_vector = leaf.path.endswith(("bias", "scale", "offset", "/b", "norm/weight"))
         assert (leaf.role, leaf.decays) == ("vector" if is_vector else "hidden", not is_vector)
@@ -132,7 +135,7 @@ def test_a_scanned_layer_is_the_same_matrix_as_a_plain_one(library):
     assert has_experts == (library in (linen, flax_nnx))
 
 
-def test_convolutions_are_no_stacks_and_the_mlp_after_them_ends_in_the_head():
+def test_convolutions_are_no_stacks():
     hk = pytest.importorskip("haiku")
 
     def network(x):
@@ -142,7 +145,7 @@ def test_convolutions_are_no_stacks_and_the_mlp_after_them_ends_in_the_head():
     params = jax.eval_shape(hk.transform(network).init, jax.random.key(0), jnp.ones((1, 8, 8, 32)))
     leaves = polyax.describe(params).values()
     assert not any(leaf.stack_axes for leaf in leaves)
-    assert [leaf.role for leaf in leaves if leaf.decays] == ["hidden"] * 3 + ["head"]
+    assert [leaf.role for leaf in leaves if leaf.decays] == ["hidden"] * 4
 
 
 def test_muon_gives_each_expert_of_each_layer_a_whole_step():
@@ -220,3 +223,42 @@ def test_fit_decays_the_kernels_of_scanned_layers_and_not_their_gains(optimizer)
 def test_names_and_shapes_that_mislead(shapes, path, expected):
     params = {name: jax.ShapeDtypeStruct(shape, "f4") for name, shape in shapes.items()}
     assert polyax.describe(params)[path][2:] == expected
+
+
+def shaped(shapes):
+    return {name: jax.ShapeDtypeStruct(shape, "f4") for name, shape in shapes.items()}
+
+
+@pytest.mark.parametrize(
+    ("shapes", "matrices"),
+    [
+        ({"trunk/w": (12, 64, 256)}, [(12, 64, 256)]),
+        ({"body/a": (6, 3, 3, 32, 32), "body/b": (6, 1, 1, 32, 64)}, [(6, 288, 32), (6, 32, 64)]),
+        ({"out": (4, 16, 64), "qkv": (64, 3, 4, 16)}, [(1, 64, 64), (1, 64, 192)]),
+        ({"conv/bias": (64,), "conv/kernel": (3, 32, 64)}, [(1, 64, 1), (1, 96, 64)]),
+        ({"patches/weight": (96, 3, 4, 4)}, [(1, 96, 48)]),
+    ],
+)
+def test_layers_and_matrices_follow_from_the_shapes(shapes, matrices):
+    assert [leaf.matrices for leaf in polyax.describe(shaped(shapes)).values()] == matrices
+
+
+def test_a_projection_of_positions_is_hidden_and_a_logarithm_does_not_decay():
+    described = polyax.describe(shaped({"pos_proj/kernel": (64, 64), "mixer/A_log": (128, 16)}))
+    assert (described["pos_proj/kernel"].role, described["mixer/A_log"].decays) == ("hidden", False)
+
+
+MODULES = st.sampled_from(["layers", "trunk", "attention", "conv", "experts", "norm", "embed"])
+
+
+@settings(max_examples=15)
+@given(st.lists(MODULES, min_size=3, max_size=3))
+def test_the_names_of_the_modules_do_not_change_the_default_update(names):
+    def program(names):
+        modules = [{"w": (3, 16, 24), "weight": (3, 24)}, {"weight": (8, 200)}, {"w": (24, 2, 12)}]
+        params = [{name: shaped(own)} for name, own in zip(names, modules, strict=True)]
+        tx = polyax.auto(9)
+        state = jax.eval_shape(tx.init, params)
+        return str(jax.make_jaxpr(functools.partial(tx.update, value=1.0))(params, state, params))
+
+    assert re.sub("0x[0-9a-f]+", "", program(names)) == re.sub("0x[0-9a-f]+", "", program("abc"))

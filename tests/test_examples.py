@@ -13,6 +13,10 @@ def numbers(text):
     return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", text)]
 
 
+def test_a_preconditioner_of_ones_own_trains_under_both_step_rules():
+    assert max(numbers(small("examples/own_preconditioner.py"))) < 1e-5
+
+
 def test_a_network_reaches_ninety_percent_zeros():
     _, dense, zeros, sparse = numbers(small("examples/sparse_network.py"))
     assert zeros >= 90

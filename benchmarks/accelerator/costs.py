@@ -25,7 +25,7 @@ _UPDATES = [
     Line(optimizers.OPTAX_ADAMW, optimizers.OPTAX_ADAMW),
     Line(optimizers.MOMO_ADAM, optimizers.OPTAX_ADAMW, target=1.5),
     Line(optimizers.AUTO_ADAM, optimizers.OPTAX_ADAMW, target=1.5),
-    Line(optimizers.AUTO_BLOCKS, optimizers.OPTAX_ADAMW, target=4),
+    Line(optimizers.AUTO, optimizers.OPTAX_ADAMW, target=4),
     Line(optimizers.OPTAX_MUON, optimizers.OPTAX_ADAMW),
     Line(optimizers.AUTO_MUON, optimizers.OPTAX_MUON, target=1),
 ]
@@ -35,7 +35,7 @@ def _whole_steps(target: float | None) -> list[Line]:
     return [
         Line(optimizers.ADAMW, optimizers.ADAMW),
         Line(optimizers.MUON, optimizers.ADAMW),
-        Line(optimizers.AUTO_BLOCKS, optimizers.ADAMW, target),
+        Line(optimizers.AUTO, optimizers.ADAMW, target),
         Line(optimizers.AUTO_MUON, optimizers.ADAMW),
     ]
 

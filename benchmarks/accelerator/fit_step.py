@@ -37,7 +37,7 @@ class _Referee:
 def print_fit_step(size: Size) -> None:
     model = size.transformer
     turns = size.short_turns
-    optimizer = optimizers.AUTO_BLOCKS
+    optimizer = optimizers.AUTO
     print(
         f"## A step of fit\n\nWith {optimizer.name}, on {model.describe()}. "
         f"{turns.count} turns of {turns.steps} steps, with batches that start on the host.\n"

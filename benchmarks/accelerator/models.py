@@ -130,13 +130,19 @@ class Transformer:
         )
         return _dense(block["attention_out"], attended.reshape(hidden.shape))
 
+    def block(self, block: optax.Params, hidden: jax.Array) -> jax.Array:
+        hidden += self._attend(block, hidden)
+        expanded = _dense(block["mlp_in"], _normalize(block["mlp_norm"], hidden, -1))
+        return hidden + _dense(block["mlp_out"], jax.nn.gelu(expanded))
+
+    def through_the_blocks(self, blocks: optax.Params, hidden: jax.Array) -> jax.Array:
+        for block in blocks:
+            hidden = self.block(block, hidden)
+        return hidden
+
     def loss(self, params: optax.Params, tokens: jax.Array) -> jax.Array:
         hidden = params["token_embedding"][tokens[:, :-1]] + params["position_embedding"]
-        hidden = hidden.astype(self.dtype)
-        for block in params["blocks"]:
-            hidden += self._attend(block, hidden)
-            expanded = _dense(block["mlp_in"], _normalize(block["mlp_norm"], hidden, -1))
-            hidden += _dense(block["mlp_out"], jax.nn.gelu(expanded))
+        hidden = self.through_the_blocks(params["blocks"], hidden.astype(self.dtype))
         hidden = _normalize(params["final_norm"], hidden, -1)
         logits = hidden @ params["token_embedding"].astype(self.dtype).T
         return _cross_entropy(logits, tokens[:, 1:])

@@ -36,7 +36,7 @@ def _matrices(params: optax.Params) -> optax.Params:
 
 def _hidden_matrices(params: optax.Params) -> optax.Params:
     def is_hidden(path: jax.tree_util.KeyPath, leaf: jax.Array) -> bool:
-        return path[0].key == "blocks" and leaf.ndim > 1
+        return path[0].key == "blocks" and path[-1].key == "kernel"
 
     return jax.tree.map_with_path(is_hidden, params)
 
@@ -78,7 +78,7 @@ def _optax_adamw(settings: Settings) -> optax.GradientTransformation:
 def _optax_muon(settings: Settings) -> optax.GradientTransformation:
     def axes(params: optax.Params) -> optax.Params:
         # Optax's default would iterate on the embeddings too.
-        matrix = optax.contrib.MuonDimensionNumbers()
+        matrix = optax.contrib.MuonDimensionNumbers(reduction_axis=-2, output_axis=-1)
         return jax.tree.map(lambda hidden: matrix if hidden else None, _hidden_matrices(params))
 
     return optax.contrib.muon(
@@ -101,9 +101,9 @@ OPTAX_MUON = Optimizer("optax.contrib.muon", _optax_muon)
 MOMO_ADAM = Optimizer("momo_adam", _momo_adam)
 AUTO_ADAM = _auto("auto-adam", preconditioner="adam")
 AUTO_MUON = _auto("auto-muon", preconditioner="muon")
-AUTO_BLOCKS = _auto("auto-blocks", block_size=128)
+AUTO = _auto("auto")
 
-ENTRANTS = (ADAMW, MUON, AUTO_BLOCKS, AUTO_MUON)
+ENTRANTS = (ADAMW, MUON, AUTO, AUTO_MUON)
 
 
 def legend() -> str:
@@ -111,6 +111,5 @@ def legend() -> str:
         "adamw and muon clip at 1, decay the matrices by 0.1, warm up and fall linearly. "
         f"muon iterates on stacks of hidden matrices in {muon.iteration_dtype()}.\n"
         "optax.adamw and optax.contrib.muon are bare. The latter iterates in float32.\n"
-        "auto-blocks is auto(steps, block_size=128). "
         "auto-adam and auto-muon are auto(steps, preconditioner=...)."
     )

@@ -94,7 +94,7 @@ def print_against_muon(seeds: Sequence[Track]) -> None:
     rows = []
     for track in seeds:
         goal = _loss(*track, optimizers.MUON, rate, 1.0)
-        loss = functools.partial(_loss, *track, optimizers.AUTO_BLOCKS, rate)
+        loss = functools.partial(_loss, *track, optimizers.AUTO, rate)
         length = search.shortest_length(loss, goal)
         share = f"{length.bound}{length.share:.2f}"
         rows.append([track.course.seed, f"{goal:.4f}", f"{loss(1.0):.4f}", share])
@@ -124,7 +124,7 @@ def print_race(course: Course, store: Store, turns: timing.Turns) -> None:
                 timing.milliseconds(seconds[optimizer.name]),
                 step_ratio,
                 f"{length.bound}{step_ratio.times(length.share)}",
-                f"at most {_TARGET} and muon's" if optimizer is optimizers.AUTO_BLOCKS else "",
+                f"at most {_TARGET} and muon's" if optimizer is optimizers.AUTO else "",
             ]
         )
     print(report.table(_HEADER, rows))

@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jax.experimental import topologies
 
+from benchmarks.accelerator.models import Model, count_parameters, parameter_shapes
 from benchmarks.h100.hlo import Choice, Kernel, Program
 
 _LAUNCH = 2e-6  # seconds
@@ -88,7 +89,7 @@ def compiled_for(mesh: jax.sharding.Mesh, step: Callable, *arguments: optax.Para
     return Compiled(program, time.process_time() - began)
 
 
-def estimate(compiled: Compiled, parameter_bytes: float) -> Estimate:
+def _estimate(compiled: Compiled, parameter_bytes: float) -> Estimate:
     launches = list(Program.parse(compiled.program.as_text()).launches())
     usual = list(taken(launches, min))
     return Estimate(
@@ -100,3 +101,23 @@ def estimate(compiled: Compiled, parameter_bytes: float) -> Estimate:
         temporary_copies=compiled.program.memory_analysis().temp_size_in_bytes / parameter_bytes,
         compile_seconds=compiled.seconds,
     )
+
+
+def of_a_step(
+    model: Model, optimizer: optax.GradientTransformation, mesh: jax.sharding.Mesh, whole: bool
+) -> Estimate:
+    """`update` and `apply_updates`. A `whole` step also finds the gradient."""
+    tx = optax.with_extra_args_support(optimizer)
+
+    def step(carry: tuple[optax.Params, optax.OptState], given: optax.Params) -> tuple:
+        params, state = carry
+        loss, gradient = model.loss_and_gradient(params, given) if whole else given
+        updates, state = tx.update(gradient, state, params, value=loss)
+        return optax.apply_updates(params, updates), state
+
+    params = parameter_shapes(model)
+    given = jax.ShapeDtypeStruct((), np.float32), params
+    if whole:
+        given = jax.eval_shape(lambda: model.random_batch(0))
+    compiled = compiled_for(mesh, step, (params, jax.eval_shape(tx.init, params)), given)
+    return _estimate(compiled, 4 * count_parameters(model) / mesh.size)

@@ -11,7 +11,8 @@ import numba
 import numpy as np
 
 import polyax
-from benchmarks import data, race, report
+from benchmarks import data, report
+from benchmarks.solvers import race
 
 PASSES = (10, 50)
 SEEDS = 3

@@ -49,6 +49,7 @@ class Constants(NamedTuple):
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # how far below 0 the cosine of a sparse gradient still agrees
     highest_floor: Scalar = 0.3  # of the ceiling
+    least_floor: Scalar = 0.004  # the share of that for 120 million entries or more
     drift: Scalar = 3.0  # the ceiling is this over √T
     answer_window: Scalar = 24.0  # without a horizon, the answer averages the last 24th
 
@@ -65,7 +66,7 @@ class Constants(NamedTuple):
         smallness = self.smallness(entries)
         return self._replace(
             forgetting=self.forgetting * smallness,
-            floor_growth=self.floor_growth * jnp.sqrt(smallness),
+            highest_floor=self.highest_floor * jnp.maximum(smallness**1.5, self.least_floor),
         )
 
 

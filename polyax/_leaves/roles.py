@@ -12,7 +12,7 @@ Role: TypeAlias = Literal["hidden", "embedding", "head", "narrow", "vector"]
 
 _NARROW = 16  # a matrix with a side under this is narrow, unless a numbered layer follows it
 _TABLE = 16  # a ratio of sides over this is an embedding's
-_EMBEDDING = re.compile(r"embed|\b(emb|wte|wpe|table)\b|^pos$")
+_EMBEDDING = re.compile(r"embed|\b(emb|wte|wpe|table)\b|^pos( encoding)?$")
 _HEAD = re.compile(r"\b(classifier|logits|readout|unembed\w*)\b|(?<!multi )\bheads?\b")
 _NUMBERED = re.compile(r"(dense|linear|fc|layers)(?: (\d+))?")  # Haiku leaves out the first number
 

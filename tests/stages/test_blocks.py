@@ -46,10 +46,8 @@ def test_blocks_follow_the_transcription_for_leaves_of_every_kind():
     shapes = {"even": (8, 12), "ragged": (9, 7), "embedding": (31, 3), "convolution": (3, 3, 2, 10)}
     gradients = {name: draw(23, *shape, seed=len(name)) for name, shape in shapes.items()}
     gradients["layers"] = draw(23, 2, 6, 5)
-    stacked = {name: name == "layers" for name in gradients}
-    found = moves(
-        polyax.soap(0.1, block_size=4, leaves={"*": {"stack_axes": int(stacked)}}), gradients
-    )
+    leaves = {"layers": {"stack_axes": 1}}
+    found = moves(polyax.soap(0.1, block_size=4, leaves=leaves), gradients)
     for layer in range(2):
         gradients[f"{layer}"], found[f"{layer}"] = (
             x["layers"][:, layer] for x in (gradients, found)

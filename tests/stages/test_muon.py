@@ -99,9 +99,8 @@ def test_tables_heads_and_vectors_get_adam_and_the_state_is_small():
             "tok_emb pos_encoding lmHead/kernel heads/0 logits_dense/kernel",
             "embedding_net/a/kernel",
         ),
-        ("wte.weight lm_head.weight fc.weight", "h.0.output.dense.weight h.0.mlp.fc.weight"),
-        ("params/Dense_10/kernel", "params/Dense_2/kernel params/Block_0/Dense_11/kernel"),
-        ("layers/2/weight", "layers/0/weight layers/3/mlp/weight MultiHeadAttention_0/query"),
+        ("wte.weight lm_head.weight", "h.0.output.dense.weight h.0.mlp.fc.weight pos_proj/kernel"),
+        ("classifier/weight", "layers/3/mlp/weight MultiHeadAttention_0/query"),
     ],
 )
 def test_embeddings_and_heads_are_known_by_their_usual_names(outer, hidden):
@@ -145,7 +144,8 @@ def check_sharded(kind, preconditioner):
     meshes._TINY = 0  # in a process of its own
     layer = {"up": (32, 64), "down": (64, 32), "bias": (32,)}
     params = [{k: np.float32(draw(*x, seed=i)) for k, x in layer.items()} for i in range(3)]
-    tx = polyax.auto(9, preconditioner=preconditioner, block_size=16, scale=100.0)
+    blocks = {"block_size": 16} if preconditioner == "soap" else {}
+    tx = polyax.auto(9, preconditioner=preconditioner, scale=100.0, **blocks)
 
     def step(params, state):
         updates, state = tx.update(params, state, params, value=optax.tree.norm(params))

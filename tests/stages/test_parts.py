@@ -110,8 +110,10 @@ def test_leaves_in_stacks_step_as_they_do_apart(tx, monkeypatch):
 
 @pytest.mark.parametrize("preconditioner", ["adam", "soap", "muon"])
 def test_the_arithmetic_is_traced_once_for_all_the_layers(preconditioner):
+    matrices = None if preconditioner == "adam" else True
+
     def products(count):
-        tx, x = polyax.auto(9, preconditioner=preconditioner, matrices=True), layers(count)
+        tx, x = polyax.auto(9, preconditioner=preconditioner, matrices=matrices), layers(count)
         step = jax.jit(functools.partial(tx.update, value=1.0))
         return step.lower(x, jax.eval_shape(tx.init, x), x).as_text().count("stablehlo.multiply")
 
@@ -136,11 +138,10 @@ def test_under_vmap_only_a_step_that_is_due_factorizes(monkeypatch):
 
 
 def check_collectives():
-    from benchmarks import sharded_memory
+    from benchmarks.costs import mesh_memory
 
     found = [
-        sharded_memory.measure("SOAP", sharded_memory.llama(count, 64, 128, 256), 16)
-        for count in (2, 5)
+        mesh_memory.measure("SOAP", mesh_memory.llama(count, 64, 128, 256), 16) for count in (2, 5)
     ]
     assert found[0].collectives == found[1].collectives > 0
 

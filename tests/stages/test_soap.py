@@ -100,7 +100,9 @@ def test_momo_soap_solves_its_subproblem(value):
 )
 def test_a_kernel_is_its_most_nearly_square_matrix(shape, matrix):
     gradients, tx = draw(12, *shape), polyax.soap(0.1)
-    assert_close(moves(tx, gradients).ravel(), moves(tx, gradients.reshape(12, *matrix)).ravel())
+    # The kernel of the output is known by that of a query beside it.
+    found = moves(tx, [gradients, draw(12, 8, 2, 4, seed=1)])[0]
+    assert_close(found.ravel(), moves(tx, gradients.reshape(12, *matrix)).ravel())
 
 
 @pytest.mark.usefixtures("x64")

@@ -35,7 +35,7 @@ class Frames:
         if not dtypes or (is_plain and str(dtypes[0]) != "object"):
             return np.asarray(frame)
         if hasattr(frame, "iloc"):
-            columns = [numbers(frame.iloc[:, i]) for i in range(len(order))]
+            columns = [numbers(frame.iloc[:, i], place) for i in range(len(order))]
         else:
             columns = [np.asarray(frame[name]) for name in order]
         for name, column in zip(order, columns, strict=True):
@@ -79,19 +79,26 @@ def _check_exact(place: str, column: np.ndarray, dtype: np.dtype) -> None:
         )
 
 
-def numbers(column: Any) -> np.ndarray:
+def numbers(column: Any, place: str) -> np.ndarray:
     """A column of pandas in one of NumPy's dtypes, with NaN for a missing value."""
     array = np.asarray(column)
     if array.dtype != object:
         return array
     if not array.size:
         return array.astype(float)
+    check_no_none(place, array)
     typed = column.astype(object).convert_dtypes()
     if typed.dtype.kind not in "biuf":
         return array
     if typed.hasnans:
         return typed.to_numpy(np.float64, na_value=np.nan)
     return typed.to_numpy(typed.dtype.numpy_dtype)
+
+
+def check_no_none(place: str, objects: np.ndarray) -> None:
+    for index, entry in np.ndenumerate(objects):
+        if entry is None:
+            raise ValueError(f"{place} has None at {list(index)}. Fill it in, or drop that row.")
 
 
 def _mismatch(place: str, columns: list[Hashable], known: list[Hashable]) -> str:

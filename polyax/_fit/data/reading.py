@@ -98,7 +98,7 @@ class Reader:
         if hasattr(leaf, "columns"):
             return self.frames.matrix(leaf, place, str(path), held_out=name == "validation")
         if hasattr(leaf, "iloc"):
-            return frames.numbers(leaf)
+            return frames.numbers(leaf, place)
         if type(leaf).__module__.startswith("torch") and hasattr(leaf, "detach"):
             return _from_torch(leaf)
         return np.asarray(leaf)
@@ -137,12 +137,9 @@ def _from_lists(place: str, rows: list[object]) -> np.ndarray:
 
 def _from_objects(place: str, array: np.ndarray) -> np.ndarray:
     """Numbers that are held as Python's objects, as in the values of a frame of several dtypes."""
-    for index, entry in np.ndenumerate(array):
-        if entry is None:
-            raise ValueError(f"{place} has None at {list(index)}. Fill it in, or drop that row.")
-        if not isinstance(entry, numbers.Number | np.bool_):
-            return array
-    return np.array(array.tolist())
+    frames.check_no_none(place, array)
+    are_numbers = all(isinstance(entry, numbers.Number | np.bool_) for entry in array.flat)
+    return np.array(array.tolist()) if are_numbers else array
 
 
 def _from_torch(tensor: Any) -> np.ndarray:

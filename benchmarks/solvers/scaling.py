@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 
 import polyax
-from benchmarks import data, race, report
+from benchmarks import data, report
+from benchmarks.solvers import race
 
 TURNS = 9
 

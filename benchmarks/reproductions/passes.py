@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse
 
 import polyax
-from benchmarks import baselines, data, race, report
+from benchmarks import data, report
+from benchmarks.reproductions import baselines
+from benchmarks.solvers import race
 from polyax._problems.problem import objective_of
 from polyax._solvers import sparse
 from polyax._solvers.options import Options

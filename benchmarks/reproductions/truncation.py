@@ -12,7 +12,8 @@ import numpy as np
 import optax
 
 import polyax
-from benchmarks import data, mlp, report
+from benchmarks import data, report
+from benchmarks.reproductions import mlp
 
 RATES = np.logspace(-4, 3, 8)
 INNER = {

@@ -5,7 +5,8 @@ A run has 40 epochs in batches of 280 to reach 1.0001 times the optimum.
 
 import numpy as np
 
-from benchmarks import data, race, report
+from benchmarks import data, report
+from benchmarks.solvers import race
 
 RATES = 10 ** np.arange(-1.5, 1.6, 0.5)
 

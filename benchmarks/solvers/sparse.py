@@ -4,7 +4,8 @@ The ridge is 1e-8, and set-up counts. Polyax's time is read from its history, an
 ever more strictly until it gets there.
 """
 
-from benchmarks import data, race, report
+from benchmarks import data, report
+from benchmarks.solvers import race
 
 # Where the ladders of scikit-learn's liblinear, L-BFGS and SAGA start; see `race.scikit_learn`.
 STARTS = {

@@ -8,7 +8,8 @@ import time
 import numpy as np
 
 import polyax
-from benchmarks import data, race, report
+from benchmarks import data, report
+from benchmarks.solvers import race
 
 
 def main() -> None:

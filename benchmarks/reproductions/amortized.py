@@ -10,7 +10,8 @@ import numpy as np
 import optax
 
 import polyax
-from benchmarks import data, mlp, report
+from benchmarks import data, report
+from benchmarks.reproductions import mlp
 
 EPOCHS = 30
 

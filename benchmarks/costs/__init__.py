@@ -1,0 +1,1 @@
+"""What an update and its compilation cost on a CPU, in seconds and in memory."""

@@ -1,0 +1,1 @@
+"""`solve` and the estimators against other libraries."""
