@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Tree
 from polyax._base.jit_argument import JitArgument
-from polyax._problems.matrices import along_rows
+from polyax._problems.matrices import Matrix, along_rows
 from polyax.losses import Loss
 
 
@@ -45,21 +45,27 @@ class Batches(JitArgument, abc.ABC):
     weights: Any
 
     @abc.abstractmethod
-    def value(self, point: Tree, index: Any) -> jax.Array:
+    def value(self, point: Tree, index: jax.Array) -> jax.Array:
         """One batch's loss."""
 
     @abc.abstractmethod
     def gradient(self, point: Tree) -> Tree:
         """The gradient of the mean of all the batches."""
 
-    def arguments(self, index: Any) -> dict[str, Any]:
+    def arguments(self, index: jax.Array) -> dict[str, Any]:
         """The arguments of `update` that only some problems have."""
         return {}
 
 
 class LinearBatches(Batches):
     def __init__(
-        self, loss: Loss, targets: Any, offset: Any, shares: Any, rows: Any, weights: Any
+        self,
+        loss: Loss,
+        targets: Any,
+        offset: np.ndarray | None,
+        shares: Any,
+        rows: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         self.loss = loss
         self.targets = targets
@@ -74,15 +80,16 @@ class LinearBatches(Batches):
 
     def _model(self, rows: jax.Array | None) -> Callable[[jax.Array], jax.Array]:
         product = self._product(rows)
-        if self.offset is None:
+        offset = self.offset
+        if offset is None:
             return product
-        return lambda point: product(point) + (self.offset if rows is None else self.offset[rows])
+        return lambda point: product(point) + (offset if rows is None else offset[rows])
 
     def _mean(self, outputs: jax.Array, targets: jax.Array, weights: jax.Array) -> jax.Array:
         losses = self.loss.value(outputs, targets)
         return jnp.sum(along_rows(weights, losses) * losses)
 
-    def value(self, point: Tree, index: Any) -> jax.Array:
+    def value(self, point: Tree, index: jax.Array) -> jax.Array:
         rows = self.rows[index]
         return self._mean(self._model(rows)(point), self.targets[rows], self.weights[index])
 
@@ -90,7 +97,7 @@ class LinearBatches(Batches):
         model = self._model(None)
         return jax.grad(lambda x: self._mean(model(x), self.targets, self.shares))(point)
 
-    def arguments(self, index: Any) -> dict[str, Any]:
+    def arguments(self, index: jax.Array) -> dict[str, Any]:
         rows = self.rows[index]
         weights = rows.size * self.weights[index]
         return {
@@ -99,7 +106,7 @@ class LinearBatches(Batches):
             "sample_weight": weights,
         }
 
-    def prox(self, point: jax.Array, step: Any, index: Any) -> jax.Array:
+    def prox(self, point: jax.Array, step: Scalar, index: jax.Array) -> jax.Array:
         """The proximal operator of a batch of one row, which moves the point along that row."""
         if self.rows.shape[1] != 1:
             raise ValueError("`solve` has a `prox_fn` for `batch_size=1` only.")
@@ -126,13 +133,11 @@ class SparseBatches(LinearBatches):
 
     static = ("capacity",)
 
-    def __init__(self, matrix: Any, *arguments: Any) -> None:
+    def __init__(self, matrix: Matrix, *arguments: Any) -> None:
         super().__init__(*arguments)
         # One more entry gives a matrix of zeros something to gather.
-        self.values, self.columns = (
-            array if matrix.nnz else np.pad(array, (0, 1))
-            for array in (matrix.data, matrix.indices)
-        )
+        self.values = matrix.data if matrix.nnz else np.pad(matrix.data, (0, 1))
+        self.columns = matrix.indices if matrix.nnz else np.pad(matrix.indices, (0, 1))
         self.starts = matrix.indptr
         self.capacity = max(1, int(np.diff(matrix.indptr)[self.rows].sum(axis=1).max()))
 

@@ -7,7 +7,7 @@ those that are mostly full. Nor do solvers see the empty columns of a sparse mat
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,7 +27,15 @@ class Centre(NamedTuple):
     """What was taken off the columns and off the outputs, and the entry of the constant column."""
 
     means: np.ndarray
-    level: Any
+    level: np.ndarray
+    constant: float
+
+
+class _Centred(NamedTuple):
+    """A matrix less its columns' `means`, with one more column whose entries are `constant`."""
+
+    matrix: Matrix
+    means: np.ndarray
     constant: float
 
 
@@ -70,7 +78,7 @@ class Data:
         """The outputs, from the product of the matrix and a point."""
         return linear if self.offset is None else linear + self.offset
 
-    def pack(self, params: np.ndarray, intercept: Any) -> np.ndarray:
+    def pack(self, params: np.ndarray, intercept: float | np.ndarray | None) -> np.ndarray:
         params = params[self.columns]
         if self.centre is None:
             return params.copy()
@@ -83,8 +91,9 @@ class Data:
         intercept = np.zeros(point.shape[1:])
         if self.centre is not None:
             means, level, constant = self.centre
-            point, intercept = point[:-1], constant * point[-1] - means @ point[:-1] + level
-        params[self.columns] = point + 0.0
+            intercept = constant * point[-1] - means @ point[:-1] + level
+            point = point[:-1]
+        params[self.columns] = point + 0.0  # which turns −0 into 0
         return params, intercept
 
 
@@ -104,13 +113,14 @@ def whole(sample: Sample, intercept: bool, drops_empty: bool) -> Data:
     level = np.zeros(())
     if intercept:
         if sample.kind == "residuals":
-            targets = targets - (level := _typical(targets, processes))
+            level = _typical(targets, processes)
+            targets = targets - level
         elif sample.kind == "counts":
             offset = np.zeros(targets.shape) if offset is None else offset
             top = processes.each(offset.max()).max()  # which keeps the exposures in range
-            rate = processes.total(weights @ targets) / processes.total(
-                weights @ np.exp(offset - top)
-            )
+            mean_count = processes.total(weights @ targets)
+            mean_exposure = processes.total(weights @ np.exp(offset - top))
+            rate = mean_count / mean_exposure
             level = np.log(np.where((rate > 0) & (rate < np.inf), rate, 1)) - top
             offset = offset + level
         centring = _sparse_with_constant if scipy.sparse.issparse(matrix) else _with_constant
@@ -134,10 +144,12 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
     matrix, targets, weights, _, processes = sample[:5]
     width = matrix.shape[1]
     wide = targets.reshape(len(targets), -1)
-    anchor, level = (_typical(x, processes) * intercept for x in (matrix, wide))
+    # Sums are taken around typical values, so that centring them later cancels few digits.
+    anchor = _typical(matrix, processes) * intercept
+    level = _typical(wide, processes) * intercept
     gram = np.zeros((width + 1,) * 2)
     cross = np.zeros((width + 1, level.size))
-    own = 0 * level
+    target_squares = 0 * level
     roots = None if (weights == weights[0]).all() else np.sqrt(weights / weights[0])[:, None]
     with np.errstate(all="ignore"):
         for rows, part in matrices.dense_blocks(matrix, 4 * (width + level.size)):
@@ -153,8 +165,10 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
                 misses = misses * roots[rows]
             gram += block.T @ block
             cross += block.T @ misses
-            own += np.einsum("ij,ij->j", misses, misses)
-        gram, cross, own = (processes.total(weights[0] * x) for x in (gram, cross, own))
+            target_squares += np.einsum("ij,ij->j", misses, misses)
+        gram = processes.total(weights[0] * gram)
+        cross = processes.total(weights[0] * cross)
+        target_squares = processes.total(weights[0] * target_squares)
         means = gram[-1, :-1] * intercept
         shift = cross[-1] * intercept
         moments = np.diag(gram)[:-1]
@@ -168,9 +182,9 @@ def reduced(sample: Sample, intercept: bool) -> Data | None:
             return None
         lengths = np.sqrt(moments + 1e-290)[:, None]
         fitted = np.linalg.solve(factor.T / lengths, cross / lengths)
-        rest = own - shift**2 - np.einsum("ij,ij->j", fitted, fitted)
+        rest = target_squares - shift**2 - np.einsum("ij,ij->j", fitted, fitted)
         needed = _SAFE * moments + (1e-12 * anchor) ** 2
-    if not (rest > _SAFE * own).all():
+    if not (rest > _SAFE * target_squares).all():
         return None
     count = width + 2
     squares = np.diag(gram)
@@ -222,7 +236,7 @@ def _centre(
     return anchor + means, variances
 
 
-def _with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> tuple[Any, ...]:
+def _with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> _Centred:
     rows, columns = matrix.shape
     with processes.failing_together():
         size = 8 * rows * (columns + 1)
@@ -230,17 +244,17 @@ def _with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) ->
         free_memory.check_fits(size, free_memory.free_on_host(), what, "Use fewer rows.")
     extended = matrices.aligned((rows, columns + 1))
     means, variances = _centre(matrix, extended[:, :-1], weights, processes)
-    extended[:, -1] = constant = float(np.sqrt(variances.mean())) or 1.0
-    return extended, means, constant
+    constant = float(np.sqrt(variances.mean())) or 1.0
+    extended[:, -1] = constant
+    return _Centred(extended, means, constant)
 
 
-def _sparse_with_constant(
-    matrix: Matrix, weights: np.ndarray, processes: Processes
-) -> tuple[Any, ...]:
+def _sparse_with_constant(matrix: Matrix, weights: np.ndarray, processes: Processes) -> _Centred:
     rows, columns = matrix.shape
     means = np.zeros(columns)
     counts = np.bincount(matrix.indices, minlength=columns)
-    if (full := np.flatnonzero(counts > 0.9 * rows)).size:
+    full = np.flatnonzero(counts > 0.9 * rows)
+    if full.size:
         dense = matrix[:, full].toarray()
         centred = np.empty_like(dense)
         means[full], _ = _centre(dense, centred, weights, processes)
@@ -251,4 +265,4 @@ def _sparse_with_constant(
         size = float(weights @ matrices.row_squares(matrix))
     constant = (size / max(weights @ np.diff(matrix.indptr), 1e-300)) ** 0.5 or 1.0
     column = scipy.sparse.csr_array(np.full((rows, 1), constant))
-    return scipy.sparse.hstack([matrix, column], "csr"), means, constant
+    return _Centred(scipy.sparse.hstack([matrix, column], "csr"), means, constant)

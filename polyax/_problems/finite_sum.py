@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from polyax._base import frames, numerics, reductions, trees, versions
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Tree
 from polyax._problems import inputs, operators
 from polyax._problems.batches import Batches, deal
 from polyax._problems.penalty import entrywise_of
@@ -23,12 +23,26 @@ _PROBED_ROWS = 32
 _POWER_ITERATIONS = 20
 
 
+class _Curvatures(NamedTuple):
+    """What stands in for L: for the worst of some rows, and for the mean of a large batch."""
+
+    row: float
+    mean: float
+
+
 class FunctionBatches(Batches):
     """`whole` holds all the rows in large batches, for the full gradient."""
 
     static = ("loss_fn",)
 
-    def __init__(self, loss_fn: Any, data: Tree, rows: Any, weights: Any, whole: Any) -> None:
+    def __init__(
+        self,
+        loss_fn: Callable[[Tree, Tree], Scalar],
+        data: Tree,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        whole: tuple[np.ndarray, np.ndarray],
+    ) -> None:
         self.loss_fn = loss_fn
         self.data = data
         self.whole = whole
@@ -41,13 +55,13 @@ class FunctionBatches(Batches):
         losses = jax.vmap(lambda single: jnp.reshape(self.loss_fn(point, single), ()))(singles)
         return jnp.sum(weights * losses)
 
-    def value(self, point: Tree, index: Any) -> jax.Array:
+    def value(self, point: Tree, index: jax.Array) -> jax.Array:
         return self._mean(point, self.rows[index], self.weights[index])
 
     def value_and_gradient(self, point: Tree) -> tuple[jax.Array, Tree]:
         share = 1 / len(self.whole[0])
 
-        def add(total: Any, batch: Any) -> tuple[Any, None]:
+        def add(total: Tree, batch: Tree) -> tuple[Tree, None]:
             part = jax.value_and_grad(self._mean)(point, *batch)
             return trees.combine((1.0, total), (share, part)), None
 
@@ -66,7 +80,7 @@ class FunctionBatches(Batches):
         def norm(tree: Tree) -> jax.Array:
             return jnp.sqrt(reductions.dot(tree, tree, dtype))
 
-        def iterate(_: Any, vector: Tree) -> Tree:
+        def iterate(_: jax.Array, vector: Tree) -> Tree:
             return hessian(trees.combine((numerics.divide(1, norm(vector)), vector)))
 
         rng = np.random.default_rng(0)
@@ -95,9 +109,14 @@ def _gradient_sizes(batches: FunctionBatches, point: Tree) -> Tree:
 
 class FiniteSum(Objective):
     def __init__(
-        self, loss_fn: Any, params: Tree, data: Tree, regularizer: Regularizer | None
+        self,
+        loss_fn: Callable[[Tree, Tree], Scalar],
+        params: Tree,
+        data: Tree,
+        regularizer: Regularizer | None,
     ) -> None:
-        self.processes = processes = Processes(*jax.tree.leaves(data))
+        processes = Processes(*jax.tree.leaves(data))
+        self.processes = processes
         with processes.failing_together():
             with_paths = jax.tree.leaves_with_path(data, is_leaf=_is_list_of_numbers)
             frames.check_aligned({f"`data{jax.tree_util.keystr(k)}`": x for k, x in with_paths})
@@ -108,7 +127,8 @@ class FiniteSum(Objective):
         }
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The arrays of `data` must have as many rows, but have {lengths}.")
-        if not (rows := max(lengths.values(), default=0)):
+        rows = max(lengths.values(), default=0)
+        if not rows:
             raise ValueError("`data` has no rows.")
         trees.check_real(params)
         double = bool(processes.total(any(map(_needs_64_bits, jax.tree.leaves((params, data))))))
@@ -149,37 +169,36 @@ class FiniteSum(Objective):
         return jax.tree.map(np.asarray, operators.prox(self.regularizer, point, 0.0))
 
     @functools.cached_property
-    def steps(self) -> Any:
+    def steps(self) -> Tree:
         """T, without which the parameters of the largest scale would hide all others' residual."""
         step = 1.0 if self.regularizer is None else 1 / self.smoothness(rough=True)
         if not operators.has_scaled_prox(self.regularizer, self.origin):
             return step
         sizes = self._total(_gradient_sizes(self._whole, self.origin))
         top = max(np.max(size, initial=0) for size in jax.tree.leaves(sizes))
-        return jax.tree.map(
-            lambda size: (
-                step * (top / np.where(size > 1e-12 * top, size, top)) ** 2
-                if top
-                else step + 0 * size
-            ),
-            sizes,
-        )
+
+        def leaf_steps(size: jax.Array) -> jax.Array | np.ndarray:
+            if not top:
+                return step + 0 * size
+            # A parameter with no gradient to speak of gets the shortest step.
+            return step * (top / np.where(size > 1e-12 * top, size, top)) ** 2
+
+        return jax.tree.map(leaf_steps, sizes)
 
     def gradient_norm_for(self, residual: float) -> float:
         return residual / max(np.max(x, initial=0) for x in jax.tree.leaves(self.steps)) ** 0.5
 
-    def pack(self, params: Tree, intercept: Any, name: str = "init") -> Tree:
+    def pack(self, params: Tree, intercept: object, name: str = "init") -> Tree:
         if trees.layout(params) != trees.layout(self.origin):
             raise ValueError(
                 f"`init` must be a tree like the parameters, {trees.layout(self.origin)}, "
                 f"but is {trees.layout(params)}."
             )
-        return jax.tree.map_with_path(
-            lambda path, x: inputs.real_array(name + jax.tree_util.keystr(path), x).astype(
-                self.dtype
-            ),
-            params,
-        )
+
+        def convert(path: jax.tree_util.KeyPath, leaf: np.ndarray) -> np.ndarray:
+            return inputs.real_array(name + jax.tree_util.keystr(path), leaf).astype(self.dtype)
+
+        return jax.tree.map_with_path(convert, params)
 
     def unpack(self, point: Tree) -> tuple[Tree, None]:
         return jax.tree.map(np.array, point), None
@@ -190,28 +209,33 @@ class FiniteSum(Objective):
         return FunctionBatches(whole.loss_fn, whole.data, rows, weights, whole.whole)
 
     @functools.cached_property
-    def _estimates(self) -> tuple[float, float]:
+    def _estimates(self) -> _Curvatures:
         """The curvature at the start, of the worst of some rows and of a large batch.
 
         Twice that stands in for L. Where the start is flat, 1 does.
         """
         rows = np.random.default_rng(0).permutation(self.weights.size).astype(np.int32)
-        single, mean = (
-            2
-            * float(self.processes.each(_curvatures(self._whole, self.origin, sample).max()).max())
-            for sample in (rows[:_PROBED_ROWS, None], rows[None, :_ROWS_AT_ONCE])
-        )
-        mean = mean if 0 < mean < np.inf else 1.0
-        return single if mean < single < np.inf else mean, mean
+
+        def twice_the_largest(batches: np.ndarray) -> float:
+            largest = _curvatures(self._whole, self.origin, batches).max()
+            return 2 * float(self.processes.each(largest).max())
+
+        row = twice_the_largest(rows[:_PROBED_ROWS, None])
+        mean = twice_the_largest(rows[None, :_ROWS_AT_ONCE])
+        if not 0 < mean < np.inf:
+            mean = 1.0
+        if not mean < row < np.inf:
+            row = mean
+        return _Curvatures(row, mean)
 
     def row_smoothness(self) -> np.ndarray:
-        return np.full(self.weights.size, self._estimates[0])
+        return np.full(self.weights.size, self._estimates.row)
 
     def smoothness(self, *, rough: bool) -> float:
-        return self._estimates[1]
+        return self._estimates.mean
 
 
-def _needs_64_bits(leaf: Any) -> bool:
+def _needs_64_bits(leaf: object) -> bool:
     """Without them, JAX would wrap a large integer around in silence."""
     array = np.asarray(leaf)
     if array.dtype.kind in "iu" and array.itemsize == 8:
@@ -219,14 +243,15 @@ def _needs_64_bits(leaf: Any) -> bool:
     return array.dtype == np.float64
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     while isinstance(node, list) and node:
-        if np.isscalar(node := node[0]):
+        node = node[0]
+        if np.isscalar(node):
             return True
     return False
 
 
-def _checked(path: Any, leaf: Any) -> np.ndarray:
+def _checked(path: jax.tree_util.KeyPath, leaf: object) -> np.ndarray:
     name = f"data{jax.tree_util.keystr(path)}"
     array = np.asarray(leaf)
     if not array.ndim:

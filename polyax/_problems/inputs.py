@@ -1,10 +1,12 @@
 """Data as people hold it, checked and converted. The caller's arrays are never written to."""
 
 import reprlib
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from polyax._base import frames
 from polyax._problems import sparse_inputs
@@ -16,7 +18,7 @@ from polyax.losses._bound import kind_of, outputs_of
 from polyax.losses._classification import CrossEntropy
 
 
-def _array(name: str, values: Any) -> np.ndarray:
+def _array(name: str, values: ArrayLike) -> np.ndarray:
     if np.ma.is_masked(values):
         raise ValueError(f"`{name}` has masked entries. Fill them in, or drop their rows.")
     try:
@@ -25,19 +27,19 @@ def _array(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"The rows of `{name}` differ in length.") from None
 
 
-def _place(name: str, index: Any) -> str:
+def _place(name: str, index: Iterable[int]) -> str:
     return f"`{name}[{', '.join(map(str, index))}]`"
 
 
-def real_array(name: str, values: Any, *, single: bool = False) -> np.ndarray:
+def real_array(name: str, values: ArrayLike, *, single: bool = False) -> np.ndarray:
     """Finite float64 numbers, or float32 if they may stay `single`. It copies only to convert."""
     array = _array(name, values)
     if array.dtype.kind in "cmM":
         raise TypeError(f"`{name}` must hold real numbers, but has dtype {array.dtype}.")
+    stays_single = single and array.dtype == np.float32
     try:
-        array = (
-            array if single and array.dtype == np.float32 else array.astype(np.float64, copy=False)
-        )
+        if not stays_single:
+            array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError):
         for index, entry in np.ndenumerate(array):
             try:
@@ -45,13 +47,20 @@ def real_array(name: str, values: Any, *, single: bool = False) -> np.ndarray:
             except (TypeError, ValueError):
                 raise ValueError(f"{_place(name, index)} is {entry!r}, not a number.") from None
         raise
-    with np.errstate(all="ignore"):  # a product finds them without a temporary array
-        suspect = not np.isfinite(
-            array @ np.ones(array.shape[-1], array.dtype) if array.ndim else array
-        ).all()
-    if suspect and (bad := np.argwhere(~np.isfinite(array))).shape[0]:
-        raise ValueError(f"{_place(name, bad[0])} is {array[tuple(bad[0])]}, which is not finite.")
+    _check_finite(name, array)
     return array
+
+
+def _check_finite(name: str, array: np.ndarray) -> None:
+    # A product finds such entries without a temporary array.
+    with np.errstate(all="ignore"):
+        sums = array @ np.ones(array.shape[-1], array.dtype) if array.ndim else array
+    if np.isfinite(sums).all():
+        return
+    places = np.argwhere(~np.isfinite(array))
+    if len(places):  # there are none if a sum has merely overflowed
+        first = places[0]
+        raise ValueError(f"{_place(name, first)} is {array[tuple(first)]}, which is not finite.")
 
 
 def one_per_row(name: str, array: np.ndarray, rows: int, *, wide: bool = False) -> np.ndarray:
@@ -66,12 +75,10 @@ def one_per_row(name: str, array: np.ndarray, rows: int, *, wide: bool = False) 
 
 
 def matrix_of(features: Any) -> Matrix:
-    sparse = sparse_inputs.is_sparse(features)
-    matrix = (
-        sparse_inputs.canonical(features)
-        if sparse
-        else real_array("features", features, single=True)
-    )
+    if sparse_inputs.is_sparse(features):
+        matrix = sparse_inputs.canonical(features)
+    else:
+        matrix = real_array("features", features, single=True)
     if not matrix.shape or not matrix.shape[0]:
         raise ValueError("`features` has no rows.")
     if matrix.ndim != 2 or not matrix.shape[1]:
@@ -105,19 +112,32 @@ class Sample(NamedTuple):
     kind: str
     rows: int
     classes: np.ndarray | None
-    names: tuple[Any, ...] | None
+    names: tuple[Hashable, ...] | None
 
     def of_rows(self, marks: np.ndarray) -> "Sample":
-        def take(array: Any) -> Any:
-            return array if array is None or marks.all() else array[marks]
+        keeps_all = marks.all()
 
-        matrix, targets, weights, offset = map(take, self[:4])
+        def take(array: Matrix) -> Matrix:
+            return array if keeps_all else array[marks]
+
+        weights = take(self.weights)
         total, rows = self.processes.total(np.array([weights.sum(), marks.sum()]))
-        taken = matrix, targets, weights / total, offset
-        return Sample(*taken, self.processes, self.kind, int(rows), self.classes, self.names)
+        return self._replace(
+            matrix=take(self.matrix),
+            targets=take(self.targets),
+            weights=weights / total,
+            offset=None if self.offset is None else take(self.offset),
+            rows=int(rows),
+        )
 
 
-def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Loss) -> Sample:
+def read(
+    features: Any,
+    targets: Any,
+    sample_weight: ArrayLike | None,
+    offset: ArrayLike | None,
+    loss: Loss,
+) -> Sample:
     processes = Processes(features, targets, sample_weight, offset)
     kind = kind_of(loss)
     with processes.failing_together():
@@ -131,10 +151,10 @@ def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Los
             values = _labels(targets, weights.size)
         else:
             values = one_per_row("targets", real_array("targets", targets), weights.size, wide=True)
+        offsets = None
         if offset is not None:
-            offset = offset_of(
-                processes.own("offset", offset), (weights.size, *outputs_of(loss, values))
-            )
+            shape = (weights.size, *outputs_of(loss, values))
+            offsets = offset_of(processes.own("offset", offset), shape)
         if not weights.any():
             where = " of this process" * (processes.count > 1)
             raise ValueError(
@@ -146,16 +166,16 @@ def read(features: Any, targets: Any, sample_weight: Any, offset: Any, loss: Los
         values, classes = _numbered(
             loss, values, weights > 0, getattr(targets, "dtype", None), processes
         )
-    elif kind == "residuals" and offset is not None:
-        values = values - offset
-        offset = None
+    elif kind == "residuals" and offsets is not None:
+        values = values - offsets
+        offsets = None
     sample = Sample(
-        matrix, values, weights, offset, processes, kind, 0, classes, names_of(features)
+        matrix, values, weights, offsets, processes, kind, 0, classes, names_of(features)
     )
     return sample.of_rows(weights > 0)
 
 
-def offset_of(offset: Any, shape: tuple[int, ...]) -> np.ndarray:
+def offset_of(offset: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """An offset with the shape of the outputs, from one number a row or one an output."""
     array = one_per_row("offset", real_array("offset", offset), shape[0], wide=True)
     if array.shape[1:] not in ((), shape[1:]):
@@ -163,19 +183,19 @@ def offset_of(offset: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(array.T, shape[::-1]).T
 
 
-def names_of(features: Any) -> tuple[Any, ...] | None:
+def names_of(features: Any) -> tuple[Hashable, ...] | None:
     return tuple(features.columns) if hasattr(features, "columns") else None
 
 
-def check_names(names: Any, fitted: Any) -> None:
-    if None not in (names, fitted) and names != fitted:
+def check_names(names: tuple[Hashable, ...] | None, fitted: tuple[Hashable, ...] | None) -> None:
+    if names is not None and fitted is not None and names != fitted:
         raise ValueError(
             f"The model was fitted on the columns {reprlib.repr(list(fitted))}, but these are "
             f"{reprlib.repr(list(names))}. Select the same columns, in the same order."
         )
 
 
-def _labels(targets: Any, rows: int) -> np.ndarray:
+def _labels(targets: ArrayLike, rows: int) -> np.ndarray:
     labels = one_per_row("targets", _array("targets", targets), rows)
     if labels.dtype.kind in "OUS":  # NumPy turns a NaN in a list of strings into "nan"
         for row, label in enumerate(np.asarray(targets, object).ravel()):
@@ -204,7 +224,8 @@ def _numbered(
         order = np.argsort(dtype.categories.get_indexer(classes))
         classes = classes[order]
         numbers = np.argsort(order)[numbers]
-    if (present := processes.union(numbers[used])).size == wanted:
+    present = processes.union(numbers[used])
+    if present.size == wanted:
         classes = classes[present]
         numbers = np.searchsorted(present[:-1], numbers)
     if classes.size != wanted:
@@ -225,7 +246,7 @@ def _check_label(row: int, label: Any) -> None:
         raise ValueError(f"`targets[{row}]` is {label!r}, which is no label.")
 
 
-def weights_of(sample_weight: Any, rows: int) -> np.ndarray:
+def weights_of(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(rows)
     weights = one_per_row("sample_weight", real_array("sample_weight", sample_weight), rows)

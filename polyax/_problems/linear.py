@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyax._base import checks
 from polyax._problems import data as preparing
@@ -19,6 +20,7 @@ from polyax._problems.inputs import Sample
 from polyax._problems.penalty import (
     Entrywise,
     Penalty,
+    PerEntry,
     by_feature,
     entrywise_of,
     is_norm,
@@ -36,7 +38,8 @@ from polyax.regularizers import Regularizer
 
 _SAMPLE = 4096
 _EPS = float(np.finfo(np.float64).eps)
-_NARROW, _WIDEST = 256, 3000  # columns, up to which least squares are always reduced, and at all
+_NARROW = 256  # columns, up to which least squares are always reduced
+_WIDEST = 3000  # columns, beyond which they never are
 
 
 class Statement(NamedTuple):
@@ -67,13 +70,17 @@ class Statement(NamedTuple):
 
     def reduced(self) -> "LinearObjective | None":
         """Tall least squares on about as many rows as columns, where that is safe."""
-        data = self._is_tall_least_squares and preparing.reduced(self.sample, self.intercept)
-        return self._on(data) if data and self.ridge >= data.least_ridge else None
+        if not self._is_tall_least_squares:
+            return None
+        data = preparing.reduced(self.sample, self.intercept)
+        if data is not None and self.ridge >= data.least_ridge:
+            return self._on(data)
+        return None
 
     def _may_use_most_columns(self) -> bool:
         """Whether at zero over a quarter of the slopes are ten times what the ℓ1 penalty holds."""
         plain = entrywise_of(self.regularizer)
-        (matrix, targets, weights) = self.sample[:3]
+        matrix, targets, weights = self.sample[:3]
         if plain is None or plain.smooth:
             return plain is not None
         targets = targets.reshape(len(targets), -1)
@@ -107,7 +114,9 @@ class LinearObjective(Objective):
     dtype = np.dtype(np.float64)
 
     def __init__(self, statement: Statement, data: Data) -> None:
-        sample, loss, regularizer, self.intercept, _ = self.statement = statement
+        sample, loss, regularizer, intercept, _ = statement
+        self.statement = statement
+        self.intercept = intercept
         self.data = data
         self.weights = data.weights
         self.processes = data.products.processes
@@ -132,7 +141,7 @@ class LinearObjective(Objective):
         self.regularizer = regularizer
         self.entrywise = penalty if isinstance(penalty, Entrywise) else None
 
-    def _metric(self) -> Any:
+    def _metric(self) -> PerEntry:
         """T: 1 / L for each column on its own, which makes the columns' units irrelevant."""
         typical = float(self.data.squares.mean()) or 1.0
         squares = self.penalty.metric(self.data.squares)
@@ -168,7 +177,9 @@ class LinearObjective(Objective):
             other.data = dataclasses.replace(self.data, products=products)
             yield other
 
-    def evaluate(self, point: np.ndarray, outputs: Any = None, slopes: Any = None) -> Evaluation:
+    def evaluate(
+        self, point: np.ndarray, outputs: np.ndarray | None = None, slopes: np.ndarray | None = None
+    ) -> Evaluation:
         """One pass, or half of one for known `outputs`. At a kink, `slopes` are subgradients."""
         with np.errstate(all="ignore"):
             if outputs is None:
@@ -180,7 +191,7 @@ class LinearObjective(Objective):
         return self.assess(point, gradient, outputs, slopes)
 
     def assess(
-        self, point: np.ndarray, gradient: np.ndarray, outputs: Any, slopes: Any
+        self, point: np.ndarray, gradient: np.ndarray, outputs: np.ndarray, slopes: np.ndarray
     ) -> Evaluation:
         """The rest of `evaluate`, after the pass over the matrix."""
         with np.errstate(all="ignore"):
@@ -213,14 +224,14 @@ class LinearObjective(Objective):
     def gradient_norm_for(self, residual: float) -> float:
         return residual / float(np.max(self.steps)) ** 0.5
 
-    def pack(self, params: Any, intercept: Any) -> np.ndarray:
+    def pack(self, params: ArrayLike, intercept: float | np.ndarray | None) -> np.ndarray:
         params = inputs.real_array("init", params)
         shape = (self.statement.sample.matrix.shape[1], *self.origin.shape[1:])
         if params.shape != shape:
             raise ValueError(f"`init` must have shape {shape}, but has {params.shape}.")
         return self.data.pack(params, intercept)
 
-    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, Any]:
+    def unpack(self, point: np.ndarray) -> tuple[np.ndarray, float | np.ndarray]:
         params, intercept = self.data.unpack(point, self.statement.sample.matrix.shape[1])
         if self.losses.coupled:  # a shift of all the classes' scores alike changes nothing
             intercept = intercept - intercept.mean()
@@ -252,8 +263,8 @@ def stated(
     loss: Loss,
     regularizer: Regularizer | None,
     intercept: bool,
-    sample_weight: Any,
-    offset: Any,
+    sample_weight: ArrayLike | None,
+    offset: ArrayLike | None,
 ) -> Statement:
     """The checked arguments of `linear_problem`."""
     check_loss(loss)
@@ -275,8 +286,8 @@ def linear_problem(
     regularizer: Regularizer | None = None,
     *,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> Problem:
     """The problem `min_{x, b}  Σᵢ wᵢ ℓ(aᵢᵀx + b + oᵢ, yᵢ) / Σᵢ wᵢ + φ(x)`, for `solve`.
 

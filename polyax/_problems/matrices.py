@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import scipy.sparse
 
-Matrix = Any
+Matrix = Any  # SciPy has no types for its sparse arrays
+_Array = TypeVar("_Array", np.ndarray, jax.Array)
 
 _BLOCK_ENTRIES = 2**19  # 4 MiB, which a cache holds
 _ALIGNMENT = 64
@@ -17,12 +19,12 @@ def stored(matrix: Matrix) -> int:
     return matrix.nnz if scipy.sparse.issparse(matrix) else matrix.size
 
 
-def along_rows(vector: Any, like: Any) -> Any:
+def along_rows(vector: _Array, like: np.ndarray | jax.Array) -> _Array:
     """A vector with one entry a row, ready to broadcast against `like`."""
     return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def dot(left: np.ndarray, right: np.ndarray) -> Any:
+def dot(left: np.ndarray, right: np.ndarray) -> float:
     return np.einsum("i,i", left.ravel(), right.ravel())  # too short to wake BLAS's threads
 
 

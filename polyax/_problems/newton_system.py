@@ -9,13 +9,14 @@ Forming the Hessian squares the condition of the columns, which powers of a year
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from polyax._implicit.semismooth_newton import conjugate_gradients
 from polyax._problems import matrices
+from polyax._problems.penalty import PerEntry
 from polyax._problems.products import Products
 from polyax.losses._bound import Curvature
 
@@ -34,34 +35,50 @@ class System(NamedTuple):
 
     products: Products
     curvature: Curvature
-    ridge: Any
+    ridge: PerEntry
     chosen: np.ndarray
 
-    def parts(self) -> list[tuple[Any, "System"]]:
-        """The independent systems, each with the outputs that it serves."""
+    def parts(self) -> list["_Part"]:
+        """The independent systems."""
         if self.chosen.ndim == 1 or self.curvature.shared is not None:
-            return [(slice(None), self)]
-        terms = self.curvature.own, np.broadcast_to(self.ridge, self.chosen.shape), self.chosen
-        alike = all((term == term[:, :1]).all() for term in terms)
-        return [
-            (slice(None) if alike else k, System(self.products, Curvature(own), ridge, chosen))
-            for k in range(1 if alike else self.chosen.shape[1])
-            for own, ridge, chosen in [[term[:, k] for term in terms]]
-        ]
+            return [_Part(slice(None), self)]
+        own = self.curvature.own
+        ridge = np.broadcast_to(self.ridge, self.chosen.shape)
+
+        def of_output(output: int) -> System:
+            curvature = Curvature(own[:, output])
+            return System(self.products, curvature, ridge[:, output], self.chosen[:, output])
+
+        alike = all((term == term[:, :1]).all() for term in (own, ridge, self.chosen))
+        if alike:
+            return [_Part(slice(None), of_output(0))]
+        return [_Part(output, of_output(output)) for output in range(self.chosen.shape[1])]
 
 
-def _flops(products: Products, parts: list[tuple[Any, System]]) -> float:
+class _Part(NamedTuple):
+    """An independent system, and the outputs that it serves."""
+
+    outputs: int | slice
+    system: System
+
+
+class Direction(NamedTuple):
+    """A solution of a `System`, which is 0 on the entries that are not chosen."""
+
+    step: np.ndarray
+    exact: bool
+
+
+def _flops(products: Products, parts: list[_Part]) -> float:
     """The cost of the factorizations, or infinity where they are out of reach."""
-    sizes = np.array([part.chosen.sum() for _, part in parts], float)
+    sizes = np.array([part.system.chosen.sum() for part in parts], float)
     costs = products.rows * sizes**2
     reach = _MOST_SPARSE_FLOPS if products.sparse else _MOST_FLOPS
     return float(costs.sum()) if sizes.max() <= _MOST_ENTRIES and costs.max() <= reach else np.inf
 
 
-def solve(
-    system: System, target: np.ndarray, forcing: float | None = None
-) -> tuple[np.ndarray, bool]:
-    """The direction, which is 0 on the other entries, and whether it is exact.
+def solve(system: System, target: np.ndarray, forcing: float | None = None) -> Direction:
+    """Newton's direction for this right side.
 
     Of several solutions it finds the shortest, for columns of unit length. With a `forcing`, a
     residual of that share of the target will do. Without, it is exact wherever that is in reach.
@@ -70,24 +87,22 @@ def solve(
     outputs = target[0].size
     # Processes differ in their curvatures, and must all take the same branches.
     alone = products.processes.count == 1
-    parts = system.parts() if alone else [(slice(None), system)]
+    parts = system.parts() if alone else [_Part(slice(None), system)]
     direct = _flops(products, parts)
     # A product waits for memory, so it costs as much as eight, and its rows a hundred flops each.
     stored = products.processes.total(matrices.stored(products.matrix))
-    product = (32 if products.sparse else 4) * stored * max(
-        outputs, 8
-    ) + 100 * products.rows * outputs
-    if direct == np.inf or (
-        forcing and direct > max(_EXPECTED_PRODUCTS * product, _NEGLIGIBLE_FLOPS)
-    ):
+    entry_cost = 32 if products.sparse else 4
+    product = entry_cost * stored * max(outputs, 8) + 100 * products.rows * outputs
+    iterating_pays = forcing and direct > max(_EXPECTED_PRODUCTS * product, _NEGLIGIBLE_FLOPS)
+    if direct == np.inf or iterating_pays:
         budget = int(min(direct / product, _MOST_PRODUCTS if forcing else 2000))
         direction, spent = _iterate(system, target, forcing or 1e-6, budget)
         if spent < budget or spent * product < direct / 2:
-            return direction, False
+            return Direction(direction, exact=False)
     direction = np.zeros(target.shape)
     for served, part in parts:
         direction[..., served] = _exact(part, target[..., served])
-    return direction, True
+    return Direction(direction, exact=True)
 
 
 def _exact(system: System, target: np.ndarray) -> np.ndarray:
@@ -135,7 +150,11 @@ def _is_well_conditioned(hessian: np.ndarray) -> bool:
 
 
 def _triangle(
-    products: Products, curvature: Curvature, columns: Any, outputs: Any, scales: np.ndarray
+    products: Products,
+    curvature: Curvature,
+    columns: np.ndarray,
+    outputs: np.ndarray,
+    scales: np.ndarray,
 ) -> np.ndarray:
     """The R of √W A, a block of rows at a time, with every process's stacked."""
     own = curvature.own.reshape(products.matrix.shape[0], -1)
@@ -153,9 +172,11 @@ def _triangle(
     return np.vstack(list(products.processes.each(triangle)))
 
 
-def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) -> tuple[Any, int]:
+def _iterate(
+    system: System, target: np.ndarray, tolerance: float, most: int
+) -> tuple[np.ndarray, int]:
     """Conjugate gradients, and their count. The Hessian's diagonal puts rare columns right."""
-    (products, curvature, ridge, chosen) = system
+    products, curvature, ridge, chosen = system
     count = itertools.count()
     diagonal = products.column_squares(curvature.diagonal) + ridge
     usable = chosen & (diagonal > 0)
@@ -166,14 +187,21 @@ def _iterate(system: System, target: np.ndarray, tolerance: float, most: int) ->
         scales = np.sqrt(diagonal.max(axis=1, keepdims=True) + 1e-300)
         dtype = "float32"
         products = Products((products.matrix / scales.T).astype(dtype), products.processes)
-        curvature = Curvature(*(x if x is None else x.astype(dtype) for x in curvature))  # type: ignore[arg-type]
+        shared = None if curvature.shared is None else curvature.shared.astype(dtype)
+        curvature = Curvature(curvature.own.astype(dtype), shared)
 
     def times(direction: np.ndarray) -> np.ndarray:
         next(count)
         change = products.forward((scales * direction).astype(dtype, copy=False))
         return chosen * (scales * products.backward(curvature.times(change)) + damping * direction)
 
-    options = {"tolerance": tolerance, "max_iterations": most}
     diagonal = np.where(usable, diagonal, 1.0)
-    found = conjugate_gradients(times, usable * target, matrices.dot, diagonal=diagonal, **options)  # type: ignore[arg-type]
+    found = conjugate_gradients(
+        times,
+        usable * target,
+        matrices.dot,
+        tolerance=tolerance,
+        max_iterations=most,
+        diagonal=diagonal,
+    )
     return found, next(count)

@@ -1,7 +1,5 @@
 """Any regularizer's operators, compiled once for all its strengths."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -52,7 +50,7 @@ def has_scaled_prox(regularizer: Regularizer | None, point: Tree) -> bool:
     return True
 
 
-def _is_metric(steps: Any) -> bool:
+def _is_metric(steps: Tree) -> bool:
     return not isinstance(steps, jax.Array) or steps.ndim > 0
 
 
@@ -62,7 +60,7 @@ def value(regularizer: Regularizer, point: Tree) -> jax.Array:
 
 
 @jax.jit
-def prox(regularizer: Regularizer | None, point: Tree, steps: Any) -> Tree:
+def prox(regularizer: Regularizer | None, point: Tree, steps: Tree) -> Tree:
     """The proximal operator for a scalar step, or for steps like `point`."""
     if regularizer is None:
         return point
@@ -70,14 +68,16 @@ def prox(regularizer: Regularizer | None, point: Tree, steps: Any) -> Tree:
 
 
 @jax.jit
-def prox_derivative(regularizer: Regularizer | None, point: Any, steps: Any, direction: Any) -> Any:
+def prox_derivative(
+    regularizer: Regularizer | None, point: Tree, steps: Tree, direction: Tree
+) -> Tree:
     return jax.jvp(lambda x: prox(regularizer, x, steps), (point,), (direction,))[1]
 
 
 @jax.jit
 def value_and_residual(
-    regularizer: Regularizer | None, point: Tree, gradient: Tree, steps: Any
-) -> tuple[Any, jax.Array]:
+    regularizer: Regularizer | None, point: Tree, gradient: Tree, steps: Tree
+) -> tuple[Scalar, jax.Array]:
     """φ(x), and `‖x − prox(x − T∇f)‖` in the norm of T⁻¹.
 
     A step below the rounding error of x would read as zero, so that error is added.

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -25,6 +25,25 @@ from polyax.regularizers._variation import FusedLasso, TotalVariation
 _NORMS = L2, NuclearNorm, GroupLasso, SparseGroupLasso, FusedLasso, TotalVariation
 
 
+# One number for all the entries of a point, or an array with one for each.
+PerEntry: TypeAlias = float | np.ndarray
+
+
+class Conjugate(NamedTuple):
+    """A `factor` s ≤ 1, and the `value` of φ*(s pull)."""
+
+    factor: float
+    value: float
+
+
+class _Shrinking(NamedTuple):
+    """A point after the ℓ1 term, its groups' norms, and the share that each of them loses."""
+
+    point: np.ndarray
+    norms: np.ndarray
+    lost: np.ndarray
+
+
 class Penalty(abc.ABC):
     """φ. `separable` says that the Jacobian of its `prox` is diagonal."""
 
@@ -35,18 +54,18 @@ class Penalty(abc.ABC):
     def value(self, point: np.ndarray) -> float: ...
 
     @abc.abstractmethod
-    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray: ...
+    def prox(self, point: np.ndarray, steps: PerEntry) -> np.ndarray: ...
 
     @abc.abstractmethod
     def prox_derivative(
-        self, point: np.ndarray, steps: Any, direction: np.ndarray
+        self, point: np.ndarray, steps: PerEntry, direction: np.ndarray
     ) -> np.ndarray: ...
 
     @abc.abstractmethod
     def times(self, factor: float) -> Self: ...
 
     @abc.abstractmethod
-    def metric(self, squares: np.ndarray) -> Any:
+    def metric(self, squares: np.ndarray) -> PerEntry:
         """The columns' mean squares, evened out as far as `prox` demands."""
 
     @abc.abstractmethod
@@ -58,15 +77,15 @@ class Penalty(abc.ABC):
         """The least c for which `pull / c` is a subgradient of φ's norm part at zero."""
 
     @abc.abstractmethod
-    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
-        """Pairs of a factor s ≤ 1 and φ*(s pull). It needs `has_conjugate`."""
+    def conjugates(self, pull: np.ndarray) -> list[Conjugate]:
+        """φ* at some multiples of `pull`. It needs `has_conjugate`."""
 
 
-def _largest_ratio(sizes: np.ndarray, limits: Any) -> float:
+def _largest_ratio(sizes: np.ndarray, limits: PerEntry) -> float:
     return float(np.max(sizes / np.where(limits > 0, limits, math.inf), initial=0.0))
 
 
-def _soft(point: np.ndarray, limit: Any) -> np.ndarray:
+def _soft(point: np.ndarray, limit: PerEntry) -> np.ndarray:
     return point - np.minimum(np.maximum(point, -limit), limit)
 
 
@@ -92,30 +111,35 @@ class Entrywise(Penalty):
     def smooth(self) -> bool:
         return not (np.any(self.l1) or self.boxed)
 
-    def take(self, places: Any) -> "Entrywise":
+    def take(self, places: np.ndarray | slice | tuple[np.ndarray, ...]) -> "Entrywise":
         return Entrywise(*(field[places] if np.ndim(field) else field for field in self.fields))
 
     def value(self, point: np.ndarray) -> float:
         sizes = abs(point)
-        if self.boxed and np.any(
-            abs(point - np.clip(point, self.lower, self.upper)) > 4e-15 * sizes
-        ):
-            return math.inf
-        return float(
-            np.sum((self.l1 + self.l2 / 2 * sizes if np.any(self.l2) else self.l1) * sizes)
-        )
+        if self.boxed:
+            violations = abs(point - np.clip(point, self.lower, self.upper))
+            if np.any(violations > 4e-15 * sizes):  # more than a rounding error
+                return math.inf
+        rates = self.l1 + self.l2 / 2 * sizes if np.any(self.l2) else self.l1
+        return float(np.sum(rates * sizes))
 
-    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
-        shrunk = _soft(point, steps * self.l1) if np.any(self.l1) else point
-        shrunk = shrunk / (1 + steps * self.l2) if np.any(self.l2) else shrunk
-        return np.minimum(np.maximum(shrunk, self.lower), self.upper) if self.boxed else shrunk
+    def prox(self, point: np.ndarray, steps: PerEntry) -> np.ndarray:
+        if np.any(self.l1):
+            point = _soft(point, steps * self.l1)
+        if np.any(self.l2):
+            point = point / (1 + steps * self.l2)
+        if self.boxed:
+            point = np.minimum(np.maximum(point, self.lower), self.upper)
+        return point
 
-    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
+    def prox_derivative(
+        self, point: np.ndarray, steps: PerEntry, direction: np.ndarray
+    ) -> np.ndarray:
         moved = self.prox(point, steps)
         free = (np.abs(point) >= steps * self.l1) & (moved > self.lower) & (moved < self.upper)
         return free / (1 + steps * self.l2) * direction
 
-    def times(self, factor: Any) -> Self:
+    def times(self, factor: PerEntry) -> Self:
         return dataclasses.replace(self, l1=factor * self.l1, l2=factor * self.l2)
 
     def metric(self, squares: np.ndarray) -> np.ndarray:
@@ -133,29 +157,33 @@ class Entrywise(Penalty):
             np.where(pull > 0, self.upper > 0, self.lower < 0) * abs(pull), self.l1
         )
 
-    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+    def conjugates(self, pull: np.ndarray) -> list[Conjugate]:
         unbounded = not self.boxed or np.where(
             pull > 0, self.upper == math.inf, self.lower == -math.inf
         )
-        inside = (1 - 1e-15) / max(_largest_ratio(unbounded * abs(pull), self.l1), 1 - 1e-15)
+        # The factor that takes the pull just inside the dual ball of the ℓ1 term.
+        ratio = _largest_ratio(unbounded * abs(pull), self.l1)
+        inside = (1 - 1e-15) / max(ratio, 1 - 1e-15)
         if not (self.boxed or np.any(self.l2)) and np.all(self.l1):  # a norm
-            return [(inside, 0.0)]
+            return [Conjugate(inside, 0.0)]
 
-        def at(factor: float) -> tuple[float, float]:
+        def at(factor: float) -> Conjugate:
             excess = _soft(factor * pull, self.l1)
             best = np.clip(np.where(excess == 0, 0, excess / self.l2), self.lower, self.upper)
             if not np.isfinite(best).all():
-                return factor, math.inf
-            return factor, float(np.sum(factor * pull * best)) - self.value(best)
+                return Conjugate(factor, math.inf)
+            return Conjugate(factor, float(np.sum(factor * pull * best)) - self.value(best))
 
-        return [at(inside), at(1.0)] if inside < 1 and np.any(self.l2) else [at(inside)]
+        if inside < 1 and np.any(self.l2):  # a ridge may keep φ* finite outside that ball too
+            return [at(inside), at(1.0)]
+        return [at(inside)]
 
 
 @dataclasses.dataclass(frozen=True)
 class RowGroups(Penalty):
     """`l1 ‖x‖₁ + Σ strength_G ‖x_G‖`, where `labels` gives each row of a point its group."""
 
-    l1: Any
+    l1: PerEntry
     strengths: np.ndarray
     labels: np.ndarray
 
@@ -169,17 +197,20 @@ class RowGroups(Penalty):
     def value(self, point: np.ndarray) -> float:
         return float(np.sum(self.l1 * abs(point)) + self.strengths @ np.sqrt(self.pool(point**2)))
 
-    def _shrinking(self, point: np.ndarray, steps: Any) -> tuple[np.ndarray, ...]:
-        """The point after the ℓ1 term, its groups' norms, and the share that each of them loses."""
-        point = _soft(point, steps * self.l1) if np.any(self.l1) else point
+    def _shrinking(self, point: np.ndarray, steps: PerEntry) -> _Shrinking:
+        if np.any(self.l1):
+            point = _soft(point, steps * self.l1)
         norms = self.spread(np.maximum(np.sqrt(self.pool(point**2)), 1e-300), point)
-        return point, norms, np.minimum(steps * self.spread(self.strengths, point), norms) / norms
+        thresholds = steps * self.spread(self.strengths, point)
+        return _Shrinking(point, norms, np.minimum(thresholds, norms) / norms)
 
-    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
+    def prox(self, point: np.ndarray, steps: PerEntry) -> np.ndarray:
         point, _, lost = self._shrinking(point, steps)
         return (1 - lost) * point
 
-    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
+    def prox_derivative(
+        self, point: np.ndarray, steps: PerEntry, direction: np.ndarray
+    ) -> np.ndarray:
         direction = (abs(point) >= steps * self.l1) * direction
         point, norms, lost = self._shrinking(point, steps)
         along = self.spread(self.pool(point / norms * direction), point) * point / norms
@@ -199,18 +230,21 @@ class RowGroups(Penalty):
             return _largest_ratio(np.sqrt(self.pool(pull**2)), self.strengths)
         return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
 
-    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
-        return [(1 / max(self.gauge(pull), 1), 0.0)]
+    def conjugates(self, pull: np.ndarray) -> list[Conjugate]:
+        return [Conjugate(1 / max(self.gauge(pull), 1), 0.0)]
 
 
 def _gauge_by_prox(penalty: Penalty, pull: np.ndarray) -> float:
     """The proximal operator of c times a norm maps just c times its dual ball to zero."""
+    # A bisection on log c, over the range of float64.
     lower = -700.0
     upper = 700.0
     for _ in range(56):
         middle = (lower + upper) / 2
-        outside = penalty.prox(pull, math.exp(middle)).any()
-        lower, upper = (middle, upper) if outside else (lower, middle)
+        if penalty.prox(pull, math.exp(middle)).any():
+            lower = middle
+        else:
+            upper = middle
     return math.exp(upper) if upper < 700 else math.inf
 
 
@@ -229,7 +263,8 @@ class General(Penalty):
 
     @property
     def has_conjugate(self) -> bool:  # type: ignore[override]
-        if isinstance(variation := self._variation, TotalVariation):
+        variation = self._variation
+        if isinstance(variation, TotalVariation):
             return variation.axis == 0
         return isinstance(self.inner, (*_NORMS, L2Ball, Simplex))
 
@@ -247,10 +282,12 @@ class General(Penalty):
         value = float(operators.value(self._whole, point))
         return value if value == math.inf else self.factor * value
 
-    def prox(self, point: np.ndarray, steps: Any) -> np.ndarray:
+    def prox(self, point: np.ndarray, steps: PerEntry) -> np.ndarray:
         return np.asarray(operators.prox(self._whole, point, self.factor * steps))
 
-    def prox_derivative(self, point: np.ndarray, steps: Any, direction: np.ndarray) -> np.ndarray:
+    def prox_derivative(
+        self, point: np.ndarray, steps: PerEntry, direction: np.ndarray
+    ) -> np.ndarray:
         return np.asarray(
             operators.prox_derivative(self._whole, point, self.factor * steps, direction)
         )
@@ -258,7 +295,7 @@ class General(Penalty):
     def times(self, factor: float) -> Self:
         return dataclasses.replace(self, factor=factor * self.factor)
 
-    def metric(self, squares: np.ndarray) -> Any:
+    def metric(self, squares: np.ndarray) -> PerEntry:
         return squares if self.takes_metric else float(squares.mean())
 
     def flat(self, point: np.ndarray, pull: np.ndarray) -> np.ndarray:
@@ -280,13 +317,13 @@ class General(Penalty):
             return _gauge_by_prox(self, np.where(self.flat(pull, pull), 0, pull))
         return math.inf
 
-    def conjugates(self, pull: np.ndarray) -> list[tuple[float, float]]:
+    def conjugates(self, pull: np.ndarray) -> list[Conjugate]:
         own = pull[: len(pull) - self.intercept]
         if isinstance(self.inner, L2Ball):
-            return [(1.0, self.inner.radius * float(np.linalg.norm(own)))]
+            return [Conjugate(1.0, self.inner.radius * float(np.linalg.norm(own)))]
         if isinstance(self.inner, Simplex):
-            return [(1.0, self.inner.total * float(own.max()))]
-        return [(1 / max(self.gauge(pull), 1), 0.0)]
+            return [Conjugate(1.0, self.inner.total * float(own.max()))]
+        return [Conjugate(1 / max(self.gauge(pull), 1), 0.0)]
 
 
 def is_norm(regularizer: Regularizer | None) -> bool:
@@ -294,13 +331,11 @@ def is_norm(regularizer: Regularizer | None) -> bool:
     return isinstance(regularizer, _NORMS)
 
 
-def makes_zeros(regularizer: Any) -> bool:
+def makes_zeros(regularizer: Regularizer | None) -> bool:
     plain = entrywise_of(regularizer)
-    return (
-        bool(np.any(plain.l1))
-        if plain
-        else isinstance(regularizer, GroupLasso | SparseGroupLasso | FusedLasso)
-    )
+    if plain:
+        return bool(np.any(plain.l1))
+    return isinstance(regularizer, GroupLasso | SparseGroupLasso | FusedLasso)
 
 
 def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
@@ -320,7 +355,7 @@ def entrywise_of(regularizer: Regularizer | None) -> Entrywise | None:
     return None
 
 
-def by_feature(regularizer: Any, shape: tuple[int, ...]) -> Any:
+def by_feature(regularizer: Regularizer | None, shape: tuple[int, ...]) -> Regularizer | None:
     """With several outputs, a vector with one setting a feature becomes a column."""
 
     def turn(setting: Any) -> Any:
@@ -334,18 +369,19 @@ def by_feature(regularizer: Any, shape: tuple[int, ...]) -> Any:
             )
         return setting[:, None]
 
-    def is_entrywise(node: Any) -> bool:
+    def is_entrywise(node: object) -> bool:
         return isinstance(node, L1 | SquaredL2 | Box)
 
-    return jax.tree.map(
-        lambda x: jax.tree.map(turn, x) if is_entrywise(x) else x, regularizer, is_leaf=is_entrywise
-    )
+    def turn_settings(node: object) -> object:
+        return jax.tree.map(turn, node) if is_entrywise(node) else node
+
+    return jax.tree.map(turn_settings, regularizer, is_leaf=is_entrywise)
 
 
 def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercept: bool) -> Penalty:
     """The penalty for parameters of `shape`. A setting that does not fit it raises."""
 
-    def padded(setting: Any, free: float) -> Any:
+    def padded(setting: PerEntry, free: float) -> PerEntry:
         if not np.ndim(setting) and (setting == free or not intercept):
             return setting
         return np.concatenate(
@@ -358,7 +394,8 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
                 operators.prox, regularizer, jax.ShapeDtypeStruct(shape, np.float64), 1.0
             )
 
-    if entrywise := entrywise_of(regularizer):
+    entrywise = entrywise_of(regularizer)
+    if entrywise:
         if any(map(np.ndim, entrywise.fields)):
             check()
         return Entrywise(*map(padded, entrywise.fields, Entrywise().fields))
@@ -378,7 +415,8 @@ def penalty_of(regularizer: Regularizer | None, shape: tuple[int, ...], intercep
         ):
             check()
         strengths = np.r_[np.broadcast_to(groups.strength, count), np.zeros(int(intercept))]
-        return RowGroups(padded(l1, 0.0), strengths, np.r_[labels, np.full(int(intercept), count)])
+        labels = np.r_[labels, np.full(int(intercept), count)]  # the intercept's own, free group
+        return RowGroups(padded(l1, 0.0), strengths, labels)
     check()
     with versions.enable_x64():
         takes_metric = operators.has_scaled_prox(

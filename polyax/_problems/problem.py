@@ -1,9 +1,11 @@
 """What every problem offers to a solver."""
 
 import abc
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from polyax._base.aliases import Tree
 from polyax._problems.penalty import Entrywise
@@ -24,7 +26,7 @@ class Evaluation(NamedTuple):
     outputs: Any = None  # of a linear model
     slopes: Any = None  # the derivatives of the losses in those
 
-    def beats(self, other: "Evaluation", dtype: Any) -> bool:
+    def beats(self, other: "Evaluation", dtype: DTypeLike) -> bool:
         """By the objective, and by the residual where rounding hides the difference."""
         if not np.isfinite(self.objective + self.residual):
             return False
@@ -82,7 +84,7 @@ class Objective(abc.ABC):
     size = 0.0
     intercept = False
     classes: np.ndarray | None = None
-    names: tuple[Any, ...] | None = None
+    names: tuple[Hashable, ...] | None = None
     link: str | None = None
 
     @abc.abstractmethod
@@ -105,7 +107,7 @@ class Objective(abc.ABC):
         """A norm of the gradient that keeps a smooth problem's residual under this one."""
 
     @abc.abstractmethod
-    def pack(self, params: Tree, intercept: Any) -> Tree:
+    def pack(self, params: Tree, intercept: float | np.ndarray | None) -> Tree:
         """A user's parameters as a point."""
 
     @abc.abstractmethod
@@ -147,7 +149,7 @@ class Problem:
         return f"Problem({self._summary})"
 
 
-def objective_of(problem: Any) -> Objective:
+def objective_of(problem: object) -> Objective:
     if not isinstance(problem, Problem):
         raise TypeError(
             "`problem` must come from `polyax.linear_problem` or `polyax.finite_sum`, "
@@ -156,7 +158,10 @@ def objective_of(problem: Any) -> Objective:
     return problem._objective
 
 
-def describe(part: Any) -> str:
+def describe(part: object) -> str:
     """A loss or a regularizer, or only its kind if its settings are long."""
-    brief = all(len(x) < 30 for x in vars(part).values() if isinstance(x, tuple))
-    return text if brief and len(text := repr(part)) <= 70 else f"{type(part).__name__}(...)"
+    kind = f"{type(part).__name__}(...)"
+    if any(isinstance(setting, tuple) and len(setting) >= 30 for setting in vars(part).values()):
+        return kind
+    text = repr(part)
+    return text if len(text) <= 70 else kind

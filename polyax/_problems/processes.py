@@ -6,14 +6,22 @@ so all of them see the same numbers and take the same branches.
 
 import contextlib
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyax._base import versions
+
+
+class _Shard(NamedTuple):
+    """Where a run of rows starts and stops, and its data."""
+
+    rows: tuple[int, int]
+    data: jax.Array
 
 
 class Processes:
@@ -27,14 +35,14 @@ class Processes:
         if not spread:
             return
         first = spread[0]
-        owners: dict[int, Any] = {}
+        owners: dict[int, jax.Device] = {}
         for device in sorted(first.sharding.device_set, key=lambda device: device.id):
             owners.setdefault(device.process_index, device)
         self.count = len(owners)
         self._rank = [*owners].index(jax.process_index())
         self._mesh = jax.sharding.Mesh(np.array([*owners.values()]), ("processes",))
         self._length = len(first)
-        self._runs = [rows for rows, _ in _own_shards(first)]
+        self._runs = [shard.rows for shard in _own_shards(first)]
 
     def own(self, name: str, array: Any) -> Any:
         """This process's rows of an array that is sharded like the others, or is whole."""
@@ -47,9 +55,10 @@ class Processes:
         if not _is_spread(array):
             return np.concatenate([np.asarray(array)[slice(*rows)] for rows in self._runs])
         shards = _own_shards(array)
-        if [rows for rows, _ in shards] != self._runs or shards[0][1].shape[1:] != array.shape[1:]:
+        runs = [shard.rows for shard in shards]
+        if runs != self._runs or shards[0].data.shape[1:] != array.shape[1:]:
             raise ValueError(f"`{name}` must be sharded by rows alone, and like the other data.")
-        parts = [np.asarray(part) for _, part in shards]
+        parts = [np.asarray(shard.data) for shard in shards]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def total(self, part: Any) -> Any:
@@ -58,14 +67,15 @@ class Processes:
             return part
         flat = np.ravel(part).astype(np.float64)
         # Working sets change their size, and each size of a message is a program to compile.
-        padded = np.pad(flat, (0, 2 ** max(flat.size - 1, 1).bit_length() - flat.size))[None]
+        power_of_two = 2 ** max(flat.size - 1, 1).bit_length()
+        padded = np.pad(flat, (0, power_of_two - flat.size))[None]
         with versions.enable_x64(), jax.set_mesh(self._mesh):
             sharding = jax.NamedSharding(self._mesh, jax.P("processes"))
             parts = jax.make_array_from_process_local_data(sharding, padded)
             summed = np.array(_adder(self._mesh)(parts).addressable_data(0))
         return summed[: flat.size].reshape(np.shape(part))[()]
 
-    def each(self, part: Any) -> np.ndarray:
+    def each(self, part: ArrayLike) -> np.ndarray:
         """Every process's array of one shape, stacked."""
         slots = np.zeros((self.count, *np.shape(part)))
         slots[self._rank] = part
@@ -91,21 +101,21 @@ class Processes:
             raise ValueError("Another process refused its rows of the data. See the error there.")
 
 
-def _is_spread(array: Any) -> bool:
+def _is_spread(array: object) -> bool:
     return isinstance(array, jax.Array) and not (
         array.is_fully_addressable or array.is_fully_replicated
     )
 
 
-def _own_shards(array: jax.Array) -> list[tuple[tuple[int, int], Any]]:
-    """The first and last row of each shard that this process answers for, and its data."""
+def _own_shards(array: jax.Array) -> list[_Shard]:
+    """Those that this process answers for, in the order of their rows."""
     shards = (shard for shard in array.addressable_shards if shard.replica_id == 0)
-    found = [(shard.index[0].indices(len(array))[:2], shard.data) for shard in shards]
-    return sorted(found, key=lambda pair: pair[0])
+    found = [_Shard(shard.index[0].indices(len(array))[:2], shard.data) for shard in shards]
+    return sorted(found, key=lambda shard: shard.rows)
 
 
 @functools.cache
-def _adder(mesh: jax.sharding.Mesh) -> Any:
+def _adder(mesh: jax.sharding.Mesh) -> Callable[[jax.Array], jax.Array]:
     return jax.jit(
         functools.partial(jnp.sum, axis=0), out_shardings=jax.NamedSharding(mesh, jax.P())
     )

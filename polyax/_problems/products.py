@@ -1,7 +1,8 @@
 """The passes over a matrix, on several threads and summed over the processes that hold its rows."""
 
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import scipy.sparse
@@ -36,7 +37,7 @@ class Products:
     def rows(self) -> int:
         return int(self.processes.total(self.matrix.shape[0]))
 
-    def _map(self, function: Any) -> list[Any]:
+    def _map(self, function: Callable[[Matrix, slice], np.ndarray]) -> list[np.ndarray]:
         assert self.workers is not None
         return self.workers.map(
             lambda cut: function(matrices.view(self.matrix, cut), cut), self._cuts
@@ -56,7 +57,7 @@ class Products:
             return self.processes.total(matrix.T @ duals)
         return self.processes.total((duals.T @ self.matrix).T)
 
-    def row_dot(self, left: np.ndarray, right: np.ndarray) -> Any:
+    def row_dot(self, left: np.ndarray, right: np.ndarray) -> float:
         return self.processes.total(matrices.dot(left, right))
 
     def of_columns(self, columns: np.ndarray | slice) -> Self:
@@ -64,7 +65,8 @@ class Products:
         if isinstance(columns, slice):
             return self
         if self.sparse:
-            self._by_columns = self.matrix.tocsc() if self._by_columns is None else self._by_columns
+            if self._by_columns is None:
+                self._by_columns = self.matrix.tocsc()
             return type(self)(self._by_columns[:, columns], self.processes)
         if not self._cuts:
             return type(self)(matrices.take(self.matrix, slice(None), columns), self.processes)
@@ -88,9 +90,8 @@ class Products:
             places = np.flatnonzero(outputs == output)
             used, slots = np.unique(columns[places], return_inverse=True)
             part = matrices.take(self.matrix, slice(None), used)
-            hessian[np.ix_(places, places)] = matrices.gram(part, np.sqrt(own[:, output]))[
-                np.ix_(slots, slots)
-            ]
+            gram = matrices.gram(part, np.sqrt(own[:, output]))
+            hessian[np.ix_(places, places)] = gram[np.ix_(slots, slots)]
         if curvature.shared is not None:
             for rows, block in matrices.dense_blocks(self.matrix, max(columns.size, self.width)):
                 block = block.take(columns, axis=1)

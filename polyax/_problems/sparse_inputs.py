@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 
 
-def is_sparse(features: Any) -> bool:
+def is_sparse(features: object) -> bool:
     module = sys.modules.get("jax.experimental.sparse")
     of_jax = module is not None and isinstance(features, module.JAXSparse)
     return scipy.sparse.issparse(features) or of_jax or _is_sparse_frame(features)
 
 
-def _has_implicit_zeros(dtype: Any) -> bool:
+def _has_implicit_zeros(dtype: object) -> bool:
     fill = getattr(dtype, "fill_value", None)
     return isinstance(fill, numbers.Number | np.bool_) and fill == 0
 
@@ -66,7 +66,8 @@ def canonical(features: Any) -> scipy.sparse.csr_array:
         matrix.sum_duplicates()
     if features.dtype == bool:
         matrix.data = np.minimum(matrix.data, 1)
-    if not (finite := np.isfinite(matrix.data)).all():
+    finite = np.isfinite(matrix.data)
+    if not finite.all():
         entry = finite.argmin()
         row = np.searchsorted(matrix.indptr, entry, side="right") - 1
         raise ValueError(
@@ -90,7 +91,9 @@ def _check_indices(indices: np.ndarray, count: int, size: int, axis: str) -> Non
         )
 
 
-def _check_compressed(features: Any, major: int, minor: int, axis: str = "column") -> None:
+def _check_compressed(
+    features: scipy.sparse.sparray, major: int, minor: int, axis: str = "column"
+) -> None:
     starts = features.indptr
     stored = len(features.data)
     well_formed = starts.shape == (major + 1,) and starts.dtype.kind in "iu"
@@ -102,9 +105,10 @@ def _check_compressed(features: Any, major: int, minor: int, axis: str = "column
     _check_indices(features.indices[: starts[-1]], starts[-1], minor, axis)
 
 
-def _from_compressed(features: Any) -> scipy.sparse.csr_array:
+def _from_compressed(features: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     rows, columns = features.shape
-    if by_rows := features.format == "csr":
+    by_rows = features.format == "csr"
+    if by_rows:
         _check_compressed(features, rows, columns)
     else:
         _check_compressed(features, columns, rows, "row")
@@ -114,7 +118,9 @@ def _from_compressed(features: Any) -> scipy.sparse.csr_array:
     return layout(tuple(map(np.ascontiguousarray, arrays)), features.shape).tocsr()
 
 
-def _from_coordinates(values: Any, rows: Any, columns: Any, shape: Any) -> scipy.sparse.csr_array:
+def _from_coordinates(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
     _check_indices(rows, len(values), shape[0], "row")
     _check_indices(columns, len(values), shape[1], "column")
     return scipy.sparse.csr_array((np.asarray(values, np.float64), (rows, columns)), shape)

@@ -2,9 +2,12 @@
 
 import concurrent.futures
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
+
+_Part = TypeVar("_Part")
+_Result = TypeVar("_Result")
 
 
 class Workers:
@@ -22,7 +25,7 @@ class Workers:
         self.stop[0] = 1
         self._pool.shutdown(cancel_futures=True)
 
-    def map(self, function: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[[_Part], _Result], parts: Iterable[_Part]) -> list[_Result]:
         """With several workers, the calling thread only waits, and so is free to see Ctrl-C."""
         if self.count == 1:
             return list(map(function, parts))
