@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn import base, metrics, model_selection
 from sklearn.utils import parallel
@@ -15,6 +16,7 @@ from sklearn.utils import parallel
 from polyax._base import checks
 from polyax._problems import inputs
 from polyax._problems.linear import LinearObjective
+from polyax._problems.matrices import Matrix
 from polyax._problems.problem import Problem
 from polyax._solvers import regularization_path, wild_rows
 from polyax._solvers.linear import gram_path
@@ -31,6 +33,20 @@ _NEED_TWO_CLASSES = ("d2_brier_score", "d2_log_loss_score")
 _GUESSES_THE_CLASSES = "neg_brier_score"
 
 
+class Coefficients(NamedTuple):
+    """The solution of one linear problem."""
+
+    params: np.ndarray
+    intercept: float | np.ndarray
+
+
+class _Fold(NamedTuple):
+    """The numbers of the rows to train on, and of those to score."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+
 class Task(NamedTuple):
     """An estimator's checked data.
 
@@ -44,16 +60,16 @@ class Task(NamedTuple):
         sample_weight: The weights of a score, or None.
     """
 
-    features: Any
+    features: Matrix
     y: Any
-    targets: list[Any]
+    targets: list[np.ndarray]
     loss: Loss
     weights: Any
-    offset: Any
-    sample_weight: Any
+    offset: ArrayLike | None
+    sample_weight: ArrayLike | None
 
     def of_rows(self, rows: np.ndarray) -> "Task":
-        def take(array: Any) -> Any:
+        def take(array: ArrayLike | None) -> np.ndarray | None:
             return None if array is None else np.asarray(array)[rows]
 
         return Task(
@@ -61,15 +77,19 @@ class Task(NamedTuple):
             self.y[rows],
             [y[rows] for y in self.targets],
             self.loss,
-            *map(take, self[4:]),
+            take(self.weights),
+            take(self.offset),
+            take(self.sample_weight),
         )
 
 
-def _spread(features: Any) -> float:
+def _spread(features: Matrix) -> float:
     """The ratio of the widest column's range to the narrowest's, where that hints at units."""
-    high, low = (
-        x.toarray() if sparse.issparse(x) else x for x in (features.max(0), features.min(0))
-    )
+    high = features.max(0)
+    low = features.min(0)
+    if sparse.issparse(high):
+        high = high.toarray()
+        low = low.toarray()
     ranges = np.ravel(high - low)
     ranges = np.sort(ranges[ranges > 1e-7 * np.ravel(np.abs(high))]).astype(float)
     jumps = ranges[1:] / ranges[:-1]
@@ -77,10 +97,13 @@ def _spread(features: Any) -> float:
         # Counts of words differ by small steps, and their weakest strengths are slow and overfit.
         jumps = jumps[len(jumps) // 2 :]
         jumps = jumps[jumps > 10]
-    return float(min(ratio, 1e15)) if (ratio := np.prod(jumps)) > 3 else 1.0
+    ratio = np.prod(jumps)
+    return float(min(ratio, 1e15)) if ratio > 3 else 1.0
 
 
-def _strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> np.ndarray:
+def _strengths(
+    wanted: int | ArrayLike, problems: list[LinearObjective], features: Matrix
+) -> np.ndarray:
     """The strengths to try, from the largest down to one that hardly shrinks any coefficient."""
     if np.ndim(wanted):
         found = checks.array_in("strengths", wanted, checks.POSITIVE)
@@ -88,8 +111,10 @@ def _strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> n
             raise ValueError("`strengths` must be a non-empty list, or their number.")
         return np.sort(found)[::-1]
     count = checks.whole_number("strengths", wanted)
-    if wild_rows.is_likely(problems[0]) and (wild := wild_rows.find(problems[0])).any():
-        problems = [wild_rows.without(problem, wild) for problem in problems]
+    if wild_rows.is_likely(problems[0]):
+        wild = wild_rows.find(problems[0])
+        if wild.any():
+            problems = [wild_rows.without(problem, wild) for problem in problems]
     first = problems[0]
     if first.entrywise and np.any(first.entrywise.l2) and not np.any(first.entrywise.l1):
         curvatures = 1 / (first.steps * np.max(first.entrywise.l2))
@@ -97,36 +122,47 @@ def _strengths(wanted: Any, problems: list[LinearObjective], features: Any) -> n
     with arithmetic(first, "auto"):
         largest = max(regularization_path.zeroing_strength(problem)[0] for problem in problems)
     fall = regularization_path.falling_from(largest, first, 2)[1] / largest
-    least = largest * fall / (spread := _spread(features))
+    spread = _spread(features)
+    least = largest * fall / spread
     if first.entrywise and np.any(first.entrywise.l2):  # whose pull ignores the targets' units
         curvature = np.max(1 / first.steps) / np.max(first.entrywise.l2)
         least = min(least, fall * curvature / spread**2)
     return np.geomspace(largest, least, count)
 
 
-def _path(model: Any, problem: LinearObjective, strengths: np.ndarray) -> list[Any]:
+def _path(
+    model: base.BaseEstimator, problem: LinearObjective, strengths: np.ndarray
+) -> list[Coefficients]:
     """The parameters and the intercept at each strength."""
-    found: list[Any] = [None] * strengths.size
+    found: dict[int, Coefficients] = {}
     if model.method == "auto" and (model.tol is None or model.tol >= 1e-8):
+        # One compiled loop on the Gram matrix serves the strengths at which it proves its answer.
         problem = regularization_path.for_any_strength(problem)
-        if quick := gram_path.points(problem, strengths, GAP_OVER_TOL * (model.tol or 1e-8)):
-            found = [
-                problem.unpack(x) if proven else None for x, proven in zip(*quick, strict=True)
-            ]
-    if missing := [i for i, pair in enumerate(found) if pair is None]:
-        options = {"method": model.method, "tol": model.tol, "max_epochs": model.max_epochs}
-        path = regularization_path.solve_path(Problem(problem, ""), strengths[missing], **options)
-        for i, solution in zip(missing, path, strict=True):
-            found[i] = solution.params, solution.intercept
-    return found
+        quick = gram_path.points(problem, strengths, GAP_OVER_TOL * (model.tol or 1e-8))
+        if quick is not None:
+            for index, (point, proven) in enumerate(zip(*quick, strict=True)):
+                if proven:
+                    found[index] = Coefficients(*problem.unpack(point))
+    missing = [index for index in range(strengths.size) if index not in found]
+    if missing:
+        solutions = regularization_path.solve_path(
+            Problem(problem, ""),
+            strengths[missing],
+            method=model.method,
+            tol=model.tol,
+            max_epochs=model.max_epochs,
+        )
+        for index, solution in zip(missing, solutions, strict=True):
+            found[index] = Coefficients(solution.params, solution.intercept)
+    return [found[index] for index in range(strengths.size)]
 
 
-def _mean_losses(path: list[Any], y: Any, held: Task) -> np.ndarray:
+def _mean_losses(path: list[Coefficients], y: np.ndarray, held: Task) -> np.ndarray:
     """All the strengths at once, with the strengths along the last axis."""
-    params, intercepts = (np.stack(column, axis=-1) for column in zip(*path, strict=True))
-    outputs = (held.features @ params.reshape(len(params), -1)).reshape(
-        -1, *params.shape[1:]
-    ) + intercepts
+    params = np.stack([fit.params for fit in path], axis=-1)
+    intercepts = np.stack([fit.intercept for fit in path], axis=-1)
+    products = held.features @ params.reshape(len(params), -1)
+    outputs = products.reshape(-1, *params.shape[1:]) + intercepts
     if held.offset is not None:
         outputs += inputs.offset_of(held.offset, outputs.shape[:-1])[..., None]
     if isinstance(held.loss, CrossEntropy):
@@ -137,7 +173,7 @@ def _mean_losses(path: list[Any], y: Any, held: Task) -> np.ndarray:
     return np.average(losses, axis=0, weights=held.weights)
 
 
-def _suits_accuracy(model: Any, task: Task) -> bool:
+def _suits_accuracy(model: base.BaseEstimator, task: Task) -> bool:
     """A margin's loss is no likelihood. But with a rare class, the empty model is as accurate."""
     if base.is_regressor(model) or hasattr(model, "predict_proba") or model.class_weight:
         return False
@@ -145,7 +181,7 @@ def _suits_accuracy(model: Any, task: Task) -> bool:
     return bool(totals.min() >= totals.mean() / 2)
 
 
-def _absent_classes(model: Any, task: Task, rows: np.ndarray) -> np.ndarray:
+def _absent_classes(model: base.BaseEstimator, task: Task, rows: np.ndarray) -> np.ndarray:
     """A classifier's classes that have no weight in these rows."""
     if not base.is_classifier(model):
         return np.empty(0)
@@ -153,7 +189,7 @@ def _absent_classes(model: Any, task: Task, rows: np.ndarray) -> np.ndarray:
     return np.setdiff1d(model.classes_, task.y[weighted_rows])
 
 
-def _score(scorer: Callable[..., float], trial: Any, held: Task) -> float:
+def _score(scorer: Callable[..., float], trial: base.BaseEstimator, held: Task) -> float:
     options = {} if held.sample_weight is None else {"sample_weight": held.sample_weight}
     return scorer(trial, held.features, held.y, **options)
 
@@ -174,7 +210,7 @@ def _with_weightless_rows(held: Task, classes: np.ndarray) -> Task:
 
 
 def _score_without_classes(
-    scorer: Callable[..., float], trial: Any, held: Task, absent: np.ndarray
+    scorer: Callable[..., float], trial: base.BaseEstimator, held: Task, absent: np.ndarray
 ) -> float:
     """The score of rows that lack some classes, or NaN if it is not defined on them."""
     if trial.scoring in _NEED_TWO_CLASSES and len(trial.classes_) - len(absent) < 2:
@@ -189,18 +225,18 @@ def _score_without_classes(
         return math.nan
 
 
-def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) -> Any:
+def _fold(
+    model: base.BaseEstimator, task: Task, strengths: np.ndarray, fold: _Fold
+) -> ArrayLike | None:
     """The score of each strength, or None if the fold has none for want of a class."""
+    train, test = fold
     if _absent_classes(model, task, train).size:  # whose intercept would have no optimum
         return None
     if base.is_classifier(model):
         test = test[np.isin(task.y[test], model.classes_)]  # a class without weight is not fitted
     part = task.of_rows(train)
     held = task.of_rows(test)
-    problems = (
-        model._problem(part.features, y, part.loss, part.weights, part.offset) for y in part.targets
-    )
-    paths = [_path(model, problem, strengths) for problem in problems]
+    paths = [_path(model, model._problem(part, y), strengths) for y in part.targets]
     if model.scoring is None and not _suits_accuracy(model, task):
         return -sum(
             _mean_losses(path, y, held) for path, y in zip(paths, held.targets, strict=True)
@@ -209,7 +245,7 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
     trial = copy.copy(model)
     vars(trial).pop("feature_names_in_", None)  # the folds are plain arrays
 
-    def predict(features: Any, offset: Any = None) -> Any:
+    def predict(features: Matrix, offset: ArrayLike | None = None) -> np.ndarray:
         return type(model).predict(trial, features, held.offset if offset is None else offset)
 
     if held.offset is not None:  # which a scorer does not know to pass
@@ -227,12 +263,14 @@ def _fold(model: Any, task: Task, strengths: np.ndarray, train: Any, test: Any) 
     return scores
 
 
-def _scores(model: Any, task: Task, strengths: np.ndarray, folds: list[Any]) -> np.ndarray:
+def _scores(
+    model: base.BaseEstimator, task: Task, strengths: np.ndarray, folds: list[_Fold]
+) -> np.ndarray:
     """One row for each fold that has scores.
 
     The folds run on threads, which share the data and what has been compiled.
     """
-    jobs = (parallel.delayed(_fold)(model, task, strengths, *fold) for fold in folds)
+    jobs = (parallel.delayed(_fold)(model, task, strengths, fold) for fold in folds)
     rows = parallel.Parallel(model.n_jobs, prefer="threads")(jobs)
     found = np.array([row for row in rows if row is not None], float)
     if folds and not len(found):
@@ -245,7 +283,7 @@ def _scores(model: Any, task: Task, strengths: np.ndarray, folds: list[Any]) -> 
     return np.where(np.isnan(found), -math.inf, found)
 
 
-def _lack(model: Any, task: Task, folds: list[Any]) -> str:
+def _lack(model: base.BaseEstimator, task: Task, folds: list[_Fold]) -> str:
     """Why folds have no score, in words."""
     absent = [_absent_classes(model, task, rows) for fold in folds for rows in fold]
     classes = np.unique(np.concatenate(absent)).tolist()
@@ -259,12 +297,15 @@ def _ends_too_early(strengths: np.ndarray, means: np.ndarray) -> bool:
     return bool(best and means[-1] - earlier[-1] > 0.01 * (means[-1] - means[0]))
 
 
-def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+def search(
+    model: base.BaseEstimator, task: Task, groups: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The strengths and their scores. A default grid that ends too early is stretched."""
     splitter = model_selection.check_cv(model.cv, task.y, classifier=base.is_classifier(model))
-    folds = [[*map(np.asarray, fold)] for fold in splitter.split(task.features, task.y, groups)]
+    splits = splitter.split(task.features, task.y, groups)
+    folds = [_Fold(np.asarray(train), np.asarray(test)) for train, test in splits]
     if task.weights is not None:
-        folds = [fold for fold in folds if np.asarray(task.weights)[fold[1]].any()]
+        folds = [fold for fold in folds if np.asarray(task.weights)[fold.test].any()]
     strengths = _strengths(model.strengths, model._problems(task), task.features)
     scores = _scores(model, task, strengths, folds)
     if len(scores) < len(folds):
@@ -277,8 +318,9 @@ def search(model: Any, task: Task, groups: Any) -> tuple[np.ndarray, np.ndarray]
         if not _ends_too_early(strengths, scores.mean(axis=0)):
             break
         longer = np.geomspace(strengths[0], strengths[-1] / _STRETCH, len(strengths))
-        if (found := _scores(model, task, longer, folds)).mean(0).max() <= scores.mean(0).max():
+        longer_scores = _scores(model, task, longer, folds)
+        if longer_scores.mean(0).max() <= scores.mean(0).max():
             break
         strengths = longer
-        scores = found
+        scores = longer_scores
     return strengths, scores

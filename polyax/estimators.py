@@ -1,50 +1,50 @@
 """`solve` behind scikit-learn's interface. It needs the extra `polyax[estimators]`."""
 
-from __future__ import annotations as _annotations
+from __future__ import annotations
 
-import dataclasses as _dataclasses
-import typing as _typing
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
 
-import numpy as _np
-import scipy.special as _special
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
-import polyax as _polyax
-from polyax._base import checks as _checks
-from polyax._base import extras as _extras
-from polyax._problems import inputs as _inputs
-from polyax._problems import linear as _linear
-from polyax._problems import penalty as _penalty
-from polyax.losses._bound import kind_of as _kind_of
-from polyax.losses._classification import CrossEntropy as _CrossEntropy
-from polyax.losses._classification import Logistic as _Logistic
+from polyax import losses, regularizers
+from polyax._base import checks, extras
+from polyax._problems import inputs, linear
+from polyax._problems.linear import LinearObjective
+from polyax._problems.penalty import makes_zeros
+from polyax._problems.problem import Problem
+from polyax._solvers.solution import Solution
+from polyax._solvers.solve import solve
+from polyax.losses import Loss
+from polyax.losses._bound import kind_of
+from polyax.losses._classification import CrossEntropy, Logistic
+from polyax.regularizers import Regularizer
 
-with _extras.needs_extra("estimators"):
-    from sklearn import base as _base
-    from sklearn import metrics as _metrics
-    from sklearn.utils import class_weight as _class_weight
-    from sklearn.utils import metaestimators as _metaestimators
-    from sklearn.utils import multiclass as _multiclass
-    from sklearn.utils import validation as _validation
+with extras.needs_extra("estimators"):
+    from sklearn import base, metrics
+    from sklearn.utils import Tags, metaestimators, multiclass, validation
+    from sklearn.utils.class_weight import compute_class_weight
 
     from polyax import _cross_validation
-
-if _typing.TYPE_CHECKING:
-    from typing import Any, Self
+    from polyax._cross_validation import Coefficients, Task
 
 __all__ = ["Classifier", "ClassifierCV", "Regressor", "RegressorCV"]
 
-_INPUT = {"accept_sparse": ("csr", "csc"), "dtype": [_np.float64, _np.float32]}
+_INPUT = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
 
 
-def _kind(loss: Any) -> str | None:
-    return _kind_of(loss) if isinstance(loss, _polyax.losses.Loss) else None
+def _kind(loss: object) -> str | None:
+    return kind_of(loss) if isinstance(loss, Loss) else None
 
 
-class _LinearModel(_base.BaseEstimator):
+class _LinearModel(base.BaseEstimator):
     def __init__(
         self,
-        loss: _polyax.losses.Loss | None = None,
-        regularizer: _polyax.regularizers.Regularizer | None = None,
+        loss: Loss | None = None,
+        regularizer: Regularizer | None = None,
         *,
         strength: float | None = None,
         fit_intercept: bool = True,
@@ -63,56 +63,58 @@ class _LinearModel(_base.BaseEstimator):
     @property
     def penalty(self) -> str | None:
         """This is "l1" if the regularizer makes zeros, which `SelectFromModel` looks for."""
-        return "l1" if _penalty.makes_zeros(self.regularizer) else None
+        return "l1" if makes_zeros(self.regularizer) else None
 
-    def _problem(
-        self, features: Any, targets: Any, loss: Any, *rows: Any, strength: float = 1.0
-    ) -> Any:
-        """The objective, in the form that suits this strength. `rows` are weights and offset."""
-        regularizer = self.regularizer or _polyax.regularizers.squared_l2(1.0)
-        stated = _linear.stated(features, targets, loss, regularizer, self.fit_intercept, *rows)
-        return stated._replace(factor=strength).prepared()
+    def _problem(self, task: Task, targets: np.ndarray, strength: float = 1.0) -> LinearObjective:
+        """The objective for one of the task's targets, in the form that suits this strength."""
+        regularizer = self.regularizer or regularizers.squared_l2(1.0)
+        statement = linear.stated(
+            task.features,
+            targets,
+            task.loss,
+            regularizer,
+            self.fit_intercept,
+            task.weights,
+            task.offset,
+        )
+        return statement._replace(factor=strength).prepared()
 
-    def _strength(self, *_: Any) -> float:
+    def _strength(self, task: Task, groups: ArrayLike | None) -> float:
         default = 1e-4 if self.regularizer is None else 1.0
         strength = default if self.strength is None else self.strength
-        return float(_checks.scalar_in("strength", strength, _checks.NONNEGATIVE))
+        return float(checks.scalar_in("strength", strength, checks.NONNEGATIVE))
 
-    def _problems(self, task: _cross_validation.Task, strength: float = 1.0) -> list[Any]:
-        rest = task.loss, task.weights, task.offset
-        return [self._problem(task.features, y, *rest, strength=strength) for y in task.targets]
+    def _problems(self, task: Task, strength: float = 1.0) -> list[LinearObjective]:
+        return [self._problem(task, targets, strength) for targets in task.targets]
 
-    def _solve(self, task: _cross_validation.Task, groups: Any = None) -> list[_polyax.Solution]:
-        names = getattr(self, "feature_names_in_", None)
-        options: dict[str, Any] = {"tol": self.tol, "max_epochs": self.max_epochs}
-        found = [
-            _polyax.solve(_polyax.Problem(problem, ""), self.method, **options)
-            for problem in self._problems(task, self._strength(task, groups))
+    def _solve(self, task: Task, groups: ArrayLike | None = None) -> list[Solution]:
+        strength = self._strength(task, groups)
+        solutions = [
+            solve(Problem(problem, ""), self.method, tol=self.tol, max_epochs=self.max_epochs)
+            for problem in self._problems(task, strength)
         ]
-        self.n_iter_ = max(1, *(solution.epochs for solution in found))
-        self._adopt(task, [(solution.params, solution.intercept) for solution in found])
-        return [
-            _dataclasses.replace(x, feature_names=None if names is None else tuple(names))
-            for x in found
-        ]
+        self.n_iter_ = max(1, *(solution.epochs for solution in solutions))
+        self._adopt(task, [Coefficients(found.params, found.intercept) for found in solutions])
+        names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        return [dataclasses.replace(solution, feature_names=names) for solution in solutions]
 
-    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
+    def _adopt(self, task: Task, found: list[Coefficients]) -> None:
         """Sets `coef_` and `intercept_` from the parameters and the intercept of each problem."""
         raise NotImplementedError
 
-    def _outputs(self, features: Any, offset: Any = None) -> _np.ndarray:
-        _validation.check_is_fitted(self)
-        features = _validation.validate_data(self, features, reset=False, **_INPUT)
+    def _outputs(self, features: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        validation.check_is_fitted(self)
+        features = validation.validate_data(self, features, reset=False, **_INPUT)
         outputs = features @ self.coef_.T + self.intercept_
-        return outputs if offset is None else outputs + _inputs.offset_of(offset, outputs.shape)
+        return outputs if offset is None else outputs + inputs.offset_of(offset, outputs.shape)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
 
-class Regressor(_base.RegressorMixin, _LinearModel):
+class Regressor(base.RegressorMixin, _LinearModel):
     """A linear regression with any loss and regularizer.
 
     It minimizes the weighted mean of the losses plus `strength` times the regularizer.
@@ -140,7 +142,13 @@ class Regressor(_base.RegressorMixin, _LinearModel):
         [3. 5.]
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Fits the model to dense or sparse features `X` and the targets `y`.
 
         `offset` is a known term of each row's output, such as the logarithm of an exposure.
@@ -148,35 +156,46 @@ class Regressor(_base.RegressorMixin, _LinearModel):
         (self.solution_,) = self._solve(self._task(X, y, sample_weight, offset))
         return self
 
-    def _task(self, X: Any, y: Any, weights: Any, offset: Any) -> _cross_validation.Task:
-        X, y = _validation.validate_data(self, X, y, multi_output=True, y_numeric=True, **_INPUT)
-        loss = _polyax.losses.squared() if self.loss is None else self.loss
+    def _task(
+        self, X: Any, y: ArrayLike, weights: ArrayLike | None, offset: ArrayLike | None
+    ) -> Task:
+        features, targets = validation.validate_data(
+            self, X, y, multi_output=True, y_numeric=True, **_INPUT
+        )
+        loss = losses.squared() if self.loss is None else self.loss
         if _kind(loss) == "labels":
             raise ValueError(f"{loss} is a loss for labels. Use `Classifier`.")
-        return _cross_validation.Task(X, y, [y], loss, weights, offset, weights)
+        return Task(features, targets, [targets], loss, weights, offset, sample_weight=weights)
 
-    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
+    def _adopt(self, task: Task, found: list[Coefficients]) -> None:
         ((params, self.intercept_),) = found
         self.coef_ = params.T
         if task.y.ndim == 2:
-            self.coef_, self.intercept_ = _np.atleast_2d(params.T), _np.atleast_1d(self.intercept_)
+            self.coef_ = np.atleast_2d(params.T)
+            self.intercept_ = np.atleast_1d(self.intercept_)
 
-    def predict(self, X: Any, offset: Any = None) -> _np.ndarray:
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """The outputs, or under the Poisson loss the mean counts."""
         outputs = self._outputs(X, offset)
-        return _np.exp(outputs) if _kind(self.loss) == "counts" else outputs
+        return np.exp(outputs) if _kind(self.loss) == "counts" else outputs
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """R² of `predict(X, offset)`."""
-        return float(_metrics.r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        return float(metrics.r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
 
-class Classifier(_base.ClassifierMixin, _LinearModel):
+class Classifier(base.ClassifierMixin, _LinearModel):
     """A linear classifier with any loss and regularizer.
 
     The arguments are those of `Regressor`. The default loss is `logistic()` for two classes and
@@ -193,12 +212,12 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         solutions_: The `polyax.Solution`, or one for each class against the rest.
     """
 
-    class_weight: Any = None  # for a pickle that lacks it
+    class_weight: dict[Any, float] | str | None = None  # for a pickle that lacks it
 
     def __init__(
         self,
-        loss: _polyax.losses.Loss | None = None,
-        regularizer: _polyax.regularizers.Regularizer | None = None,
+        loss: Loss | None = None,
+        regularizer: Regularizer | None = None,
         *,
         strength: float | None = None,
         fit_intercept: bool = True,
@@ -213,81 +232,86 @@ class Classifier(_base.ClassifierMixin, _LinearModel):
         self.max_epochs = max_epochs
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fits the model to dense or sparse features `X` and the labels `y`."""
         self.solutions_ = self._solve(self._task(X, y, sample_weight))
         return self
 
-    def _task(self, X: Any, y: Any, sample_weight: Any) -> _cross_validation.Task:
-        X, y = _validation.validate_data(self, X, y, **_INPUT)
-        _multiclass.check_classification_targets(y)
-        self.classes_, labels = _np.unique(y, return_inverse=True)
-        weights = own = _inputs.weights_of(sample_weight, len(y))
-        if isinstance(self.class_weight, str):
-            _checks.choice("class_weight", self.class_weight, "balanced")
-            totals = _np.bincount(labels, weights)
-            weights = weights / _np.where(totals > 0, totals, 1)[labels]
-        elif self.class_weight is not None:
-            factors = _class_weight.compute_class_weight(
-                self.class_weight, classes=self.classes_, y=y
-            )
-            weights = (
-                weights * _checks.array_in("class_weight", factors, _checks.NONNEGATIVE)[labels]
-            )
-        if (present := _np.unique(labels[weights > 0])).size:
+    def _task(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Task:
+        features, y = validation.validate_data(self, X, y, **_INPUT)
+        multiclass.check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        row_weights = inputs.weights_of(sample_weight, len(labels))
+        weights = self._with_class_weight(row_weights, y, labels)
+        present = np.unique(labels[weights > 0])
+        if present.size:
             # A class without weight would drive its intercept to −∞.
-            labels = _np.searchsorted(present[:-1], labels)
+            labels = np.searchsorted(present[:-1], labels)
             self.classes_ = self.classes_[present]
-        if (count := self.classes_.size) < 2:
+        count = self.classes_.size
+        if count < 2:
             raise ValueError("A classifier needs two classes or more, but the data have one class.")
         loss = self.loss
         if loss is None:
-            loss = _polyax.losses.logistic() if count == 2 else _polyax.losses.cross_entropy(count)
+            loss = losses.logistic() if count == 2 else losses.cross_entropy(count)
         if _kind(loss) not in ("labels", None):
             raise ValueError(f"{loss} is a loss for numbers. Use `Regressor`.")
-        joint = count == 2 or isinstance(loss, _CrossEntropy)
+        joint = count == 2 or isinstance(loss, CrossEntropy)
         targets = [labels] if joint else [labels == k for k in range(count)]
-        return _cross_validation.Task(
-            X, y, targets, loss, weights, None, None if sample_weight is None else own
-        )
+        score_weights = None if sample_weight is None else row_weights
+        return Task(features, y, targets, loss, weights, offset=None, sample_weight=score_weights)
 
-    def _adopt(self, task: _cross_validation.Task, found: list[Any]) -> None:
-        self.coef_ = _np.vstack([params.T for params, _ in found])
-        self.intercept_ = _np.hstack([intercept for _, intercept in found])
+    def _with_class_weight(
+        self, weights: np.ndarray, y: ArrayLike, labels: np.ndarray
+    ) -> np.ndarray:
+        """The rows' weights times those of their classes. `labels` number the classes of `y`."""
+        if self.class_weight is None:
+            return weights
+        if isinstance(self.class_weight, str):
+            checks.choice("class_weight", self.class_weight, "balanced")
+            totals = np.bincount(labels, weights)
+            return weights / np.where(totals > 0, totals, 1)[labels]
+        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        factors = checks.array_in("class_weight", factors, checks.NONNEGATIVE)
+        return weights * factors[labels]
+
+    def _adopt(self, task: Task, found: list[Coefficients]) -> None:
+        self.coef_ = np.vstack([params.T for params, _ in found])
+        self.intercept_ = np.hstack([intercept for _, intercept in found])
         if len(self.classes_) == len(self.coef_) == 2:
-            self.coef_, self.intercept_ = _np.diff(self.coef_, axis=0), _np.diff(self.intercept_)
+            # Of the cross entropy's two scores, only the difference counts.
+            self.coef_ = np.diff(self.coef_, axis=0)
+            self.intercept_ = np.diff(self.intercept_)
 
-    def decision_function(self, X: Any) -> _np.ndarray:
+    def decision_function(self, X: Any) -> np.ndarray:
         """The score of the second of two classes, or one score for each of several."""
         outputs = self._outputs(X)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
-    def predict(self, X: Any) -> _np.ndarray:
+    def predict(self, X: Any) -> np.ndarray:
         """The label with the highest score."""
         scores = self.decision_function(X)
         return self.classes_[scores.argmax(axis=1) if scores.ndim > 1 else 1 * (scores > 0)]
 
-    @_metaestimators.available_if(
-        lambda self: isinstance(self.loss, _Logistic | _CrossEntropy | None)
-    )
-    def predict_proba(self, X: Any) -> _np.ndarray:
+    @metaestimators.available_if(lambda self: isinstance(self.loss, Logistic | CrossEntropy | None))
+    def predict_proba(self, X: Any) -> np.ndarray:
         """Each class's probability. Only the logistic loss and the cross entropy have one."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
-            return _special.expit(_np.c_[-scores, scores])
-        return _special.softmax(
-            _special.log_expit(scores) if isinstance(self.loss, _Logistic) else scores, axis=1
-        )
+            return special.expit(np.c_[-scores, scores])
+        if isinstance(self.loss, Logistic):  # each class was fitted against the rest
+            scores = special.log_expit(scores)
+        return special.softmax(scores, axis=1)
 
 
 class _Searching:
     """Chooses the strength by cross-validation, with one warm-started path for each fold."""
 
-    strengths: Any
+    strengths: int | ArrayLike
 
-    def _strength(self, task: _cross_validation.Task, groups: Any) -> float:
+    def _strength(self, task: Task, groups: ArrayLike | None) -> float:
         self.strengths_, self.scores_ = _cross_validation.search(self, task, groups)
-        self.strength_ = float(self.strengths_[_np.argmax(self.scores_.mean(axis=0))])
+        self.strength_ = float(self.strengths_[np.argmax(self.scores_.mean(axis=0))])
         return self.strength_
 
 
@@ -319,12 +343,12 @@ class RegressorCV(_Searching, Regressor):
 
     def __init__(
         self,
-        loss: _polyax.losses.Loss | None = None,
-        regularizer: _polyax.regularizers.Regularizer | None = None,
+        loss: Loss | None = None,
+        regularizer: Regularizer | None = None,
         *,
-        strengths: Any = 100,
+        strengths: int | ArrayLike = 100,
         cv: Any = None,
-        scoring: Any = None,
+        scoring: str | Callable[..., float] | None = None,
         n_jobs: int | None = None,
         fit_intercept: bool = True,
         method: str = "auto",
@@ -343,7 +367,12 @@ class RegressorCV(_Searching, Regressor):
         self.max_epochs = max_epochs
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """As in `Regressor`. The weights count in the scores too, and `groups` go to `cv`."""
         (self.solution_,) = self._solve(self._task(X, y, sample_weight, offset), groups)
@@ -364,12 +393,12 @@ class ClassifierCV(_Searching, Classifier):
 
     def __init__(
         self,
-        loss: _polyax.losses.Loss | None = None,
-        regularizer: _polyax.regularizers.Regularizer | None = None,
+        loss: Loss | None = None,
+        regularizer: Regularizer | None = None,
         *,
-        strengths: Any = 100,
+        strengths: int | ArrayLike = 100,
         cv: Any = None,
-        scoring: Any = None,
+        scoring: str | Callable[..., float] | None = None,
         n_jobs: int | None = None,
         fit_intercept: bool = True,
         method: str = "auto",
@@ -389,7 +418,13 @@ class ClassifierCV(_Searching, Classifier):
         self.tol = tol
         self.max_epochs = max_epochs
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
         """As in `Classifier`. The weights count in the scores too, and `groups` go to `cv`."""
         self.solutions_ = self._solve(self._task(X, y, sample_weight), groups)
         return self
