@@ -3,12 +3,28 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from polyax._base import checks, control_flow, trees
+from polyax._base.aliases import Scalar
 from polyax._base.jit_argument import JitArgument
+
+# A formula serves both libraries. It gets the one of its arrays as `xp`.
+Array = TypeVar("Array", np.ndarray, jax.Array)
+
+
+class _Bracket(NamedTuple, Generic[Array]):
+    """Newton's iterate, the bounds on the root, and the length of the last move."""
+
+    point: Array
+    lower: Array
+    upper: Array
+    last_move: Array
 
 
 class Root(NamedTuple):
@@ -45,75 +61,83 @@ class Loss(JitArgument, abc.ABC):
         """L, the largest size of the second derivative in z. It is infinite if there is none."""
 
     @property
-    def weak_convexity(self) -> Any:
+    def weak_convexity(self) -> Scalar:
         """The least γ for which `ℓ + γ/2 z²` is convex."""
         return 0.0
 
-    def value(self, outputs: Any, targets: Any) -> Any:
+    def value(self, outputs: ArrayLike, targets: ArrayLike) -> Any:
         """ℓ(z, y)."""
         return self._value(*self._prepare(outputs, targets))
 
-    def derivative(self, outputs: Any, targets: Any) -> Any:
+    def derivative(self, outputs: ArrayLike, targets: ArrayLike) -> Any:
         """The derivative in z, or at a kink a subgradient."""
         return self._derivative(*self._prepare(outputs, targets))
 
-    def conjugate(self, duals: Any, targets: Any) -> Any:
+    def conjugate(self, duals: ArrayLike, targets: ArrayLike) -> Any:
         """`sup_z ξz − ℓ(z, y) − γ/2 z²` with γ = `weak_convexity`. It may be infinite."""
         return self._conjugate(*self._prepare(duals, targets))
 
-    def prox(self, outputs: Any, targets: Any, step: Any = 1.0) -> Any:
+    def prox(self, outputs: ArrayLike, targets: ArrayLike, step: ArrayLike = 1.0) -> Any:
         """`argmin_u ℓ(u, y) + (u − z)² / (2 step)`, for steps from 0 to below `1 / weak_convexity`.
 
         For a row a, the proximal point of `x ↦ ℓ(aᵀx, y)` is `x − t ℓ′(u, y) a`, with u from
         `prox(aᵀx, y, t ‖a‖²)`. `cross_entropy` has no such operator.
         """
-        xp, outputs, targets = self._prepare(outputs, targets)
-        gamma = like(self.weak_convexity, outputs)
+        _, start, encoded = self._prepare(outputs, targets)
+        gamma = like(self.weak_convexity, start)
         allowed = checks.Range("from 0 to below 1 / γ", lambda t: (t >= 0) & (t * gamma < 1))
         step = checks.array_in("step", step, allowed)
-        xp = control_flow.namespace(outputs, step)
-        return self._prox(xp, outputs, targets, xp.asarray(step, outputs.dtype))
+        xp = control_flow.namespace(start, step)
+        return self._prox(xp, start, encoded, xp.asarray(step, start.dtype))
 
-    def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
+    def _prox(self, xp: ModuleType, outputs: Array, targets: Array, step: Array) -> Array:
+        """Newton's method on `u − z + step ℓ′(u) = 0`, within a bracket."""
         gamma = like(self.weak_convexity, outputs)
         eps = float(xp.finfo(outputs.dtype).eps)
 
-        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:  # Newton's method within a bracket
-            point, lower, upper, last = carry
+        def is_moving(bracket: _Bracket) -> np.bool_ | jax.Array:
+            return (bracket.last_move > 0).any()
+
+        def refine(bracket: _Bracket) -> _Bracket:
+            point, lower, upper, last_move = bracket
             excess = point - outputs + step * self._derivative(xp, point, targets)
             lower = xp.where(excess > 0, lower, point)
             upper = xp.where(excess > 0, point, upper)
             move = -excess / (1 + step * self._curvature(xp, point, targets))
-            trusted = (point + move >= lower) & (point + move <= upper) & (2 * abs(move) <= last)
+            # A move that leaves the bracket, or does not halve the last one, yields to bisection.
+            inside = (point + move >= lower) & (point + move <= upper)
+            trusted = inside & (2 * abs(move) <= last_move)
             move = xp.where(trusted, move, (lower + upper) / 2 - point)
-            move = xp.where(last > eps * (abs(point) + abs(outputs)), move, 0)
-            return point + move, lower, upper, abs(move)
+            move = xp.where(last_move > eps * (abs(point) + abs(outputs)), move, 0)
+            return _Bracket(point + move, lower, upper, abs(move))
 
+        # No curvature lies below −γ, so the root is between `outputs` and this.
         far = outputs - step * self._derivative(xp, outputs, targets) / (1 - step * gamma)
         reach = abs(far - outputs)
-        start = (
-            outputs + 0 * far,
-            xp.minimum(outputs, far) - reach,
-            xp.maximum(outputs, far) + reach,
+        start = _Bracket(
+            point=outputs + 0 * far,  # in the shape that `step` broadcasts it to
+            lower=xp.minimum(outputs, far) - reach,
+            upper=xp.maximum(outputs, far) + reach,
+            last_move=4 * reach,
         )
-        return control_flow.while_loop(lambda c: (c[3] > 0).any(), refine, (*start, 4 * reach))[0]
+        return control_flow.while_loop(is_moving, refine, start).point
 
-    def _root(self, xp: Any, outputs: Any, targets: Any, weights: Any) -> Root:
+    def _root(self, xp: ModuleType, outputs: Array, targets: Array, weights: Array) -> Root:
         curvature = self._curvature(xp, outputs, targets) + like(self.weak_convexity, outputs)
         diagonal = xp.sqrt(weights * xp.maximum(curvature, 0))
         return Root(lambda x: diagonal * x, lambda x: diagonal * x, diagonal)
 
-    def _majorant(self, outputs: Any, targets: Any, weights: Any) -> tuple["Loss", Any]:
+    def _majorant(self, outputs: Array, targets: Array, weights: Array) -> tuple["Loss", Array]:
         return self, weights
 
-    def _prepare(self, outputs: Any, targets: Any) -> tuple[Any, Any, Any]:
+    def _prepare(self, outputs: ArrayLike, targets: ArrayLike) -> tuple[ModuleType, Any, Any]:
         """The array library, and the two arguments in working precision."""
         xp = control_flow.namespace(outputs, targets, self)
-        outputs = xp.asarray(outputs)
-        outputs = outputs.astype(_wide(xp, outputs), copy=False)
-        return xp, outputs, self._encode(xp, xp.asarray(targets), outputs)
+        array = xp.asarray(outputs)
+        array = array.astype(_wide(xp, array), copy=False)
+        return xp, array, self._encode(xp, xp.asarray(targets), array)
 
-    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+    def _encode(self, xp: ModuleType, targets: Array, outputs: Array) -> Array:
         if targets.ndim and outputs.ndim and targets.shape != outputs.shape:
             raise ValueError(
                 f"The outputs have shape {outputs.shape}, but the targets have shape "
@@ -122,16 +146,16 @@ class Loss(JitArgument, abc.ABC):
         return targets.astype(outputs.dtype, copy=False)
 
     @abc.abstractmethod
-    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any: ...
+    def _value(self, xp: ModuleType, outputs: Array, targets: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any: ...
+    def _derivative(self, xp: ModuleType, outputs: Array, targets: Array) -> Array: ...
 
-    def _curvature(self, xp: Any, outputs: Any, targets: Any) -> Any:
+    def _curvature(self, xp: ModuleType, outputs: Array, targets: Array) -> Array:
         raise TypeError(f"{type(self).__name__} couples its outputs, and has no `prox`.")
 
     @abc.abstractmethod
-    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any: ...
+    def _conjugate(self, xp: ModuleType, duals: Array, targets: Array) -> Array: ...
 
 
 class Kinked(Loss):
@@ -140,32 +164,32 @@ class Kinked(Loss):
     smoothness = math.inf
 
     @abc.abstractmethod
-    def _slopes(self, xp: Any, targets: Any) -> tuple[Any, Any]:
+    def _slopes(self, xp: ModuleType, targets: Array) -> tuple[Array, Array]:
         """The slopes below and above the kink."""
 
-    def _value(self, xp: Any, outputs: Any, targets: Any) -> Any:
+    def _value(self, xp: ModuleType, outputs: Array, targets: Array) -> Array:
         return self._derivative(xp, outputs, targets) * (outputs - targets)
 
-    def _derivative(self, xp: Any, outputs: Any, targets: Any) -> Any:
+    def _derivative(self, xp: ModuleType, outputs: Array, targets: Array) -> Array:
         below, above = self._slopes(xp, targets)
         residuals = outputs - targets
         return xp.where(residuals > 0, above, xp.where(residuals < 0, below, 0 * residuals))
 
-    def _conjugate(self, xp: Any, duals: Any, targets: Any) -> Any:
+    def _conjugate(self, xp: ModuleType, duals: Array, targets: Array) -> Array:
         below, above = self._slopes(xp, targets)
         return xp.where((duals < below) | (duals > above), xp.inf, duals * targets)
 
-    def _prox(self, xp: Any, outputs: Any, targets: Any, step: Any) -> Any:
+    def _prox(self, xp: ModuleType, outputs: Array, targets: Array, step: Array) -> Array:
         below, above = self._slopes(xp, targets)
         return outputs - xp.clip(outputs - targets, step * below, step * above)
 
 
-def hessian_root(loss: Loss, outputs: Any, targets: Any, weights: Any) -> Root:
+def hessian_root(loss: Loss, outputs: ArrayLike, targets: ArrayLike, weights: Array) -> Root:
     """The factor of the Hessian of `weights (ℓ + γ/2 z²)`."""
     return loss._root(*loss._prepare(outputs, targets), weights)
 
 
-def entropy_term(xp: Any, share: Any) -> Any:
+def entropy_term(xp: ModuleType, share: Array) -> Array:
     """`p log p`, which is 0 at 0 and infinite below it."""
     return xp.where(share < 0, xp.inf, share * xp.log(xp.where(share <= 0, 1, share)))
 
@@ -174,18 +198,18 @@ def is_binary(loss: Loss) -> bool:
     return loss._binary
 
 
-def _wide(xp: Any, array: Any) -> Any:
+def _wide(xp: ModuleType, array: np.ndarray | jax.Array) -> DTypeLike:
     if xp is np and (array.dtype == np.float64 or array.dtype.kind in "biu"):
         return np.float64
     return trees.working_dtype(array)
 
 
-def like(setting: Any, array: Any) -> Any:
+def like(setting: Scalar, array: np.ndarray | jax.Array) -> Any:
     """A setting in the precision of `array`."""
     return trees.cast_like(setting, array) if checks.is_traced(setting) else float(setting)
 
 
-def check_loss(loss: Any) -> None:
+def check_loss(loss: object) -> None:
     if not isinstance(loss, Loss):
         raise TypeError(
             f"`loss` must come from `polyax.losses`, such as `polyax.losses.logistic()`, but got "

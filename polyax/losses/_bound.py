@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from polyax.losses._base import Kinked, Loss, entropy_term
@@ -33,7 +34,7 @@ class Curvature(NamedTuple):
         """The trace of each row's Hessian."""
         return self.diagonal.reshape(len(self.own), -1).sum(axis=1)
 
-    def of_rows(self, rows: Any, factors: np.ndarray) -> "Curvature":
+    def of_rows(self, rows: np.ndarray | slice, factors: np.ndarray) -> "Curvature":
         """Some rows, with their weights times `factors`."""
         factors = factors.reshape(-1, *[1] * (self.own.ndim - 1))
         shared = None if self.shared is None else self.shared[rows] * np.sqrt(factors)
@@ -47,7 +48,7 @@ def kind_of(loss: Loss) -> str:
     return "counts" if isinstance(loss, Poisson) else "residuals"
 
 
-def outputs_of(loss: Loss, targets: Any) -> tuple[int, ...]:
+def outputs_of(loss: Loss, targets: np.ndarray | jax.Array) -> tuple[int, ...]:
     """The shape of one row's outputs."""
     return (loss.num_classes,) if isinstance(loss, CrossEntropy) else targets.shape[1:]
 
@@ -86,10 +87,11 @@ class RowLosses:
         terms = self.loss._value(np, outputs, self._encoded).reshape(len(outputs), -1)
         return np.sum(self.weights.reshape(len(outputs), -1) * terms, axis=1)
 
-    def scales(self, outputs: np.ndarray, total: Callable[[Any], Any]) -> tuple[float, float]:
+    def scales(self, outputs: np.ndarray, total: Callable[[float], float]) -> tuple[float, float]:
         """The loss's L or a typical curvature, and about how large the losses are at `outputs`."""
         squares = float(total(np.sum(self.weights * self.slopes(outputs) ** 2)))
-        if (bound := self.loss.smoothness) < math.inf:
+        bound = self.loss.smoothness
+        if bound < math.inf:
             return bound, squares / bound
         size = float(total((self.weights * abs(self.targets)).sum(axis=0).mean())) or 1.0
         return (1 / size, squares * size) if self.kinked else (size, size)
@@ -110,13 +112,13 @@ class RowLosses:
             return self._sum(entropy_term(np, np.where(abs(shares) < 1e-15, 0, shares)).sum(axis=1))
         return self._sum(self.loss._conjugate(np, slopes, self._encoded))
 
-    def curvature(self, outputs: np.ndarray, slopes: Any = None) -> Curvature:
+    def curvature(self, outputs: np.ndarray, slopes: np.ndarray | None = None) -> Curvature:
         if self.coupled:
             shares = (self.slopes(outputs) if slopes is None else slopes) + self._encoded
             return Curvature(self.weights * shares, np.sqrt(self.weights) * shares)
         return Curvature(self.weights * self.loss._curvature(np, outputs, self._encoded))
 
-    def blurred_curvature(self, outputs: np.ndarray, swings: Any) -> Curvature:
+    def blurred_curvature(self, outputs: np.ndarray, swings: float | np.ndarray) -> Curvature:
         """Roughly its mean around `outputs`, where `swings` are the squares of the rows' moves.
 
         A row that a classifier is sure of has no curvature, and lets a Newton step throw it far.
@@ -125,7 +127,7 @@ class RowLosses:
             outputs = outputs / np.sqrt(1 + 0.05 * swings)
         return self.curvature(outputs)
 
-    def firm_curvature(self, outputs: np.ndarray, slopes: Any = None) -> Curvature:
+    def firm_curvature(self, outputs: np.ndarray, slopes: np.ndarray | None = None) -> Curvature:
         """The same with a trace of it on the straight parts of the Huber and squared hinge losses.
 
         Without it the Hessian may be singular, and hide a direction in which the loss still falls.
@@ -145,7 +147,7 @@ class RowLosses:
         loss, weights = self.loss._majorant(outputs, self.targets, self.weights)
         return self if loss is self.loss else type(self)(loss, self.targets, weights)
 
-    def of_rows(self, rows: Any, weights: np.ndarray) -> Self:
+    def of_rows(self, rows: np.ndarray | slice, weights: np.ndarray) -> Self:
         return type(self)(self.loss, self.targets[rows], weights)
 
     @property

@@ -1,14 +1,23 @@
 """Losses of a score against a label. A label out of range raises, or gives NaN if it is traced."""
 
-from typing import Any
+from types import ModuleType
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from polyax._base import checks
-from polyax.losses._base import Kinked, Loss, Root, entropy_term
+from polyax.losses._base import Array, Kinked, Loss, Root, entropy_term
 
 
-def _refuse_unless(valid: Any, labels: Any, wording: str) -> None:
+class _Odds(NamedTuple, Generic[Array]):
+    """The scores less their largest, the exponentials of those, and their sum."""
+
+    shifted: Array
+    odds: Array
+    total: Array
+
+
+def _refuse_unless(valid: Array, labels: Array, wording: str) -> None:
     if not checks.is_traced(valid) and not valid.all():
         raise ValueError(f"Labels must be {wording}, but got {np.asarray(labels)[~valid].flat[0]}.")
 
@@ -16,7 +25,7 @@ def _refuse_unless(valid: Any, labels: Any, wording: str) -> None:
 class _Binary(Loss):
     _binary = True
 
-    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+    def _encode(self, xp: ModuleType, targets: Array, outputs: Array) -> Array:
         labels = super()._encode(xp, targets, outputs)
         valid = (xp.abs(labels) == 1) | (labels == 0)
         _refuse_unless(valid, labels, "1 or True for one class, and −1, 0 or False for the other")
@@ -27,42 +36,43 @@ class Logistic(_Binary):
     smoothness = 0.25
     _recedes = _saturates = True
 
-    def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _value(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         if xp is np:  # whose `logaddexp` is several times slower
-            return np.log1p(np.exp(-np.abs(outputs))) + np.maximum(-signs * outputs, 0)
+            return xp.log1p(xp.exp(-xp.abs(outputs))) + xp.maximum(-signs * outputs, 0)
         return xp.logaddexp(0, -signs * outputs)
 
-    def _derivative(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _derivative(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         right = signs * outputs > 0
+        # The exponent is never positive, and so cannot overflow.
         odds = xp.exp(xp.where(right, -signs, signs) * outputs)
         return -signs * xp.where(right, odds, 1) / (1 + odds)
 
-    def _curvature(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _curvature(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         odds = xp.exp(-xp.abs(outputs))
         return odds / (1 + odds) ** 2
 
-    def _conjugate(self, xp: Any, duals: Any, signs: Any) -> Any:
+    def _conjugate(self, xp: ModuleType, duals: Array, signs: Array) -> Array:
         return entropy_term(xp, -signs * duals) + entropy_term(xp, 1 + signs * duals)
 
 
 class SquaredHinge(_Binary):
     smoothness = 2.0
 
-    def _value(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _value(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         return xp.maximum(1 - signs * outputs, 0) ** 2
 
-    def _derivative(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _derivative(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         return -2 * signs * xp.maximum(1 - signs * outputs, 0)
 
-    def _curvature(self, xp: Any, outputs: Any, signs: Any) -> Any:
+    def _curvature(self, xp: ModuleType, outputs: Array, signs: Array) -> Array:
         return 2 * (signs * outputs <= 1).astype(outputs.dtype)
 
-    def _conjugate(self, xp: Any, duals: Any, signs: Any) -> Any:
+    def _conjugate(self, xp: ModuleType, duals: Array, signs: Array) -> Array:
         return xp.where(signs * duals > 0, xp.inf, duals * (duals / 4 + signs))
 
 
 class Hinge(_Binary, Kinked):
-    def _slopes(self, xp: Any, signs: Any) -> tuple[Any, Any]:
+    def _slopes(self, xp: ModuleType, signs: Array) -> tuple[Array, Array]:
         return -(1 + signs) / 2, (1 - signs) / 2
 
 
@@ -74,7 +84,7 @@ class CrossEntropy(Loss):
     def __init__(self, num_classes: int) -> None:
         self.num_classes = checks.whole_number("num_classes", num_classes, minimum=2)
 
-    def _encode(self, xp: Any, targets: Any, outputs: Any) -> Any:
+    def _encode(self, xp: ModuleType, targets: Array, outputs: Array) -> Array:
         if outputs.shape != (*targets.shape, self.num_classes):
             raise ValueError(
                 f"For labels of shape {targets.shape} and {self.num_classes} classes, the outputs "
@@ -86,30 +96,31 @@ class CrossEntropy(Loss):
         _refuse_unless(valid, targets, f"integers from 0 to {self.num_classes - 1}")
         return xp.where(valid[..., None], one_hot.astype(outputs.dtype), xp.nan)
 
-    def _odds(self, xp: Any, outputs: Any) -> tuple[Any, Any, Any]:
-        """The scores less their largest, the exponentials of those, and their sum."""
+    def _odds(self, xp: ModuleType, outputs: Array) -> _Odds[Array]:
         if xp is not np:
             shifted = outputs - outputs.max(axis=-1, keepdims=True)
-            return shifted, (odds := xp.exp(shifted)), odds.sum(axis=-1, keepdims=True)
+            odds = xp.exp(shifted)
+            return _Odds(shifted, odds, odds.sum(axis=-1, keepdims=True))
         # NumPy's `max` and `sum` are slow along a short last axis.
-        shifted = outputs - np.take_along_axis(outputs, outputs.argmax(axis=-1)[..., None], -1)
-        return shifted, (odds := np.exp(shifted)), np.einsum("...k->...", odds)[..., None]
+        shifted = outputs - xp.take_along_axis(outputs, outputs.argmax(axis=-1)[..., None], -1)
+        odds = xp.exp(shifted)
+        return _Odds(shifted, odds, xp.einsum("...k->...", odds)[..., None])
 
-    def _log_shares(self, xp: Any, outputs: Any) -> Any:
+    def _log_shares(self, xp: ModuleType, outputs: Array) -> Array:
         shifted, _, total = self._odds(xp, outputs)
         return shifted - xp.log(total)
 
-    def _value(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
+    def _value(self, xp: ModuleType, outputs: Array, one_hot: Array) -> Array:
         terms = one_hot * self._log_shares(xp, outputs)
         return -np.einsum("...k->...", terms) if xp is np else -terms.sum(axis=-1)
 
-    def _derivative(self, xp: Any, outputs: Any, one_hot: Any) -> Any:
+    def _derivative(self, xp: ModuleType, outputs: Array, one_hot: Array) -> Array:
         _, odds, total = self._odds(xp, outputs)
         odds /= total
         odds -= one_hot
         return odds
 
-    def _root(self, xp: Any, outputs: Any, one_hot: Any, weights: Any) -> Root:
+    def _root(self, xp: ModuleType, outputs: Array, one_hot: Array, weights: Array) -> Root:
         """S = diag(√p) (I − √p √pᵀ), of rank K − 1.
 
         The duals that S reaches add up to zero, and it sees only differences of scores. That is the
@@ -118,12 +129,12 @@ class CrossEntropy(Loss):
         roots = xp.exp(self._log_shares(xp, outputs) / 2)
         scales = xp.sqrt(weights) * roots
 
-        def project(x: Any) -> Any:
+        def project(x: Array) -> Array:
             return x - roots * (roots * x).sum(axis=-1, keepdims=True)
 
         return Root(lambda x: scales * project(x), lambda x: project(scales * x))
 
-    def _conjugate(self, xp: Any, duals: Any, one_hot: Any) -> Any:
+    def _conjugate(self, xp: ModuleType, duals: Array, one_hot: Array) -> Array:
         rounding = 4 * self.num_classes * float(xp.finfo(duals.dtype).eps)
         entropy = entropy_term(xp, duals + one_hot).sum(axis=-1)
         return xp.where(xp.abs(duals.sum(axis=-1)) > rounding, xp.inf, entropy)
