@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, Tree
@@ -58,7 +59,8 @@ class Regularizer(JitArgument, abc.ABC):
         """The sum, where its `prox` is known: a `Separable` and a box, or ℓ1 and ridge."""
         if not isinstance(other, Regularizer):
             return NotImplemented
-        if (total := self._plus(other) or other._plus(self)) is not None:
+        total = self._plus(other) or other._plus(self)
+        if total is not None:
             return total
         raise ValueError(
             f"{type(self).__name__} and {type(other).__name__} apply to the same leaf, and the "
@@ -79,20 +81,20 @@ class Regularizer(JitArgument, abc.ABC):
 def as_floats(params: Tree) -> Tree:
     """A tree of floating-point JAX arrays."""
 
-    def convert(leaf: Any) -> jax.Array:
-        leaf = jnp.asarray(leaf)
-        if jnp.iscomplexobj(leaf):
+    def convert(leaf: ArrayLike) -> jax.Array:
+        array = jnp.asarray(leaf)
+        if jnp.iscomplexobj(array):
             raise TypeError("Regularizers take real arrays, but got a complex one.")
-        return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.astype(float)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
     return jax.tree.map(convert, params)
 
 
-def checked_step(step: Any) -> Scalar:
+def checked_step(step: ArrayLike) -> Scalar:
     return checks.scalar_in("step", step, checks.NONNEGATIVE)
 
 
-def scalar_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
+def scalar_like(name: str, setting: Scalar, array: jax.Array) -> jax.Array:
     """A setting that must be a scalar by the time it is used, which may be inside `vmap`."""
     if jnp.ndim(setting):
         raise ValueError(
@@ -102,18 +104,18 @@ def scalar_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
     return trees.cast_like(setting, array)
 
 
-def entrywise_like(name: str, setting: Any, array: jax.Array) -> jax.Array:
+def entrywise_like(name: str, setting: ArrayLike, array: jax.Array) -> jax.Array:
     """A setting that is a scalar or has one value for each entry of `array`."""
-    setting = trees.cast_like(setting, array)
+    cast = trees.cast_like(setting, array)
     try:
-        return jnp.broadcast_to(setting, array.shape) if setting.ndim else setting
+        return jnp.broadcast_to(cast, array.shape) if cast.ndim else cast
     except ValueError:
         raise ValueError(
-            f"`{name}` has shape {setting.shape}, which does not broadcast to {array.shape}."
+            f"`{name}` has shape {cast.shape}, which does not broadcast to {array.shape}."
         ) from None
 
 
-def indicator(violation: jax.Array, size: Any, eps: float) -> jax.Array:
+def indicator(violation: jax.Array, size: Scalar, eps: float) -> jax.Array:
     """0 where `violation` is a rounding error on a number of this `size`, else infinity."""
     outside = jnp.where(jnp.isnan(violation), violation, jnp.inf)
     return jnp.where(violation <= 16 * eps * size, 0, outside)
@@ -148,13 +150,15 @@ class Leafwise(Regularizer):
     def scaled_prox(self, params: Tree, steps: Tree) -> Tree:
         params = as_floats(params)
 
-        def point(leaf: jax.Array, step: Any) -> jax.Array:
+        def point(leaf: jax.Array, step: Scalar) -> jax.Array:
             prox = self._placed(type(self).leaf_prox, leaf, jax.typeof(leaf).sharding.spec)
             return prox(self, leaf, entrywise_like("step", step, leaf))
 
         return jax.tree.map(trees.cast_like, _map_leaves(point, params, steps), params)
 
-    def _placed(self, function: Any, leaf: jax.Array, result: Any) -> Any:
+    def _placed(
+        self, function: Callable[..., jax.Array], leaf: jax.Array, result: jax.P
+    ) -> Callable[..., jax.Array]:
         """Scans, gathers and factorizations refuse an explicit sharding, so XLA chooses one."""
         if isinstance(self, Separable) or not any(jax.typeof(leaf).sharding.spec):
             return function
@@ -168,7 +172,7 @@ class Leafwise(Regularizer):
 def _map_leaves(function: Callable[..., jax.Array], params: Tree, *rest: Tree) -> Tree:
     """Maps over leaves in working precision, and names the leaf in a complaint about its shape."""
 
-    def apply(path: Any, leaf: jax.Array, *others: Any) -> jax.Array:
+    def apply(path: jax.tree_util.KeyPath, leaf: jax.Array, *others: jax.Array) -> jax.Array:
         try:
             return function(trees.widen(leaf), *others)
         except ValueError as error:
@@ -235,7 +239,9 @@ class Joint(Regularizer):
             params, lambda leaves: list(map(entrywise_like, ["step"] * len(steps), steps, leaves))
         )
 
-    def _apply(self, params: Tree, steps_for: Callable[[list[jax.Array]], Any]) -> Tree:
+    def _apply(
+        self, params: Tree, steps_for: Callable[[list[jax.Array]], list[jax.Array] | jax.Array]
+    ) -> Tree:
         stored = jax.tree.leaves(as_floats(params))
         structure = trees.structure(params)
         if not stored:

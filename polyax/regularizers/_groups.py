@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyax._base import checks, numerics, trees
 from polyax.regularizers._base import Joint, Leafwise, Regularizer, scalar_like
@@ -23,7 +24,7 @@ def _shortened(norm: jax.Array, threshold: jax.Array) -> jax.Array:
 
 
 class L2(Joint):
-    def __init__(self, strength: Any) -> None:
+    def __init__(self, strength: ArrayLike) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
@@ -44,7 +45,7 @@ class L2(Joint):
 class GroupLasso(Leafwise):
     static = ("labels", "axis")
 
-    def __init__(self, strength: Any, groups: Sequence[Any] | None, axis: int) -> None:
+    def __init__(self, strength: ArrayLike, groups: Sequence[Any] | None, axis: int) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
         self.labels = None if groups is None else _number_labels(groups)
         self.axis = checks.whole_number("axis", axis, minimum=-64)
@@ -98,7 +99,7 @@ class GroupLasso(Leafwise):
         return _shrink(leaf, spread(norms), thresholds)
 
 
-def _is_label(label: Any) -> bool:
+def _is_label(label: ArrayLike) -> bool:
     return isinstance(label, int | str) or not np.ndim(label)
 
 
@@ -115,7 +116,9 @@ def _number_labels(groups: Sequence[Any]) -> tuple[int, ...]:
 
 
 class SparseGroupLasso(Leafwise):
-    def __init__(self, l1: Any, group: Any, groups: Sequence[Any] | None, axis: int) -> None:
+    def __init__(
+        self, l1: ArrayLike, group: ArrayLike, groups: Sequence[Any] | None, axis: int
+    ) -> None:
         self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
         self.group = GroupLasso(checks.array_in("group", group, checks.NONNEGATIVE), groups, axis)
 
@@ -127,7 +130,7 @@ class SparseGroupLasso(Leafwise):
         return self.group.leaf_prox(self.l1.leaf_prox(leaf, step), step)
 
 
-def l2(strength: Any) -> Regularizer:
+def l2(strength: ArrayLike) -> Regularizer:
     """`strength ‖x‖`, the Euclidean norm of all the leaves together, not squared.
 
     Example:
@@ -140,7 +143,7 @@ def l2(strength: Any) -> Regularizer:
 
 
 def group_lasso(
-    strength: Any, groups: Sequence[Any] | None = None, *, axis: int = 0
+    strength: ArrayLike, groups: Sequence[Any] | None = None, *, axis: int = 0
 ) -> Regularizer:
     """`strength Σ_G ‖x_G‖`, which sets whole groups to exactly zero.
 
@@ -163,7 +166,7 @@ def group_lasso(
 
 
 def sparse_group_lasso(
-    l1: Any, group: Any, groups: Sequence[Any] | None = None, *, axis: int = 0
+    l1: ArrayLike, group: ArrayLike, groups: Sequence[Any] | None = None, *, axis: int = 0
 ) -> Regularizer:
     """`l1 ‖x‖₁ + group Σ_G ‖x_G‖`, with the groups of `group_lasso`.
 

@@ -1,9 +1,8 @@
 """The nuclear norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from polyax._base import checks, numerics
 from polyax.regularizers._base import Leafwise, Regularizer, scalar_like
@@ -20,7 +19,9 @@ def _shrink_spectrum(tall: jax.Array, threshold: jax.Array) -> jax.Array:
 
 
 @_shrink_spectrum.defjvp
-def _shrink_spectrum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _shrink_spectrum_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     """The derivative by divided differences. That of the SVD fails at repeated singular values."""
     (tall, threshold) = primals
     (tangent, threshold_tangent) = tangents
@@ -43,7 +44,7 @@ def _shrink_spectrum_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Ar
 
 
 class NuclearNorm(Leafwise):
-    def __init__(self, strength: Any) -> None:
+    def __init__(self, strength: ArrayLike) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def _strength_for(self, leaf: jax.Array) -> jax.Array:
@@ -64,7 +65,7 @@ class NuclearNorm(Leafwise):
         return _shrink_spectrum(leaf, threshold)
 
 
-def nuclear_norm(strength: Any) -> Regularizer:
+def nuclear_norm(strength: ArrayLike) -> Regularizer:
     """`strength` times the sum of each leaf's singular values, which lowers its rank.
 
     Every leaf must be a matrix. It has no proximal operator under a preconditioner.

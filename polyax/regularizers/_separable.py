@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from polyax._base import checks, numerics, trees
 from polyax._base.aliases import Tree
@@ -20,7 +21,7 @@ def soft_threshold(array: jax.Array, threshold: jax.Array) -> jax.Array:
 
 
 class L1(Separable):
-    def __init__(self, strength: Any) -> None:
+    def __init__(self, strength: ArrayLike) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
@@ -34,7 +35,7 @@ class L1(Separable):
 
 
 class SquaredL2(Separable):
-    def __init__(self, strength: Any) -> None:
+    def __init__(self, strength: ArrayLike) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
 
     def leaf_value(self, leaf: jax.Array) -> jax.Array:
@@ -45,7 +46,7 @@ class SquaredL2(Separable):
 
 
 class ElasticNet(Separable):
-    def __init__(self, l1: Any, l2: Any) -> None:
+    def __init__(self, l1: ArrayLike, l2: ArrayLike) -> None:
         self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
         self.l2 = SquaredL2(checks.array_in("l2", l2, checks.NONNEGATIVE))
 
@@ -114,7 +115,7 @@ class Boxed(Separable):
         return self.box.leaf_prox(self.penalty.leaf_prox(leaf, step), step)
 
 
-def l1(strength: Any) -> Regularizer:
+def l1(strength: ArrayLike) -> Regularizer:
     """`strength ‖x‖₁`, which sets entries to exactly zero.
 
     Args:
@@ -128,7 +129,7 @@ def l1(strength: Any) -> Regularizer:
     return L1(strength)
 
 
-def squared_l2(strength: Any) -> Regularizer:
+def squared_l2(strength: ArrayLike) -> Regularizer:
     """`strength/2 ‖x‖²`. Unlike weight decay, it is not measured in the preconditioner's norm.
 
     Args:
@@ -137,7 +138,7 @@ def squared_l2(strength: Any) -> Regularizer:
     return SquaredL2(strength)
 
 
-def elastic_net(l1: Any, l2: Any) -> Regularizer:
+def elastic_net(l1: ArrayLike, l2: ArrayLike) -> Regularizer:
     """`l1 ‖x‖₁ + l2/2 ‖x‖²`, with strengths as in `l1` and `squared_l2`.
 
     Example:
@@ -149,7 +150,7 @@ def elastic_net(l1: Any, l2: Any) -> Regularizer:
     return ElasticNet(l1, l2)
 
 
-def box(lower: Any, upper: Any) -> Regularizer:
+def box(lower: ArrayLike, upper: ArrayLike) -> Regularizer:
     """The constraint `lower ≤ x ≤ upper` on every entry.
 
     Args:

@@ -4,10 +4,10 @@
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from polyax._base import checks, numerics
 from polyax.regularizers._base import Joint, Regularizer, indicator, scalar_like
@@ -30,7 +30,7 @@ def _largest(arrays: Arrays) -> jax.Array:
 
 
 class L2Ball(Joint):
-    def __init__(self, radius: Any) -> None:
+    def __init__(self, radius: ArrayLike) -> None:
         self.radius = checks.array_in("radius", radius, checks.POSITIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
@@ -50,7 +50,7 @@ class L2Ball(Joint):
 
 
 class Simplex(Joint):
-    def __init__(self, total: Any) -> None:
+    def __init__(self, total: ArrayLike) -> None:
         self.total = checks.array_in("total", total, checks.POSITIVE)
 
     def _value(self, leaves: Arrays, eps: float) -> jax.Array:
@@ -66,7 +66,9 @@ class Simplex(Joint):
         weights = _weights(leaves, steps)
         ratios = [z / t for z, t in zip(leaves, weights, strict=True)]
 
-        def raise_level(level: jax.Array, ratios: Arrays, weights: Arrays, total: Any) -> jax.Array:
+        def raise_level(
+            level: jax.Array, ratios: Arrays, weights: Arrays, total: jax.Array
+        ) -> jax.Array:
             active = [jnp.where(q > level, t, 0) for q, t in zip(ratios, weights, strict=True)]
             mass = add_all([t * q for q, t in zip(ratios, active, strict=True)])
             return (mass - total) / add_all(active)
@@ -95,7 +97,7 @@ class Simplex(Joint):
         return [correction * point for point in points]
 
 
-def l2_ball(radius: Any) -> Regularizer:
+def l2_ball(radius: ArrayLike) -> Regularizer:
     """The constraint `‖x‖ ≤ radius` on all the leaves together. The radius is positive.
 
     Example:
@@ -107,7 +109,7 @@ def l2_ball(radius: Any) -> Regularizer:
     return L2Ball(radius)
 
 
-def simplex(total: Any = 1.0) -> Regularizer:
+def simplex(total: ArrayLike = 1.0) -> Regularizer:
     """The constraint that the entries of all the leaves are at least 0 and add up to `total`.
 
     Example:

@@ -5,14 +5,31 @@ Dynamic programming finds where the solution jumps, in time linear in the length
 the jumps the solution is a shifted mean, and differentiating that gives the Jacobian.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from polyax._base import checks
 from polyax.regularizers._base import Leafwise, Regularizer, scalar_like
 from polyax.regularizers._separable import L1
+
+
+class _Queue(NamedTuple):
+    """The knots of a piecewise linear derivative, which lie from `first` to `last`."""
+
+    knots: jax.Array
+    first: jax.Array
+    last: jax.Array
+
+
+class _Walk(NamedTuple):
+    """The next knot, and the linear piece that leads to it."""
+
+    knot: jax.Array
+    slope: jax.Array
+    intercept: jax.Array
 
 
 def _jump_signs(signal: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -33,40 +50,44 @@ def _jump_signs(signal: jax.Array, threshold: jax.Array) -> jax.Array:
         start: jax.Array,
         stop: jax.Array,
         intercept: jax.Array,
-        level: Any,
+        level: jax.Array,
         side: int,
     ) -> tuple[jax.Array, jax.Array]:
         """Walks inwards from one end to where the derivative is `level`; returns the new knot."""
 
-        def outside(walk: tuple[jax.Array, ...]) -> jax.Array:
+        def outside(walk: _Walk) -> jax.Array:
             index, slope, intercept = walk
             return (index != stop) & (side * (slope * knots[index, 0] + intercept - level) <= 0)
 
-        def absorb(walk: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def absorb(walk: _Walk) -> _Walk:
             index, slope, intercept = walk
-            return index + side, slope + side * knots[index, 1], intercept + side * knots[index, 2]
+            return _Walk(
+                index + side, slope + side * knots[index, 1], intercept + side * knots[index, 2]
+            )
 
-        walk: tuple[jax.Array, ...] = (start, jnp.ones_like(intercept), intercept)
+        walk = _Walk(start, jnp.ones_like(intercept), intercept)
         index, slope, intercept = jax.lax.while_loop(outside, absorb, walk)
         knot = jnp.stack([(level - intercept) / slope, side * slope, side * (intercept - level)])
         return index - side, knot
 
-    def forward(carry: Any, entry: Any) -> tuple[Any, jax.Array]:
-        (knots, first, last) = carry
-        (value, clipped, level) = entry
+    def forward(queue: _Queue, entry: tuple[jax.Array, ...]) -> tuple[_Queue, jax.Array]:
+        knots, first, last = queue
+        value, clipped, level = entry
         first, low = clip_end(knots, first, last + 1, -clipped - value, -level, 1)
         last, high = clip_end(knots, last, first, clipped - value, level, -1)
         knots = knots.at[jnp.stack([first, last])].set(jnp.stack([low, high]))
-        return (knots, first, last), jnp.stack([low[0], high[0]])
+        return _Queue(knots, first, last), jnp.stack([low[0], high[0]])
 
     # The first entry has no neighbour before it, and the last one seeks the derivative's zero.
     thresholds = threshold * jnp.ones_like(signal)
     entries = (signal, thresholds.at[0].set(0), thresholds.at[-1].set(0))
     middle = jnp.full_like(signal, length, jnp.int32, shape=())
-    queue = (jnp.zeros_like(signal, shape=(2 * length + 1, 3)), middle + 1, middle)
+    queue = _Queue(jnp.zeros_like(signal, shape=(2 * length + 1, 3)), middle + 1, middle)
     lows, highs = jax.lax.scan(forward, queue, entries)[1].T
 
-    def backward(following: jax.Array, limits: Any) -> tuple[jax.Array, jax.Array]:
+    def backward(
+        following: jax.Array, limits: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         current = jnp.clip(following, *limits)
         return current, jnp.sign(following - current)
 
@@ -91,7 +112,7 @@ def _denoise(signal: jax.Array, threshold: jax.Array) -> jax.Array:
 class TotalVariation(Leafwise):
     static = ("axis",)
 
-    def __init__(self, strength: Any, axis: int) -> None:
+    def __init__(self, strength: ArrayLike, axis: int) -> None:
         self.strength = checks.array_in("strength", strength, checks.NONNEGATIVE)
         self.axis = checks.whole_number("axis", axis, minimum=-64)
 
@@ -114,7 +135,7 @@ class TotalVariation(Leafwise):
 
 
 class FusedLasso(Leafwise):
-    def __init__(self, l1: Any, tv: Any, axis: int) -> None:
+    def __init__(self, l1: ArrayLike, tv: ArrayLike, axis: int) -> None:
         self.l1 = L1(checks.array_in("l1", l1, checks.NONNEGATIVE))
         self.tv = TotalVariation(checks.array_in("tv", tv, checks.NONNEGATIVE), axis)
 
@@ -128,7 +149,7 @@ class FusedLasso(Leafwise):
         return self.l1.leaf_prox(self.tv.leaf_prox(leaf, self._uniform(step)), step)
 
 
-def total_variation(strength: Any, *, axis: int = 0) -> Regularizer:
+def total_variation(strength: ArrayLike, *, axis: int = 0) -> Regularizer:
     """`strength Σ |x[k + 1] − x[k]|` along `axis` of each leaf, which makes it piecewise constant.
 
     The proximal operator is exact and sequential along the axis. There is none under a
@@ -142,7 +163,7 @@ def total_variation(strength: Any, *, axis: int = 0) -> Regularizer:
     return TotalVariation(strength, axis)
 
 
-def fused_lasso(l1: Any, tv: Any, *, axis: int = 0) -> Regularizer:
+def fused_lasso(l1: ArrayLike, tv: ArrayLike, *, axis: int = 0) -> Regularizer:
     """`l1 ‖x‖₁` plus `total_variation(tv, axis=axis)`. Both strengths are scalars.
 
     Example:
