@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from polyax._base import checks, reductions, trees
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Tree
 from polyax._implicit.semismooth_newton import ImplicitStep, conjugate_gradients
 from polyax.losses import Loss
 from polyax.losses._base import Root
@@ -19,7 +19,12 @@ class Batch:
     """A batch's model, targets and weights. Its loss is the weighted mean over the first axis."""
 
     def __init__(
-        self, loss: Loss, model_fn: Callable[[Tree], Any], params: Tree, targets: Any, weights: Any
+        self,
+        loss: Loss,
+        model_fn: Callable[[Tree], jax.Array],
+        params: Tree,
+        targets: Any,
+        weights: Any,
     ) -> None:
         self.loss = loss
         self.targets = jnp.asarray(targets)
@@ -53,9 +58,9 @@ class Batch:
         return backward(self.weights * self.loss.derivative(outputs, self.targets))[0]
 
 
-class ModelStep(ImplicitStep):
+class ModelStep(ImplicitStep[jax.Array]):
     def __init__(
-        self, batch: Batch, params: Tree, prox: Callable[[Tree, Any], Tree], rate: jax.Array
+        self, batch: Batch, params: Tree, prox: Callable[[Tree, Scalar], Tree], rate: jax.Array
     ) -> None:
         start = trees.widened(params)
         super().__init__(batch.loss, start, batch.outputs, batch.targets, batch.weights)
@@ -92,10 +97,10 @@ class ModelStep(ImplicitStep):
         return conjugate_gradients(times, target, self.dot, tolerance=1e-3, max_iterations=limit)
 
 
-def masked_prox(regularizer: Regularizer | None, chosen: Tree) -> Callable[[Tree, Any], Tree]:
+def masked_prox(regularizer: Regularizer | None, chosen: Tree) -> Callable[[Tree, Scalar], Tree]:
     """The proximal operator of a regularizer that sees only the `chosen` leaves."""
 
-    def prox(point: Tree, step: Any) -> Tree:
+    def prox(point: Tree, step: Scalar) -> Tree:
         if regularizer is None:
             return point
         seen = jax.tree.map(lambda keep, x: x if keep else None, chosen, point)

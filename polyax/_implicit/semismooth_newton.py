@@ -18,21 +18,21 @@ The code runs on JAX and on NumPy arrays alike; see `control_flow`.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import numpy as np
 
 from polyax._base import control_flow
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Tree
 from polyax.losses import Loss
-from polyax.losses._base import Root, hessian_root, like
+from polyax.losses._base import Array, Root, hessian_root, like
 
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_STEP = 2.0**-60
 
 
-class ImplicitStep(abc.ABC):
+class ImplicitStep(abc.ABC, Generic[Array]):
     """One step's data, and the linear algebra that `solve` needs.
 
     Attributes:
@@ -41,19 +41,21 @@ class ImplicitStep(abc.ABC):
         weights: Each output's share of the loss; they broadcast to the outputs.
     """
 
-    def __init__(self, loss: Loss, start: Tree, outputs: Any, targets: Any, weights: Any) -> None:
+    def __init__(
+        self, loss: Loss, start: Tree, outputs: Array, targets: Array, weights: Array
+    ) -> None:
         self.loss = loss
         self.start = start
-        self.outputs = outputs
-        self.targets = targets
-        self.weights = weights
+        self.outputs: Array = outputs
+        self.targets: Array = targets
+        self.weights: Array = weights
 
     @abc.abstractmethod
-    def forward(self, direction: Tree) -> Any:
+    def forward(self, direction: Tree) -> Array:
         """J direction."""
 
     @abc.abstractmethod
-    def backward(self, duals: Any) -> Tree:
+    def backward(self, duals: Array) -> Tree:
         """Jᵀ duals."""
 
     @abc.abstractmethod
@@ -68,15 +70,15 @@ class ImplicitStep(abc.ABC):
     def dot(self, left: Tree, right: Tree) -> Any:
         """The inner product of two trees."""
 
-    def row_dot(self, left: Any, right: Any) -> Any:
+    def row_dot(self, left: Array, right: Array) -> Any:
         """The inner product of two arrays of outputs."""
         return self.dot(left, right)
 
     @abc.abstractmethod
-    def newton_direction(self, point: Tree, root: Root, target: Any) -> Any:
+    def newton_direction(self, point: Tree, root: Root, target: Array) -> Array:
         """Solves `(I + SᵀJ U T JᵀS) p = target`, with U the Jacobian of `prox` at `point`."""
 
-    def derivative(self, change: Any) -> Any:
+    def derivative(self, change: Array) -> Array:
         """∇ℓ at the outputs `c + change`, with the term that makes a weakly convex ℓ convex."""
         slope = self.loss.derivative(self.outputs + change, self.targets)
         return self.weights * (slope + like(self.loss.weak_convexity, change) * change)
@@ -88,44 +90,67 @@ class Outcome(NamedTuple):
     converged: Any
 
 
-class _Iterate(NamedTuple):
+class _Iterate(NamedTuple, Generic[Array]):
     base: Tree
-    base_change: Any  # J (base − x)
-    multiplier: Any  # p
+    base_change: Array  # J (base − x)
+    multiplier: Array  # p
     argument: Tree  # x − T(Jᵀξ + v)
     point: Tree  # its prox
-    change: Any  # J (point − x)
-    iterations: Any
-    converged: Any
+    change: Array  # J (point − x)
+    iterations: Array
+    converged: Array
 
 
-def _add(tree: Tree, factor: Any, other: Tree) -> Tree:
-    def add(a: Any, b: Any) -> Any:
-        return a + (factor.astype(b.dtype) if isinstance(factor, jax.Array) else factor) * b
+class _Search(NamedTuple):
+    """The length of a step, and the slopes at its end and at its middle."""
+
+    length: Scalar
+    far_slope: Scalar
+    near_slope: Scalar
+
+
+class _Conjugate(NamedTuple, Generic[Array]):
+    """The state of conjugate gradients. `size` is the residual's, in the preconditioner's norm."""
+
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Scalar
+    iterations: int
+
+
+def _add(tree: Tree, factor: Scalar, other: Tree) -> Tree:
+    """`tree + factor other`, in the precision of the trees."""
+
+    def add(leaf: Array, term: Array) -> Array | jax.Array:
+        multiple = factor.astype(term.dtype) if isinstance(factor, jax.Array) else factor
+        return leaf + multiple * term
 
     return jax.tree.map(add, tree, other)
 
 
-def _armijo(slope: Callable[[Any], Any], at_zero: Any) -> Any:
+def _armijo(slope: Callable[[Scalar], Scalar], at_zero: Scalar) -> Scalar:
     """The first of 1, 1/2, 1/4, ... at which a convex function has fallen enough.
 
     The fall over [0, t] is bounded through the slopes at t/2 and t. Unlike a difference of two
     values, they keep their digits near the solution.
     """
 
-    def too_long(carry: tuple[Any, Any, Any]) -> Any:
-        length, far, near = carry
-        return (far + near > 2 * _SUFFICIENT_DECREASE * at_zero) & (length > _SHORTEST_STEP)
+    def too_long(search: _Search) -> bool | jax.Array:
+        falls_too_little = search.far_slope + search.near_slope > 2 * _SUFFICIENT_DECREASE * at_zero
+        return falls_too_little & (search.length > _SHORTEST_STEP)
 
-    def halve(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        length, _, near = carry
-        return length / 2, near, slope(length / 4)
+    def halve(search: _Search) -> _Search:
+        return _Search(search.length / 2, search.near_slope, slope(search.length / 4))
 
-    one = 0 * at_zero + 1
-    return control_flow.while_loop(too_long, halve, (one, slope(one), slope(one / 2)))[0]
+    one = 0 * at_zero + 1  # of the slopes' type, which the loop must keep
+    start = _Search(one, slope(one), slope(one / 2))
+    return control_flow.while_loop(too_long, halve, start).length
 
 
-def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: Any) -> Outcome:
+def solve(
+    step: ImplicitStep, gradient: Tree, tolerance: Scalar, max_iterations: int | jax.Array
+) -> Outcome:
     """Takes the implicit step.
 
     Args:
@@ -148,7 +173,7 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         change = step.forward(_add(point, -1.0, step.start))
         return {"argument": argument, "point": point, "change": change}
 
-    def improve_dual(now: _Iterate, root: Root) -> tuple[_Iterate, Any]:
+    def improve_dual(now: _Iterate, root: Root) -> tuple[_Iterate, jax.Array]:
         residual = now.multiplier - root.transposed_times(now.change - now.base_change)
         direction = step.newton_direction(now.argument, root, -residual)
         pull = step.backward(root.times(direction))
@@ -156,21 +181,20 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
         first = row_dot(direction, residual)
         second = row_dot(direction, direction)
 
-        def slope(length: Any) -> Any:
+        def slope(length: Scalar) -> Scalar:
             moved = _add(step.prox(_add(now.argument, -length, push)), -1.0, now.point)
             return first + length * second - dot(pull, moved)
 
         negligible = dot(pull, push) <= rounding * size(now.argument)
         length = control_flow.cond(negligible, lambda: 0 * first + 1, lambda: _armijo(slope, first))
         multiplier = _add(now.multiplier, length, direction)
-        return now._replace(
-            multiplier=multiplier, **at(_add(now.argument, -length, push))
-        ), negligible
+        argument = _add(now.argument, -length, push)
+        return now._replace(multiplier=multiplier, **at(argument)), negligible
 
-    def move_base(now: _Iterate, duals: Any, distance: Any) -> _Iterate:
+    def move_base(now: _Iterate, duals: np.ndarray | jax.Array, distance: Scalar) -> _Iterate:
         shift = now.change - now.base_change
 
-        def slope(length: Any) -> Any:  # φ is convex, and its subgradient at `point` is known
+        def slope(length: Scalar) -> Scalar:  # φ is convex, and its subgradient at `point` is known
             mismatch = step.derivative(_add(now.base_change, length, shift)) - duals
             return row_dot(mismatch, shift) - (1 - length) * distance
 
@@ -201,15 +225,17 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
 
         mismatch = step.derivative(now.change) - duals
         blur = root.times(root.transposed_times(step.outputs))
-        exact = (
-            row_dot(mismatch, mismatch) <= rounding * (row_dot(duals, duals) + row_dot(blur, blur))
-        ) | (ready & (distance <= rounding * size(now.argument)))
+        # The step is done if the duals, or the point, are right but for rounding.
+        noise = rounding * (row_dot(duals, duals) + row_dot(blur, blur))
+        duals_match = row_dot(mismatch, mismatch) <= noise
+        at_rest = ready & (distance <= rounding * size(now.argument))
+        exact = duals_match | at_rest
         now = now._replace(iterations=now.iterations + 1, converged=exact)
         return control_flow.cond(
             ready & ~exact, lambda: move_base(now, duals, distance), lambda: now
         )
 
-    def going(now: _Iterate) -> Any:
+    def going(now: _Iterate) -> bool | jax.Array:
         sound = xp.isfinite(size(now.argument))
         return sound & ~now.converged & (now.iterations < max_iterations)
 
@@ -224,31 +250,38 @@ def solve(step: ImplicitStep, gradient: Tree, tolerance: Any, max_iterations: An
 
 
 def conjugate_gradients(
-    times: Callable[[Any], Any],
-    target: Any,
-    dot: Callable[[Any, Any], Any],
+    times: Callable[[Array], Array],
+    target: Array,
+    dot: Callable[[Array, Array], Scalar],
     *,
     tolerance: float,
     max_iterations: int,
-    diagonal: Any = 1.0,
-) -> Any:
+    diagonal: Array | float = 1.0,
+) -> Array:
     """Solves `times(x) = target` to a relative tolerance, with a diagonal preconditioner.
 
     The solvers of JAX and SciPy each serve one array library, and neither sums over `shard_map`.
     """
     enough = tolerance**2 * dot(target, target / diagonal)
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        solution, residual, direction, size, count = carry
-        image = times(direction)
-        length = size / dot(direction, image)
-        residual = _add(residual, -length, image)
-        scaled = residual / diagonal
-        new_size = dot(residual, scaled)
-        following = _add(scaled, new_size / size, direction)
-        return _add(solution, length, direction), residual, following, new_size, count + 1
+    def going(state: _Conjugate) -> bool | jax.Array:
+        return (state.size > enough) & (state.iterations < max_iterations)
 
-    start = (0 * target, target, target / diagonal, dot(target, target / diagonal), 0)
-    return control_flow.while_loop(
-        lambda c: (c[3] > enough) & (c[4] < max_iterations), iterate, start
-    )[0]
+    def iterate(state: _Conjugate) -> _Conjugate:
+        image = times(state.direction)
+        length = state.size / dot(state.direction, image)
+        residual = _add(state.residual, -length, image)
+        scaled = residual / diagonal
+        size = dot(residual, scaled)
+        direction = _add(scaled, size / state.size, state.direction)
+        solution = _add(state.solution, length, state.direction)
+        return _Conjugate(solution, residual, direction, size, state.iterations + 1)
+
+    start = _Conjugate(
+        solution=0 * target,
+        residual=target,
+        direction=target / diagonal,
+        size=dot(target, target / diagonal),
+        iterations=0,
+    )
+    return control_flow.while_loop(going, iterate, start).solution
