@@ -100,7 +100,7 @@ def bs_svrg(
             phase, chosen, random_keys.start(seed), trees.copy(params), anchor, trees.copy(params)
         )
 
-    def draw(key: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    def draw(key: jax.Array, dtype: jax.typing.DTypeLike) -> tuple[jax.Array, jax.Array]:
         """Inverts the distribution function of the steps from the chosen one to the last."""
         key, uniform = random_keys.uniform(key, (), dtype)
         growth = 2 * jnp.log1p(jnp.asarray(mu / constants.stiffness, dtype))

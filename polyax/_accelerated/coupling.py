@@ -1,19 +1,19 @@
 """The coupling and the mirror step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from polyax._base import trees
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Tree
 from polyax._stages.variance import Snapshot
 
 
 class Rates(NamedTuple):
     """The constants of a step: Zhou's α, μ, τ_x and τ_z."""
 
-    stiffness: Any
-    strong_convexity: Any
-    share: Any
-    descent: Any
+    stiffness: Scalar
+    strong_convexity: Scalar
+    share: Scalar
+    descent: Scalar
 
     def couple(self, leader: Tree, anchor: Snapshot, own: Tree | None = None) -> Tree:
         """`τ_x z + (1 − τ_x) x̃ + τ_z (μ (x̃ − z) − ∇f(x̃))`. BS-SAGA puts its `own` x̃ first."""

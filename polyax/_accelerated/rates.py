@@ -12,9 +12,12 @@ import jax.numpy as jnp
 
 from polyax._accelerated.coupling import Rates
 from polyax._base import checks, control_flow, numerics
+from polyax._base.aliases import Scalar
 
 
-def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tuple[Any, Any]:
+def check_constants(
+    smoothness: Scalar, strong_convexity: Scalar, instead: str
+) -> tuple[Scalar, Scalar]:
     """L and μ with 0 < μ ≤ L. `instead` names a method for μ = 0."""
     smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
     mu = checks.scalar_in("strong_convexity", strong_convexity, checks.NONNEGATIVE)
@@ -32,18 +35,19 @@ def check_constants(smoothness: Any, strong_convexity: Any, instead: str) -> tup
     return smoothness, mu
 
 
-def as_float(count: Any) -> Any:
+def as_float(count: Any) -> Scalar:
     return count.astype(float) if checks.is_traced(count) else float(count)
 
 
-def _positive_root(increasing: Callable[[Any], Any], *inputs: Any) -> Any:
+def _positive_root(increasing: Callable[[Scalar], Scalar], *inputs: Scalar) -> Scalar:
+    """By bisection on its logarithm. It is traced if one of the `inputs` is."""
     xp = control_flow.namespace(inputs)
     zero = xp.asarray(0.0 * sum(inputs))
     root = xp.exp(control_flow.bisect(lambda log: increasing(xp.exp(log)), zero - 30, zero + 60))
     return root if xp is jnp else float(root)
 
 
-def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
+def balanced(smoothness: Scalar, mu: Scalar, steps: Scalar, share: Scalar) -> Rates:
     """τ_x = (α + μ) / (α + L), with the α for which `(1 + μ/α)^(2 steps) (1 − share τ_x) = 1`.
 
     This is Proposition 2.3 for a share of 1, and Theorem A.3.1 and Proposition 8.1 for one step.
@@ -51,14 +55,14 @@ def balanced(smoothness: Any, mu: Any, steps: Any, share: Any) -> Rates:
     xp = control_flow.namespace(smoothness, mu, steps, share)
     kappa = smoothness / mu
 
-    def excess(ratio: Any) -> Any:  # ratio = α / μ
+    def excess(ratio: Scalar) -> Scalar:  # ratio = α / μ
         return share * (ratio + 1) / (ratio + kappa) + xp.expm1(-2 * steps * xp.log1p(1 / ratio))
 
     alpha = mu * _positive_root(excess, kappa, steps, share)
     return Rates(alpha, mu, (alpha + mu) / (alpha + smoothness), 1 / (alpha + smoothness))
 
 
-def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
+def bs_svrg(smoothness: Scalar, mu: Scalar, period: Scalar, setting: str) -> Rates:
     """Propositions 2.1 to 2.3, with `τ_z = τ_x / μ − α (1 − τ_x) / (μ (L − μ))` simplified."""
     period = as_float(period)
     kappa = smoothness / mu
@@ -66,7 +70,8 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
         return balanced(smoothness, mu, period, 1.0)
     xp = control_flow.namespace(kappa, period)
     if setting == "well_conditioned":
-        if not checks.is_traced(fits := period > 0.75 * kappa) and not fits:
+        fits = period > 0.75 * kappa
+        if not checks.is_traced(fits) and not fits:
             raise ValueError(
                 f'The setting "well_conditioned" needs a `period` above 3κ/4 = {0.75 * kappa:g}. '
                 'Use "numerical" or "analytic".'
@@ -74,25 +79,37 @@ def bs_svrg(smoothness: Any, mu: Any, period: Any, setting: str) -> Rates:
         smoothness = xp.where(fits, smoothness, xp.nan)
     spread = xp.where(kappa > 1, smoothness - mu, xp.inf)  # at κ = 1, τ_z multiplies zero
 
-    c = 2 + math.sqrt(3)
-    root = (c * period * kappa) ** 0.5
+    # The ill-conditioned case.
+    constant = 2 + math.sqrt(3)
+    root = (constant * period * kappa) ** 0.5
     total = root + kappa - 1
-    slack = root / (c * kappa)
-    ill = mu * (root - 1), (root - slack) / total, (kappa - 1 - slack * (total - 1)) / total
+    slack = root / (constant * kappa)
+    ill_alpha = mu * (root - 1)
+    ill_share = (root - slack) / total
+    ill_descent = (kappa - 1 - slack * (total - 1)) / total
+
+    # The well-conditioned case.
     base = 3 * kappa / (5 * kappa - 2)
     slack = 1 / (6 * period)
-    well = 1.5 * smoothness - mu, (1 - slack) * base, 1 - base * (1 + slack * (2.5 * kappa - 2))
+    well_alpha = 1.5 * smoothness - mu
+    well_share = (1 - slack) * base
+    well_descent = 1 - base * (1 + slack * (2.5 * kappa - 2))
+
     ill_conditioned = (setting == "analytic") & (period <= 0.75 * kappa)
-    alpha, share, descent = (
-        xp.where(ill_conditioned, *pair) for pair in zip(ill, well, strict=True)
-    )
+    alpha = xp.where(ill_conditioned, ill_alpha, well_alpha)
+    share = xp.where(ill_conditioned, ill_share, well_share)
+    descent = xp.where(ill_conditioned, ill_descent, well_descent)
     return Rates(alpha, mu, share, descent / spread)
 
 
-def bs_point_saga(smoothness: Any, mu: Any, count: int) -> Any:
+def bs_point_saga(smoothness: Scalar, mu: Scalar, count: int) -> Scalar:
     """The α of Theorem 3, from its cubic divided by (α/μ)³."""
     kappa = smoothness / mu
-    a = 4.0 * count - 6
-    b = count * (2 * kappa + 4) - 6
-    c = count * (kappa + 1) - 2
-    return mu * _positive_root(lambda r: 2 - (a + (b + c / r) / r) / r, kappa)
+    quadratic = 4.0 * count - 6
+    linear = count * (2 * kappa + 4) - 6
+    constant = count * (kappa + 1) - 2
+
+    def cubic(ratio: Scalar) -> Scalar:  # ratio = α / μ
+        return 2 - (quadratic + (linear + constant / ratio) / ratio) / ratio
+
+    return mu * _positive_root(cubic, kappa)

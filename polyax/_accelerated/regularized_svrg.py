@@ -18,7 +18,7 @@ class _Round(NamedTuple):
     """δ and the α that goes with it, and how many steps the round has left."""
 
     strength: jax.Array
-    stiffness: jax.Array
+    stiffness: Scalar
     remaining: jax.Array
 
 

@@ -5,7 +5,7 @@ All are `v ← a v + b g`, then `x ← x − (g + c v) / L`, with coefficients t
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,17 @@ import optax
 from polyax._base import checks, trees
 from polyax._base.aliases import Scalar, Transformation, Tree
 
-# Maps the numbers of steps done and left, as floats, to a, b and c.
-_Coefficients = Callable[[jax.Array, jax.Array], tuple[Any, Any, Any]]
+
+class _Weights(NamedTuple):
+    """The momentum m becomes `decay m + gain g`, and the step is `−(g + lead m) / L`."""
+
+    decay: Scalar
+    gain: Scalar
+    lead: Scalar
+
+
+# Maps the numbers of steps done and left, as floats, to the weights of a step.
+_Coefficients = Callable[[jax.Array, jax.Array], _Weights]
 
 
 class SmallGradientState(NamedTuple):
@@ -24,7 +33,9 @@ class SmallGradientState(NamedTuple):
     momentum: Tree
 
 
-def _method(smoothness: Scalar, num_steps: Any, coefficients: _Coefficients) -> Transformation:
+def _method(
+    smoothness: Scalar, num_steps: int | jax.Array, coefficients: _Coefficients
+) -> Transformation:
     smoothness = checks.scalar_in("smoothness", smoothness, checks.POSITIVE)
 
     def init(params: Tree) -> SmallGradientState:
@@ -32,14 +43,16 @@ def _method(smoothness: Scalar, num_steps: Any, coefficients: _Coefficients) -> 
         return SmallGradientState(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(
-        updates: Tree, state: SmallGradientState, params: Tree = None, **_: Any
+        updates: Tree, state: SmallGradientState, params: Tree = None, **_: object
     ) -> tuple[Tree, SmallGradientState]:
         trees.check_same_shapes(updates, state.momentum, "the initial params")
         dtype = trees.working_dtype(state.momentum)
         left = num_steps - state.steps
-        a, b, c = coefficients(state.steps.astype(dtype), jnp.maximum(left, 1).astype(dtype))
-        momentum = trees.combine((a, state.momentum), (b, updates))
-        moves = trees.combine((-1 / smoothness, trees.combine((c, momentum), (1.0, updates))))
+        decay, gain, lead = coefficients(
+            state.steps.astype(dtype), jnp.maximum(left, 1).astype(dtype)
+        )
+        momentum = trees.combine((decay, state.momentum), (gain, updates))
+        moves = trees.combine((-1 / smoothness, trees.combine((lead, momentum), (1.0, updates))))
         moves = jax.tree.map(trees.cast_like, moves, updates if params is None else params)
         moved = moves, SmallGradientState(state.steps + 1, momentum)
         return trees.select(left > 0, moved, (jax.tree.map(trees.no_update, moves), state))
@@ -78,11 +91,13 @@ def ogm_g(smoothness: Scalar, num_steps: int) -> Transformation:
     for left in range(num_steps):
         thetas[left + 1] = 0.5 + math.sqrt(0.25 + thetas[left] ** 2)
 
-    def coefficients(done: jax.Array, left: jax.Array) -> tuple[Any, Any, Any]:
+    def coefficients(done: jax.Array, left: jax.Array) -> _Weights:
         following, now = jax.lax.dynamic_slice_in_dim(
             trees.cast_like(thetas, left), left.astype(jnp.int32) - 1, 2
         )
-        return 1.0, 1 / (now * following**2), (2 * following - 1) * following**2
+        return _Weights(
+            decay=1.0, gain=1 / (now * following**2), lead=(2 * following - 1) * following**2
+        )
 
     return _method(smoothness, num_steps, coefficients)
 
@@ -117,15 +132,23 @@ def m_ogm_g(smoothness: Scalar, num_steps: int, *, nag_steps: int = 0) -> Transf
     """
     num_steps = checks.count_in("num_steps", num_steps)
     nag_steps = checks.count_in("nag_steps", nag_steps, minimum=0)
-    if not checks.is_traced(excess := nag_steps - num_steps) and excess > 0:
+    excess = nag_steps - num_steps
+    if not checks.is_traced(excess) and excess > 0:
         raise ValueError(f"`nag_steps` ({nag_steps}) exceeds `num_steps` ({num_steps}).")
 
-    def coefficients(done: jax.Array, left: jax.Array) -> tuple[Any, Any, Any]:
+    def coefficients(done: jax.Array, left: jax.Array) -> _Weights:
         switch = trees.cast_like(nag_steps, done)
         # Nesterov's last step has no momentum, so that it ends on the point of its guarantee.
-        nesterov = (done - 1) / (done + 2), 1.0, jnp.where(done + 1 < switch, done / (done + 3), 0)
-        weight = 12 / ((left + 1) * (left + 2) * (left + 3))
-        own = (done > switch).astype(done.dtype), weight, left * (left + 1) * (left + 2) / 6
+        nesterov = _Weights(
+            decay=(done - 1) / (done + 2),
+            gain=1.0,
+            lead=jnp.where(done + 1 < switch, done / (done + 3), 0),
+        )
+        own = _Weights(
+            decay=(done > switch).astype(done.dtype),
+            gain=12 / ((left + 1) * (left + 2) * (left + 3)),
+            lead=left * (left + 1) * (left + 2) / 6,
+        )
         return trees.select(done < switch, nesterov, own)
 
     return _method(smoothness, num_steps, coefficients)

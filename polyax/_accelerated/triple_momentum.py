@@ -1,6 +1,6 @@
 """G-TM, and the two classical methods that are settings of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def _method(smoothness: Scalar, strong_convexity: Scalar, setting: str) -> Trans
         return TripleMomentumState(jnp.array(setting != "g_tm"), trees.copy(params))
 
     def update(
-        updates: Tree, state: TripleMomentumState, params: Tree = None, **_: Any
+        updates: Tree, state: TripleMomentumState, params: Tree = None, **_: object
     ) -> tuple[Tree, TripleMomentumState]:
         trees.check_same_shapes(updates, checks.required("params", params, f"`{setting}`"))
         leader = constants.mirror(state.leader, params, updates)
