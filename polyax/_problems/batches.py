@@ -45,14 +45,14 @@ class Batches(JitArgument, abc.ABC):
     weights: Any
 
     @abc.abstractmethod
-    def value(self, point: Tree, index: jax.Array) -> jax.Array:
+    def value(self, point: Tree, index: int | jax.Array) -> jax.Array:
         """One batch's loss."""
 
     @abc.abstractmethod
     def gradient(self, point: Tree) -> Tree:
         """The gradient of the mean of all the batches."""
 
-    def arguments(self, index: jax.Array) -> dict[str, Any]:
+    def arguments(self, index: int | jax.Array) -> dict[str, Any]:
         """The arguments of `update` that only some problems have."""
         return {}
 
@@ -89,7 +89,7 @@ class LinearBatches(Batches):
         losses = self.loss.value(outputs, targets)
         return jnp.sum(along_rows(weights, losses) * losses)
 
-    def value(self, point: Tree, index: jax.Array) -> jax.Array:
+    def value(self, point: Tree, index: int | jax.Array) -> jax.Array:
         rows = self.rows[index]
         return self._mean(self._model(rows)(point), self.targets[rows], self.weights[index])
 
@@ -97,7 +97,7 @@ class LinearBatches(Batches):
         model = self._model(None)
         return jax.grad(lambda x: self._mean(model(x), self.targets, self.shares))(point)
 
-    def arguments(self, index: jax.Array) -> dict[str, Any]:
+    def arguments(self, index: int | jax.Array) -> dict[str, Any]:
         rows = self.rows[index]
         weights = rows.size * self.weights[index]
         return {
@@ -106,7 +106,7 @@ class LinearBatches(Batches):
             "sample_weight": weights,
         }
 
-    def prox(self, point: jax.Array, step: Scalar, index: jax.Array) -> jax.Array:
+    def prox(self, point: jax.Array, step: Scalar, index: int | jax.Array) -> jax.Array:
         """The proximal operator of a batch of one row, which moves the point along that row."""
         if self.rows.shape[1] != 1:
             raise ValueError("`solve` has a `prox_fn` for `batch_size=1` only.")

@@ -55,7 +55,7 @@ class FunctionBatches(Batches):
         losses = jax.vmap(lambda single: jnp.reshape(self.loss_fn(point, single), ()))(singles)
         return jnp.sum(weights * losses)
 
-    def value(self, point: Tree, index: jax.Array) -> jax.Array:
+    def value(self, point: Tree, index: int | jax.Array) -> jax.Array:
         return self._mean(point, self.rows[index], self.weights[index])
 
     def value_and_gradient(self, point: Tree) -> tuple[jax.Array, Tree]:

@@ -3,7 +3,8 @@
 import difflib
 import functools
 from collections.abc import Callable
-from typing import Any
+
+import optax
 
 from polyax._problems.linear import LinearObjective
 from polyax._problems.problem import Evaluation, Objective
@@ -41,7 +42,9 @@ METHODS: dict[str, Method] = {
 ON_THE_HOST = ("auto", "snspp", "ss_acc_svrg", "as_acc_svrg")
 
 
-def find(method: Any, threads: int, problem: Objective) -> tuple[str, Method]:
+def find(
+    method: str | optax.GradientTransformation, threads: int, problem: Objective
+) -> tuple[str, Method]:
     if isinstance(method, str):
         if method not in METHODS:
             near = difflib.get_close_matches(method.lower(), METHODS, 1)

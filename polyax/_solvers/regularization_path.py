@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 import numpy as np
+import optax
 
 from polyax._base import checks
 from polyax._base.progress_bar import ProgressBar
@@ -35,7 +36,8 @@ def zeroing_strength(problem: LinearObjective, threads: int = 1) -> tuple[float,
     Under a box without zero, that is where the coefficients reach its nearest corner. The strength
     is 0 or infinite if there is none.
     """
-    now = start_at(problem, origin := problem.evaluate(problem.origin))
+    origin = problem.evaluate(problem.origin)
+    now = start_at(problem, origin)
     free = problem.penalty.flat(now.point, -now.gradient).any()
     strength = max(problem.penalty.gauge(sign * now.gradient) for sign in (1, -1))
     if (free or problem.losses.kinked or problem.entrywise is None) and 0 < strength < math.inf:
@@ -63,7 +65,7 @@ def solve_path(
     strengths: Any = None,
     *,
     count: int = 100,
-    method: Any = "auto",
+    method: str | optax.GradientTransformation = "auto",
     tol: float | None = None,
     max_epochs: int = 1000,
     threads: int = 1,
@@ -127,7 +129,8 @@ def solve_path(
         try:
             with ProgressBar("path", strengths.size, progress) as bar:
                 for i in np.argsort(-strengths, kind="stable"):
-                    scaled = base.times(strength := float(strengths[i]))
+                    strength = float(strengths[i])
+                    scaled = base.times(strength)
                     ends = _restated(scaled, origin), _restated(scaled, now)
                     solution, now = solver.run(scaled, *ends, time.perf_counter())
                     found[i] = dataclasses.replace(solution, strength=strength)
@@ -135,6 +138,7 @@ def solve_path(
         except KeyboardInterrupt as interrupt:
             vars(interrupt)["solutions"] = [found[i] for i in sorted(found)]
             raise
-    if failed := [solution for solution in found.values() if not solution.converged]:
+    failed = [solution for solution in found.values() if not solution.converged]
+    if failed:
         solver.warn(failed[0], f" at {len(failed)} strengths from {failed[0].strength:.3g} down")
     return [found[i] for i in sorted(found)]

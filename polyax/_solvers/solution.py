@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyax._base.aliases import Tree
 from polyax._problems import inputs
@@ -75,7 +76,7 @@ class Solution:
     _link: str | None = "identity"
     feature_names: tuple[Any, ...] | None = None
 
-    def predict(self, features: Any, *, offset: Any = None) -> np.ndarray:
+    def predict(self, features: Any, *, offset: ArrayLike | None = None) -> np.ndarray:
         """A linear model's labels, its outputs, or under the Poisson loss their exponential.
 
         `offset` is that of these rows, as in `linear_problem`. A frame must have the columns that
@@ -92,14 +93,16 @@ class Solution:
                 f"`features` has {matrix.shape[1]} columns, but the model has {len(self.params)}."
             )
         outputs = matrix @ self.params + self.intercept
-        outputs = outputs if offset is None else outputs + inputs.offset_of(offset, outputs.shape)
+        if offset is not None:
+            outputs = outputs + inputs.offset_of(offset, outputs.shape)
         if self.classes is not None:
             return self.classes[outputs.argmax(axis=1) if outputs.ndim > 1 else 1 * (outputs > 0)]
         return np.exp(outputs) if self._link == "log" else outputs
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.params)
-        used, size = (sum(map(count, leaves)) for count in (np.count_nonzero, np.size))
+        used = sum(map(np.count_nonzero, leaves))
+        size = sum(map(np.size, leaves))
         outcome = "converged" if self.converged else "did NOT converge"
         parts = [
             f'"{self.method}" {outcome} in {self.epochs} epochs',

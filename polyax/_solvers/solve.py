@@ -61,7 +61,7 @@ class Solver:
     def __init__(
         self,
         problem: Objective,
-        method: Any,
+        method: str | optax.GradientTransformation,
         tol: float | None,
         max_epochs: int,
         learning_rate: float | None,
@@ -69,7 +69,8 @@ class Solver:
         seed: int,
         threads: int,
     ) -> None:
-        tol = (1e-8 if problem.dtype == np.float64 else 1e-4) if tol is None else tol
+        if tol is None:
+            tol = 1e-8 if problem.dtype == np.float64 else 1e-4
         self.tol = float(checks.scalar_in("tol", tol, checks.NONNEGATIVE))
         if learning_rate is not None:
             learning_rate = float(checks.scalar_in("learning_rate", learning_rate, checks.POSITIVE))
@@ -108,10 +109,10 @@ class Solver:
             return self._run(problem, origin, start, began, progress)
         if self._wild is None and wild_rows.is_likely(problem):
             self._wild = wild_rows.find(problem)
-        if self._wild is not None and (
-            found := wild_rows.solve_without(problem, self._wild, self.tol, anew)
-        ):
-            return found, start
+        if self._wild is not None:
+            found = wild_rows.solve_without(problem, self._wild, self.tol, anew)
+            if found:
+                return found, start
         solution, end = self._run(problem, origin, start, began, progress)
         if not solution.converged and self._wild is None and solution.residual <= self.tol:
             self._wild = wild_rows.find(problem)

@@ -48,14 +48,16 @@ def find(problem: LinearObjective) -> np.ndarray:
     if sparse and columns.nnz:  # most of whose columns are soon cleared
         suspects = np.flatnonzero(np.diff(columns.indptr))
         sizes = abs(columns.data)
-        least, most = (
-            f.reduceat(sizes, columns.indptr[suspects]) for f in (np.minimum, np.maximum)
-        )
+        least = np.minimum.reduceat(sizes, columns.indptr[suspects])
+        most = np.maximum.reduceat(sizes, columns.indptr[suspects])
         suspects = suspects[most > _WILD / 100 * least]
     for j in suspects:
         stored = slice(*columns.indptr[j : j + 2]) if sparse else slice(None)
         cells = columns.data[stored] if sparse else columns[:, j]
-        if cells.size > 2 and (distances := abs(cells - np.median(cells))).any():
+        if cells.size <= 2:
+            continue
+        distances = abs(cells - np.median(cells))
+        if distances.any():
             far = distances > _WILD * np.quantile(distances[distances > 0], 0.5, method="lower")
             wild[columns.indices[stored][far] if sparse else far] = True
     return wild
@@ -95,7 +97,8 @@ def solve_without(
             )
         if not found.converged:
             break
-        if (rest := float(losses.sum())) <= tol * share * found.objective:
+        rest = float(losses.sum())
+        if rest <= tol * share * found.objective:
             history = found.history | {"objective": share * found.history["objective"] + rest}
             gap = None if found.gap is None else share * found.gap + rest
             return dataclasses.replace(

@@ -5,14 +5,15 @@ All offer the same methods to `quadratic`, and keep the model's gradient as the 
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from polyax._implicit.semismooth_newton import conjugate_gradients
 from polyax._problems import matrices
+from polyax._problems.matrices import Matrix
 from polyax._solvers.linear import coordinate_descent, sweeping
+from polyax._solvers.linear.coordinate_descent import Blocks, SparseModel
 from polyax._solvers.linear.shrinking_system import ShrinkingSystem
 from polyax._solvers.linear.working_set import WorkingSet
 from polyax.losses._bound import Curvature
@@ -66,7 +67,9 @@ class Hessian(abc.ABC):
     def gradient(self) -> np.ndarray: ...
 
     @abc.abstractmethod
-    def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float: ...
+    def sweep(
+        self, point: np.ndarray, blocks: Blocks, settings: np.ndarray, order: np.ndarray
+    ) -> float: ...
 
     @abc.abstractmethod
     def try_move(self, move: np.ndarray) -> tuple[float, Callable[[], None]]:
@@ -114,7 +117,9 @@ class DenseHessian(Hessian):
     def gradient(self) -> np.ndarray:
         return self._gradient
 
-    def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
+    def sweep(
+        self, point: np.ndarray, blocks: Blocks, settings: np.ndarray, order: np.ndarray
+    ) -> float:
         sweep = sweeping.fastest(coordinate_descent.gram_sweep, point.size)
         return sweep(self.matrix, self._gradient, point, blocks, settings, order)
 
@@ -147,14 +152,15 @@ class SparseHessian(Hessian):
 
     def __init__(
         self,
-        matrix: Any,
+        matrix: Matrix,
         columns: np.ndarray,
         outputs: np.ndarray,
         curvature: Curvature,
         runs: WorkingSet,
         floor: np.ndarray,
     ) -> None:
-        matrix, count = scipy.sparse.csc_array(matrix), matrix.shape[0]
+        matrix = scipy.sparse.csc_array(matrix)
+        count = matrix.shape[0]
         if not np.array_equal(columns, np.arange(matrix.shape[1])):
             matrix = matrix[:, columns]
         starts = matrix.indptr
@@ -184,14 +190,15 @@ class SparseHessian(Hessian):
             overlaps = sweeping.fastest(coordinate_descent.column_overlaps, lengths.size)
             self.bounds = lengths * np.maximum(overlaps(model, runs.starts, 1 / lengths), lengths)
 
-    def _model(self, factors: list[Any], images: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-        """What the sweeps read: where the columns start, then rows, values and image of B and C."""
-        (rows, values, image), *rest = (
+    def _model(self, factors: list[scipy.sparse.sparray], images: list[np.ndarray]) -> SparseModel:
+        """What the sweeps read."""
+        own, *rest = (
             (matrices.unsigned(factor.indices), factor.data, image)
             for factor, image in zip(factors, images, strict=True)
         )
-        empty = rows[:0], values[:0], image[:0]
-        return self._starts, rows, values, image, *(rest[0] if rest else empty)
+        rows, values, image = own
+        shared = rest[0] if rest else (rows[:0], values[:0], image[:0])
+        return SparseModel(self._starts, *own, *shared)
 
     def start(self, gradient: np.ndarray) -> None:
         self._first = gradient
@@ -199,14 +206,16 @@ class SparseHessian(Hessian):
         self._arrays = self._model(self._factors, self._images)
 
     @staticmethod
-    def _slopes(transposes: list[Any], images: list[np.ndarray]) -> np.ndarray:
+    def _slopes(transposes: list[scipy.sparse.sparray], images: list[np.ndarray]) -> np.ndarray:
         own, *shared = (turned @ image for turned, image in zip(transposes, images, strict=True))
         return own - sum(shared)
 
     def gradient(self) -> np.ndarray:
         return self._first + self._slopes([factor.T for factor in self._factors], self._images)
 
-    def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
+    def sweep(
+        self, point: np.ndarray, blocks: Blocks, settings: np.ndarray, order: np.ndarray
+    ) -> float:
         sweep = sweeping.fastest(coordinate_descent.column_sweep, point.size)
         return sweep(self._arrays, self._first, point, blocks, settings, order)
 
@@ -263,12 +272,15 @@ class WideHessian(Hessian):
         self.bounds = self._diagonal * runs.spread(np.diff(runs.starts))
 
     def start(self, gradient: np.ndarray) -> None:
-        self._first, self._image = gradient, np.zeros(self._columns.shape[1])
+        self._first = gradient
+        self._image = np.zeros(self._columns.shape[1])
 
     def gradient(self) -> np.ndarray:
         return self._first + self._columns @ self._image
 
-    def sweep(self, point: np.ndarray, blocks: Any, settings: Any, order: np.ndarray) -> float:
+    def sweep(
+        self, point: np.ndarray, blocks: Blocks, settings: np.ndarray, order: np.ndarray
+    ) -> float:
         sweep = sweeping.fastest(coordinate_descent.factor_sweep, point.size)
         return sweep(self._columns, self._image, self._first, point, blocks, settings, order)
 

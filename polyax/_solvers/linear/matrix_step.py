@@ -33,7 +33,7 @@ class Restriction:
         return self.penalty.prox_derivative(point, self.steps, direction)
 
 
-class MatrixStep(ImplicitStep):
+class MatrixStep(ImplicitStep[np.ndarray]):
     def __init__(self, products: Products, regularizer: Restriction, *step: Any) -> None:
         super().__init__(*step)
         self._products = products
@@ -52,10 +52,10 @@ class MatrixStep(ImplicitStep):
     def prox(self, point: np.ndarray) -> np.ndarray:
         return self._regularizer.prox(point)
 
-    def dot(self, left: np.ndarray, right: np.ndarray) -> Any:
+    def dot(self, left: np.ndarray, right: np.ndarray) -> float:
         return matrices.dot(left, right)
 
-    def row_dot(self, left: np.ndarray, right: np.ndarray) -> Any:
+    def row_dot(self, left: np.ndarray, right: np.ndarray) -> float:
         return self._products.row_dot(left, right)
 
     def newton_direction(self, point: np.ndarray, root: Root, target: np.ndarray) -> np.ndarray:
@@ -67,19 +67,21 @@ class MatrixStep(ImplicitStep):
             else np.random.default_rng(0).random(point.shape) + 0.5
         )
         gains = self._regularizer.derivative(point, self.scale(probe))  # the diagonal of UT, if any
-        active: Any = np.flatnonzero(gains.reshape(len(gains), -1).any(axis=1))
-        if not active.size:
+        moving = np.flatnonzero(gains.reshape(len(gains), -1).any(axis=1))
+        if not moving.size:
             return target
-        if 2 * active.size > len(gains):
-            active = slice(None)
+        # A copy of most of the columns would cost more than it saves.
+        active = slice(None) if 2 * moving.size > len(gains) else moving
         part = self._products.of_columns(active)
         gains = gains[active]
 
         if root.diagonal is not None and separable and _is_cheap(part):
-            columns = (a.reshape(len(a), -1).T for a in (root.diagonal, np.sqrt(gains), target))
-            return np.transpose([_direct(part, *c) for c in zip(*columns, strict=True)]).reshape(
-                target.shape
+            # Each output has a system of its own.
+            by_output = (
+                array.reshape(len(array), -1).T for array in (root.diagonal, np.sqrt(gains), target)
             )
+            directions = [_direct(part, *system) for system in zip(*by_output, strict=True)]
+            return np.transpose(directions).reshape(target.shape)
 
         def times(duals: np.ndarray) -> np.ndarray:
             pull = part.backward(root.times(duals))
@@ -91,7 +93,7 @@ class MatrixStep(ImplicitStep):
             return duals + root.transposed_times(part.forward(move))
 
         # On a tall matrix, a diagonal would spoil the form "identity plus low rank".
-        diagonal: Any = 1.0
+        diagonal: float | np.ndarray = 1.0
         if separable and target.ndim == 1 and part.rows < part.width:
             diagonal = 1 + root.diagonal**2 * matrices.row_squares(part.matrix, gains)
         return conjugate_gradients(
@@ -101,9 +103,10 @@ class MatrixStep(ImplicitStep):
 
 def _is_cheap(part: Products) -> bool:
     """Processes can add up the Gram matrix of the columns, but not that of the rows."""
-    side, length = (
-        sorted([part.rows, part.width]) if part.processes.count == 1 else (part.width, part.rows)
-    )
+    side = part.width
+    length = part.rows
+    if part.processes.count == 1 and length < side:
+        side, length = length, side
     stored = part.processes.total(matrices.stored(part.matrix))
     return side <= _LONGEST_SIDE and side**2 * length <= _FLOPS_AN_ENTRY * stored
 

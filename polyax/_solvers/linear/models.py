@@ -13,7 +13,8 @@ from polyax._solvers.linear.working_set import View, is_tall
 from polyax.losses._bound import RowLosses
 
 _LARGEST_GRAM = 8000
-_ROWS_AN_ENTRY, _FEWEST_ROWS = 12, 3000  # in a sample
+_ROWS_AN_ENTRY = 12  # in a sample
+_FEWEST_ROWS = 3000  # in a sample
 _SLOW = 0.45  # a step that leaves more of the residual had a poor model
 
 
@@ -34,7 +35,7 @@ class Model(NamedTuple):
     built_at: Any = None
     rows_an_entry: float = _ROWS_AN_ENTRY
     crawled: bool = False
-    swings: Any = 0.0
+    swings: float | np.ndarray = 0.0
 
     @property
     def forcing(self) -> float:
@@ -45,7 +46,12 @@ class Model(NamedTuple):
 
 
 def built(
-    model: Model, data: Data, losses: RowLosses, view: View, outputs: np.ndarray, rng: Any
+    model: Model,
+    data: Data,
+    losses: RowLosses,
+    view: View,
+    outputs: np.ndarray,
+    rng: np.random.Generator,
 ) -> Model:
     if model.hessian is not None:
         return model
@@ -69,7 +75,7 @@ def built(
             hessian=DenseHessian(gram, runs, 1e6 * floor), exact=False, built_at=outputs
         )
 
-    (columns, slots) = np.unique(view.slots, return_inverse=True)
+    columns, slots = np.unique(view.slots, return_inverse=True)
     processes = part.processes
     matrix = matrices.take(part.matrix, slice(None), columns)
     narrow = not part.sparse and processes.count == 1 and width == 1

@@ -72,5 +72,6 @@ def _epochs(problem: LinearObjective, now: Evaluation) -> Epochs:
             rate = min(rate * (3 if effort < 30 else 1.3), _LARGEST_RATE)
         elif trial.residual > 10 * moved:  # x has a long valley left to cross
             reach = min(3 * reach, 1e7)
-        yield (now := trial)
+        now = trial
+        yield now
     return "No step gains any more. Centre and scale the columns, or raise `tol`."

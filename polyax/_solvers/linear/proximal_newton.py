@@ -61,7 +61,9 @@ def run(
         gained = now.beats(best, problem.dtype)
         slight = now.objective > best.objective * (1 - 1e-12) and now.residual > best.residual / 2
         idle = idle + 1 if factor == 1 and (slight or not gained) else 0
-        yield (best := now if gained else best)
+        if gained:
+            best = now
+        yield best
         if problem.entrywise and problem.entrywise.smooth and best.residual <= options.accuracy:
             break  # what is left to gain lies between collinear columns
     return best

@@ -14,14 +14,14 @@ published method. Without one, it tunes itself:
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from polyax._implicit import semismooth_newton
 from polyax._problems import matrices
 from polyax._problems.linear import LinearObjective
-from polyax._problems.penalty import General
+from polyax._problems.penalty import General, PerEntry
 from polyax._problems.problem import Evaluation
 from polyax._problems.products import Products
 from polyax._solvers.linear.matrix_step import MatrixStep, Restriction
@@ -61,9 +61,9 @@ def _epoch(
     problem: LinearObjective,
     snapshot: Evaluation,
     columns: np.ndarray | slice,
-    steps: Any,
+    steps: PerEntry,
     tolerance: float,
-    batches: list[tuple[Any, np.ndarray]],
+    batches: list[tuple[np.ndarray | slice, np.ndarray]],
     *,
     majorize: bool = True,
 ) -> tuple[Evaluation, int]:
@@ -82,7 +82,8 @@ def _epoch(
             losses = problem.losses.of_rows(rows, weights)
         outputs = snapshot.outputs[rows]
         gradient = snapshot.gradient[columns]
-        if (moved := point - snapshot.point[columns]).any():
+        moved = point - snapshot.point[columns]
+        if moved.any():
             outputs = outputs + products.forward(moved)
             change = losses.slopes(outputs) - snapshot.slopes[rows]
             gradient = gradient + products.backward(losses.weights * change)
@@ -102,7 +103,7 @@ def _epoch(
 
 def _draw(
     problem: LinearObjective, size: int, count: int, options: Options, at: Evaluation | None = None
-) -> list[tuple[Any, Any]]:
+) -> list[tuple[np.ndarray | slice, np.ndarray]]:
     """Batches of rows, drawn by their weight, or by their importance `at` a point.
 
     On all the rows, steps that are chosen at a point need no repeating.
@@ -202,8 +203,15 @@ def _self_tuning(
             size *= 2 if gained else 4
         elif effort >= _NEWTON_ITERATIONS or not gained:
             rate /= 4
-        else:
-            rate *= 0.7 if effort > 25 else 1 if effort > 15 else 2 if size < total else 10
-        now, idle = (trial, 0) if gained else (now, idle + (size >= total))
-        yield (now := _after_long_steps(problem, now, options))
+        elif effort > 25:
+            rate *= 0.7
+        elif effort <= 15:
+            rate *= 2 if size < total else 10
+        if gained:
+            now = trial
+            idle = 0
+        elif size >= total:
+            idle += 1
+        now = _after_long_steps(problem, now, options)
+        yield now
     return "No step lowers the objective or the residual: `tol` is too small for float64."

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyax._problems import matrices
+from polyax._solvers.linear.coordinate_descent import Blocks
 from polyax._solvers.linear.hessians import Bending, Hessian
 from polyax._solvers.linear.working_set import WorkingSet
 
@@ -23,14 +24,14 @@ def minimize(
 ) -> np.ndarray:
     """Goes on until a sweep moves no more than `forcing` times as far as the first."""
     point = start.copy()
-    blocks = (runs.starts, runs.strengths, hessian.bounds)
+    blocks = Blocks(runs.starts, runs.strengths, hessian.bounds)
     settings = np.array(
         [np.broadcast_to(field, point.shape) for field in runs.entrywise.fields], float
     )
     everything = np.arange(runs.strengths.size)
     rng = np.random.default_rng(0)
 
-    def sweep(order: np.ndarray) -> tuple[float, Any]:
+    def sweep(order: np.ndarray) -> tuple[float, float | np.ndarray]:
         """The squared length of the moves, and each run's part if the visits depend on that."""
         if hessian.costs is None:
             return hessian.sweep(point, blocks, settings, order), 0.0
@@ -69,7 +70,10 @@ def _crawls(history: list[float], enough: float, patience: int) -> bool:
 
 
 def _visits(
-    in_use: np.ndarray, unrest: Any, costs: np.ndarray | None, rng: np.random.Generator
+    in_use: np.ndarray,
+    unrest: Any,
+    costs: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The order of a sweep, half of whose work goes to the runs that move most for their cost.
 
@@ -96,7 +100,8 @@ def _newton_step(hessian: Hessian, runs: WorkingSet, point: np.ndarray, toleranc
         norms = runs.spread(np.sqrt(runs.pool(point**2)))
         strengths = runs.spread(runs.strengths)
         free &= (norms > 0) | (strengths == 0)
-        pull = strengths / (norms := np.where(norms > 0, norms, 1))
+        norms = np.where(norms > 0, norms, 1)
+        pull = strengths / norms
         vector = np.sqrt(pull) * point / norms
     if not free.any():
         return False
@@ -117,7 +122,8 @@ def _newton_step(hessian: Hessian, runs: WorkingSet, point: np.ndarray, toleranc
     lengths = [length for length in (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3) if length > edge]
     for length in [*lengths, min(edge, 1.0), edge / 2, edge / 8]:
         trial = np.where(length >= turns, 0, np.clip(point + length * direction, lower, upper))
-        curvature, make = hessian.try_move(move := trial - point)
+        move = trial - point
+        curvature, make = hessian.try_move(move)
         if matrices.dot(gradient, move) + curvature / 2 + runs.change(point, trial) < 0:
             point[:] = trial
             make()

@@ -42,7 +42,8 @@ def run(problem: LinearObjective, now: Evaluation) -> Generator[Evaluation, None
             trial = _step(problem, now, forcing if rough else None)
         if not trial.beats(now, problem.dtype):
             break
-        yield (now := trial)
+        now = trial
+        yield now
     return now
 
 
@@ -65,7 +66,8 @@ def _step(problem: LinearObjective, now: Evaluation, forcing: float | None) -> E
 
     @functools.lru_cache(1)
     def ahead(length: float) -> tuple[np.ndarray, np.ndarray]:
-        return (outputs := now.outputs + length * change), losses.slopes(outputs)
+        outputs = now.outputs + length * change
+        return outputs, losses.slopes(outputs)
 
     @functools.cache  # `brentq` asks again for the ends of its bracket
     def slope(length: float) -> float:

@@ -1,7 +1,7 @@
 """The entries of a point that an epoch may move, and the penalty on them."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -61,7 +61,9 @@ class WorkingSet:
         return float(change)
 
 
-def _violations(penalty: Penalty, now: Evaluation, steps: Any) -> tuple[np.ndarray, np.ndarray]:
+def _violations(
+    penalty: Penalty, now: Evaluation, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each entry, or each group: whether it is in use, and how much it wants to move.
 
     One that rests has a score below zero, which tells how firmly it does.
@@ -110,7 +112,7 @@ def is_tall(data: Data) -> bool:
 
 
 def choose(
-    data: Data, penalty: Penalty, now: Evaluation, steps: Any, last: np.ndarray
+    data: Data, penalty: Penalty, now: Evaluation, steps: np.ndarray, last: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The entries or groups to work on, and the size of the violations at those not in use."""
     (used, scores) = _violations(penalty, now, steps)
@@ -121,7 +123,10 @@ def choose(
     if last.size and not (wanted & ~last).any() and last.sum() < 1.5 * count + 20:
         return last, 0.0
     fewest = max(_FEWEST_ENTRIES * scores.size // now.point.size, 10)
-    fewest *= 3 if tall else 4 if data.products.sparse else 1
+    if tall:
+        fewest *= 3
+    elif data.products.sparse:
+        fewest *= 4
     most = (
         max(2 * count, fewest)
         if data.products.rows > 3 * count
@@ -172,7 +177,13 @@ class View(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: Data, penalty: Penalty, units: Any, steps: Any, part: Part, early: bool
+        cls,
+        data: Data,
+        penalty: Penalty,
+        units: np.ndarray,
+        steps: np.ndarray,
+        part: Part,
+        early: bool,
     ) -> Self:
         runs = _gather(penalty, units, steps.shape)
         columns, classes = np.divmod(runs.places, steps[0].size)

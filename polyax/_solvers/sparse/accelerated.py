@@ -11,7 +11,6 @@ the delay is left out, as it is in the paper's experiments.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -27,10 +26,11 @@ from polyax._solvers.options import (
     need_linear,
     need_strongly_convex,
 )
-from polyax._solvers.sparse.rows import Rows, by_output
+from polyax._solvers.sparse.rows import FrequentColumns, Rows, by_output
 
 _OMEGA = 50.0  # the paper's: a restart every 2ω√(κ/m) epochs
-_FREQUENT, _HELD_STEPS = 128, 256  # a column in one of so many rows is held for so many steps
+_FREQUENT = 128  # a column is frequent if one in so many rows has it
+_HELD_STEPS = 256  # its writes are then held back for so many steps
 
 
 def accelerated(
@@ -53,15 +53,15 @@ def accelerated(
     return _epochs(problem, start, options, strengths, correction, omega)
 
 
-def _frequent_columns(rows: Rows, threads: int) -> tuple[Any, ...] | None:
-    """Those whose writes are held back, each entry's slot among them, the period and the share."""
+def _frequent_columns(rows: Rows, threads: int) -> FrequentColumns | None:
+    """Those whose writes are held back, or None if that would not pay."""
     reach = rows.reach[:, 0]
     frequent = np.flatnonzero((reach > 0) & (reach <= _FREQUENT))[: 2**16 - 1]
     if threads == 1 or not frequent.size or rows.count < 100 * _HELD_STEPS:
         return None
     slots = np.zeros(reach.size, np.uint16)
     slots[frequent] = np.arange(1, frequent.size + 1)
-    return frequent, slots[rows.arguments[1]], _HELD_STEPS, 1 / threads
+    return FrequentColumns(frequent, slots[rows.arguments.columns], _HELD_STEPS, 1 / threads)
 
 
 def _epochs(

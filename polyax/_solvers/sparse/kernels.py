@@ -1,16 +1,18 @@
 """The steps, compiled by Numba. They release the interpreter's lock, and trust their indices.
 
-Arrays with one entry a parameter have the shape (columns, outputs). `width` is a tuple with one
-entry an output, which makes that number a constant of the compiled code.
+Arrays with one entry a parameter have the shape (columns, outputs).
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
 from polyax._solvers.kernel_cache import compiled
 from polyax._solvers.sparse.rows import (
@@ -20,22 +22,37 @@ from polyax._solvers.sparse.rows import (
     PSEUDO_HUBER,
     SQUARED,
     SQUARED_HINGE,
+    FrequentColumns,
+    KernelRows,
 )
 
 _CACHE = 2**22  # bytes that stay near the processor without being asked for
 intrinsic: Any = extending.intrinsic  # its results take one argument less than their source
 
+# An intrinsic gets the types of its arguments. It returns its signature, and what emits its code.
+_Emitter = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
+_Definition = tuple[Signature, _Emitter]
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(array.data, [arguments[1]])
 
 
 @intrinsic
-def atomic_add(_: Any, array: Any, offset: Any, amount: Any) -> Any:
+def atomic_add(
+    _: object, array: numba.types.Array, offset: numba.types.Integer, amount: numba.types.Float
+) -> _Definition:
     """`array.flat[offset] += amount` as one indivisible write."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         address = _address(context, builder, signature, arguments)
         builder.atomic_rmw("fadd", address, arguments[2], "monotonic")
         return context.get_dummy_value()
@@ -44,19 +61,29 @@ def atomic_add(_: Any, array: Any, offset: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def _shared(_: Any, array: Any, offset: Any) -> Any:
+def _shared(_: object, array: numba.types.Array, offset: numba.types.Integer) -> _Definition:
     """`array.flat[offset]`, read anew, since another thread may have written it."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.load_atomic(_address(context, builder, signature, arguments), "monotonic", 8)
 
     return array.dtype(array, numba.intp), generate
 
 
-def _prefetcher(to_write: bool) -> Any:
+def _prefetcher(to_write: bool) -> Callable[[np.ndarray, int], None]:
     """Asks for `array.flat[offset]` to be cached. No offset can make it fail."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         pointer = ir.IntType(8).as_pointer()
         number = ir.IntType(32)
         layout = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
@@ -65,7 +92,7 @@ def _prefetcher(to_write: bool) -> Any:
         builder.call(function, [address, number(int(to_write)), number(3), number(1)])
         return context.get_dummy_value()
 
-    def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def prefetch(_: object, array: numba.types.Array, offset: numba.types.Integer) -> _Definition:
         return numba.void(array, numba.intp), generate
 
     return intrinsic(prefetch)
@@ -76,7 +103,9 @@ _claim = _prefetcher(True)
 
 
 @numba.njit(inline="always")
-def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, count: int) -> None:
+def _derive(
+    kind: int, setting: float, outputs: np.ndarray, targets: np.ndarray, row: int, count: int
+) -> None:
     """Replaces a row's outputs by the loss's derivatives in them."""
     if kind == CROSS_ENTROPY:
         top = -math.inf
@@ -107,9 +136,9 @@ def _derive(kind: int, setting: float, outputs: Any, targets: Any, row: int, cou
 
 
 @numba.njit(inline="always")
-def _look_ahead(rows: Any, order: Any, position: int, table: Any) -> Any:
+def _look_ahead(rows: KernelRows, order: np.ndarray, position: int, table: np.ndarray) -> int:
     """Fetches the coming rows, whose random order no processor foresees. Returns the next one."""
-    starts, columns, values, targets, factors = rows[:5]
+    starts, columns, values, targets, factors, _, _, _, _ = rows
     last = order.size - 1
     far = order[min(position + 4, last)]
     near = order[min(position + 3, last)]
@@ -125,7 +154,13 @@ def _look_ahead(rows: Any, order: Any, position: int, table: Any) -> Any:
 
 @compiled
 def full_pass(
-    rows: Any, first: int, last: int, point: Any, gradient: Any, outputs: Any, slopes: Any
+    rows: KernelRows,
+    first: int,
+    last: int,
+    point: np.ndarray,
+    gradient: np.ndarray,
+    outputs: np.ndarray,
+    slopes: np.ndarray,
 ) -> None:
     """Fills in the outputs and slopes of some rows, and adds those rows' share to `gradient`."""
     starts, columns, values, targets, _, weights, kind, setting, width = rows
@@ -157,7 +192,12 @@ LINE = 8
 
 @compiled
 def proximal_steps(
-    rows: Any, order: Any, records: Any, table: Any, rate: float, saga: bool
+    rows: KernelRows,
+    order: np.ndarray,
+    records: np.ndarray,
+    table: np.ndarray,
+    rate: float,
+    saga: bool,
 ) -> None:
     """Steps of SAGA, or of SVRG, which leaves `table` and the mean as the snapshot made them."""
     starts, columns, values, targets, factors, weights, kind, setting, width = rows
@@ -197,7 +237,13 @@ Y, OFFSET, SLOPE, REST, FIELDS = range(5)
 
 @compiled
 def couple(
-    records: Any, anchor: Any, gradient: Any, mu: Any, reach: Any, rates: Any, restart: bool
+    records: np.ndarray,
+    anchor: np.ndarray,
+    gradient: np.ndarray,
+    mu: np.ndarray,
+    reach: np.ndarray,
+    rates: tuple[float, float, float],
+    restart: bool,
 ) -> None:
     """Starts an epoch at a new anchor, with the z of the last one or with the anchor as z."""
     share, rate, descent = rates
@@ -214,7 +260,13 @@ def couple(
 
 @compiled
 def accelerated_steps(
-    rows: Any, order: Any, records: Any, table: Any, rate: float, shared: bool, stop: Any
+    rows: KernelRows,
+    order: np.ndarray,
+    records: np.ndarray,
+    table: np.ndarray,
+    rate: float,
+    shared: bool,
+    stop: np.ndarray,
 ) -> None:
     """Steps of Algorithm 8, or on `shared` records of Algorithm 9, until `stop[0]` is set.
 
@@ -253,7 +305,7 @@ def accelerated_steps(
 
 
 @numba.njit(inline="always")
-def _exchange(records: Any, frequent: Any, held: Any, share: float) -> None:
+def _exchange(records: np.ndarray, frequent: np.ndarray, held: np.ndarray, share: float) -> None:
     """Hands in a share of what a thread has held back, and reads what the others have."""
     for slot in range(frequent.size):
         for k in range(held.shape[1]):
@@ -266,15 +318,21 @@ def _exchange(records: Any, frequent: Any, held: Any, share: float) -> None:
 
 @compiled
 def held_back_steps(
-    rows: Any, order: Any, records: Any, table: Any, rate: float, frequent: Any, stop: Any
+    rows: KernelRows,
+    order: np.ndarray,
+    records: np.ndarray,
+    table: np.ndarray,
+    rate: float,
+    frequent_columns: FrequentColumns,
+    stop: np.ndarray,
 ) -> None:
-    """Steps of Algorithm 9, on a private copy of the `frequent` columns for some steps at a time.
+    """Steps of Algorithm 9, on a private copy of the frequent columns for some steps at a time.
 
     Threads would otherwise pass those cache lines back and forth at every step. Each thread mends
     the same error in its copy, so they hand in their mean: the sum would overshoot.
     """
     starts, columns, values, targets, factors, _, kind, setting, width = rows
-    (frequent, slots, period, share) = frequent
+    frequent, slots, period, share = frequent_columns
     count = len(width)
     change = np.empty(count)
     stride = FIELDS * count

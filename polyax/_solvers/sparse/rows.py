@@ -1,6 +1,6 @@
 """A linear problem as the kernels read it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,6 +27,48 @@ def by_output(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array.reshape(len(array), -1))
 
 
+class KernelRows(NamedTuple):
+    """What a kernel takes first.
+
+    Attributes:
+        starts: Where each row of the CSR matrix starts.
+        columns: The column of each stored entry.
+        values: The stored entries.
+        targets: With one column an output.
+        factors: What a row counts each time that it is drawn.
+        weights: Each row's share of the mean.
+        kind: The number of the loss.
+        setting: Its μ or ν.
+        width: One entry an output, which makes that number a constant of the compiled code.
+    """
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    targets: np.ndarray
+    factors: np.ndarray
+    weights: np.ndarray
+    kind: int
+    setting: float
+    width: tuple[int, ...]
+
+
+class FrequentColumns(NamedTuple):
+    """The columns whose writes a thread holds back.
+
+    Attributes:
+        columns: Their numbers.
+        slots: For each stored entry, its column's place among them counted from 1, or else 0.
+        period: The steps between two exchanges.
+        share: How much of what it has held back a thread hands in.
+    """
+
+    columns: np.ndarray
+    slots: np.ndarray
+    period: int
+    share: float
+
+
 class Rows:
     """The rows as terms of a sum, where a heavy row is drawn more often and counts less each time.
 
@@ -51,15 +93,16 @@ class Rows:
         pattern = (np.ones(matrix.nnz, np.int32), matrix.indices, matrix.indptr)
         meetings = copies.astype(np.int32) @ scipy.sparse.csr_array(pattern, matrix.shape)
         self.reach = np.where(meetings, self.count / np.maximum(meetings, 1), 0)[:, None]
-        self.arguments: tuple[Any, ...] = (
-            *(unsigned(array) for array in (matrix.indptr, matrix.indices)),
-            matrix.data,
-            by_output(problem.losses.targets),
-            factors,
-            weights,
-            _KINDS[type(loss)],
-            float(getattr(loss, "mu", getattr(loss, "nu", 0.0))),
-            (0,) * by_output(problem.origin).shape[1],
+        self.arguments = KernelRows(
+            starts=unsigned(matrix.indptr),
+            columns=unsigned(matrix.indices),
+            values=matrix.data,
+            targets=by_output(problem.losses.targets),
+            factors=factors,
+            weights=weights,
+            kind=_KINDS[type(loss)],
+            setting=float(getattr(loss, "mu", getattr(loss, "nu", 0.0))),
+            width=(0,) * by_output(problem.origin).shape[1],
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

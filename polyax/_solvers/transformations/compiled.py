@@ -8,7 +8,7 @@ import functools
 import inspect
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 from polyax._base import trees
-from polyax._base.aliases import Tree
+from polyax._base.aliases import Scalar, Transformation, Tree
 from polyax._problems.batches import Batches, LinearBatches
 from polyax._problems.problem import Evaluation, Objective
 from polyax._solvers.options import Epochs
@@ -25,6 +25,13 @@ from polyax.regularizers import Regularizer
 from polyax.regularizers._separable import SquaredL2
 
 _SECONDS_A_CALL = 0.1  # Python sees Ctrl-C between two calls
+
+
+class _Carry(NamedTuple):
+    """What one step hands to the next."""
+
+    point: Tree
+    state: optax.OptState
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +49,7 @@ class Recipe:
         decays: Whether the learning rate falls with the root of the epoch, as noise demands.
     """
 
-    make: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    make: Callable[..., optax.GradientTransformation] = dataclasses.field(metadata={"static": True})
     numbers: dict[str, Any]
     fixed: tuple[tuple[str, Any], ...] = dataclasses.field(default=(), metadata={"static": True})
     added: Regularizer | None = None
@@ -50,7 +57,7 @@ class Recipe:
     shuffled: bool = dataclasses.field(default=False, metadata={"static": True})
     decays: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def build(self) -> Any:
+    def build(self) -> Transformation:
         return optax.with_extra_args_support(self.make(**self.numbers, **dict(self.fixed)))
 
     def scaled(self, factor: float) -> "Recipe":
@@ -58,17 +65,24 @@ class Recipe:
         numbers = self.numbers | {"learning_rate": factor * self.numbers["learning_rate"]}
         return dataclasses.replace(self, numbers=numbers)
 
-    def step(self, batches: Batches, index: Any, point: Tree, state: Any, **extra_args: Any) -> Any:
-        def penalty(x: Tree) -> Any:
+    def step(
+        self,
+        batches: Batches,
+        index: int | jax.Array,
+        point: Tree,
+        state: optax.OptState,
+        **extra_args: Any,
+    ) -> _Carry:
+        def penalty(x: Tree) -> jax.Array:
             return jnp.zeros(()) if self.added is None else self.added.value(x)
 
-        def value_fn(x: Tree, **_: Any) -> jax.Array:
+        def value_fn(x: Tree, **_: object) -> jax.Array:
             return batches.value(x, index) + penalty(x)
 
         def full_grad_fn(x: Tree) -> Tree:
             return trees.combine((1.0, batches.gradient(x)), (1.0, jax.grad(penalty)(x)))
 
-        def prox_fn(x: Tree, size: Any) -> Tree:
+        def prox_fn(x: Tree, size: Scalar) -> Tree:
             assert isinstance(batches, LinearBatches)
             shrink = 1 / (1 + size * _ridge(self.added))
             return batches.prox(shrink * x, shrink * size, index)
@@ -87,13 +101,13 @@ class Recipe:
         updates, state = self.build().update(
             gradient, state, point, value=value, grad=gradient, value_fn=value_fn, **extra_args
         )
-        return self.project(optax.apply_updates(point, updates)), state
+        return _Carry(self.project(optax.apply_updates(point, updates)), state)
 
     def project(self, point: Tree) -> Tree:
         return point if self.added is None else self.added.prox(point, 0.0)
 
 
-def _ridge(regularizer: Regularizer | None) -> Any:
+def _ridge(regularizer: Regularizer | None) -> Scalar:
     if regularizer is None:
         return 0.0
     if not isinstance(regularizer, SquaredL2) or jnp.ndim(regularizer.strength):
@@ -102,21 +116,24 @@ def _ridge(regularizer: Regularizer | None) -> Any:
 
 
 @jax.jit
-def _begin(recipe: Recipe, point: Tree) -> tuple[Tree, Any]:
+def _begin(recipe: Recipe, point: Tree) -> _Carry:
+    carry = _Carry(point, recipe.build().init(point))
     # A weakly typed scalar in the state would change its type in the first step.
-    return jax.tree.map(
-        lambda x: jnp.array(x, jnp.result_type(x)), (point, recipe.build().init(point))
-    )
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), carry)
 
 
 @functools.partial(jax.jit, donate_argnums=0)
 def _advance(
-    carry: Any, recipe: Recipe, batches: Batches, order: Any, start: Any, stop: Any
-) -> Any:
+    carry: _Carry, recipe: Recipe, batches: Batches, order: jax.Array, start: int, stop: int
+) -> tuple[_Carry, Tree]:
     tx = recipe.build()  # outside the loop, since its constants may be roots of equations
     ready = dataclasses.replace(recipe, make=lambda: tx, numbers={}, fixed=())
-    carry = jax.lax.fori_loop(start, stop, lambda k, c: ready.step(batches, order[k], *c), carry)
-    return carry, recipe.project(answer_of(carry[1], carry[0]))
+
+    def step(position: jax.Array, carry: _Carry) -> _Carry:
+        return ready.step(batches, order[position], carry.point, carry.state)
+
+    carry = jax.lax.fori_loop(start, stop, step, carry)
+    return carry, recipe.project(answer_of(carry.state, carry.point))
 
 
 class Run:

@@ -25,7 +25,9 @@ def linear_saga(
     def init(point: jax.Array) -> SagaState:
         return SagaState(tables.repeat(jnp.zeros(loss_shape[1:]), count, "SAGA"), 0 * point)
 
-    def update(_: Any, state: SagaState, point: jax.Array, **batch: Any) -> tuple[Any, SagaState]:
+    def update(
+        _: object, state: SagaState, point: jax.Array, **batch: Any
+    ) -> tuple[jax.Array, SagaState]:
         slot = tables.Slot(batch["index"], count)
         old = slot.take(state.table)
         outputs, backward = jax.vjp(batch["model_fn"], point)

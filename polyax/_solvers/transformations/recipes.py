@@ -4,6 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import optax
+
 from polyax._accelerated.acc_svrg import acc_svrg_g
 from polyax._accelerated.boosted_saga import bs_point_saga, bs_saga
 from polyax._accelerated.boosted_svrg import bs_svrg
@@ -51,7 +54,9 @@ def _svrg(problem: Objective, options: Options) -> Plan:
     return Recipe(svrg, numbers | {"regularizer": problem.regularizer}), terms
 
 
-def _noisy(make: Any, share: float, *, relative: bool = True) -> Planner:
+def _noisy(
+    make: Callable[..., optax.GradientTransformation], share: float, *, relative: bool = True
+) -> Planner:
     """A method that takes the regularizer, and needs a falling learning rate to settle."""
 
     def plan(problem: Objective, options: Options) -> Plan:
@@ -76,7 +81,7 @@ def _sps(problem: Objective, options: Options) -> Plan:
     return Recipe(sps, numbers, added=problem.regularizer, shuffled=True, decays=decays), terms
 
 
-def _moving_target(make: Any) -> Planner:
+def _moving_target(make: Callable[..., optax.GradientTransformation]) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
         needs.need_smooth(problem, options.name, "prox_sps")
         terms = BatchedSum(problem, options, 1)
@@ -104,7 +109,8 @@ def _ingd(problem: Objective, options: Options) -> Plan:
 
 
 def _whole(problem: Objective, options: Options) -> BatchedSum:
-    if (terms := BatchedSum(problem, options, math.inf)).count > 1:
+    terms = BatchedSum(problem, options, math.inf)
+    if terms.count > 1:
         raise ValueError(
             f'"{options.name}" takes full gradients, and so no `batch_size`. With batches, use '
             '"bs_svrg" or "acc_svrg_g".'
@@ -112,7 +118,7 @@ def _whole(problem: Objective, options: Options) -> BatchedSum:
     return terms
 
 
-def _constants(terms: BatchedSum, strengths: Any) -> dict[str, Any]:
+def _constants(terms: BatchedSum, strengths: np.ndarray) -> dict[str, Any]:
     smoothness = terms.smoothness_with(strengths)
     mu = float(strengths.min())
     if mu > smoothness:
@@ -123,7 +129,7 @@ def _constants(terms: BatchedSum, strengths: Any) -> dict[str, Any]:
     return {"smoothness": smoothness, "strong_convexity": mu}
 
 
-def _triple_momentum(make: Any) -> Planner:
+def _triple_momentum(make: Callable[..., optax.GradientTransformation]) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_strongly_convex(problem, options.name, "m_ogm_g")
         terms = _whole(problem, options)
@@ -132,7 +138,7 @@ def _triple_momentum(make: Any) -> Planner:
     return plan
 
 
-def _small_gradient(make: Any) -> Planner:
+def _small_gradient(make: Callable[..., optax.GradientTransformation]) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_convex(problem, options.name)
         terms = _whole(problem, options)
@@ -143,7 +149,7 @@ def _small_gradient(make: Any) -> Planner:
     return plan
 
 
-def _boosted(make: Any) -> Planner:
+def _boosted(make: Callable[..., optax.GradientTransformation]) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_strongly_convex(problem, options.name, "acc_svrg_g")
         terms = BatchedSum(problem, options, 1)
@@ -163,7 +169,7 @@ def _boosted(make: Any) -> Planner:
     return plan
 
 
-def _acc_svrg(make: Any) -> Planner:
+def _acc_svrg(make: Callable[..., optax.GradientTransformation]) -> Planner:
     def plan(problem: Objective, options: Options) -> Plan:
         strengths = needs.need_convex(problem, options.name)
         terms = BatchedSum(problem, options, 1)

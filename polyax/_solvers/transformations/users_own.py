@@ -21,10 +21,10 @@ def _itself(tx: optax.GradientTransformation) -> optax.GradientTransformation:
     return tx
 
 
-def _count(state: Any, rows: int, batch_size: int | None) -> int:
+def _count(state: optax.OptState, rows: int, batch_size: int | None) -> int:
     """The number of batches, which a table in the state decides if there is one."""
 
-    def has_table(node: Any) -> bool:
+    def has_table(node: object) -> bool:
         return isinstance(node, SagaState | BsSagaState | TargetState)
 
     holders = filter(has_table, jax.tree.leaves(state, is_leaf=has_table))
@@ -39,7 +39,9 @@ def _count(state: Any, rows: int, batch_size: int | None) -> int:
     return count
 
 
-def run(tx: Any, problem: Objective, start: Evaluation, options: Options) -> Epochs:
+def run(
+    tx: optax.GradientTransformation, problem: Objective, start: Evaluation, options: Options
+) -> Epochs:
     if options.learning_rate is not None:
         raise ValueError("`learning_rate` is for named methods. Give it to your optimizer instead.")
     weights = problem.weights
