@@ -55,10 +55,10 @@ def test_every_form_gives_one_state_with_the_same_diagnostics(number, name, fold
     assert_close({key: reported[key] for key in kept}, kept)
 
 
-def check_goes_on(later, record, follows_the_rule):
-    """The rule has changed since each format, so there only the first step is compared."""
+def check_goes_on(later, record, had_another_rule):
+    """`auto` had another rule before format 7, so there only the first step is compared."""
     assert_close(later.losses[0], record.next_losses[0], 1e-5)
-    if not follows_the_rule:
+    if not had_another_rule:
         np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.02)
         np.testing.assert_allclose(later.step_sizes, record.next_step_sizes, rtol=0.05)
     else:
@@ -76,7 +76,7 @@ def test_a_run_goes_on_with_no_jump_in_the_loss_or_the_rate(name, folders):
         record = released.load_record(folder)
         state = polyax.upgrade(released.load_msgpack(folder), built(name).tx, record.params)
         later = released.train(built(name), record.params, state, record.steps, NEXT_STEPS)
-        check_goes_on(later, record, "at_floor" in polyax.diagnostics(state))
+        check_goes_on(later, record, number < 7 and "at_floor" in polyax.diagnostics(state))
         if "auto" in name:  # an entry that has never had a gradient still stays
             row = later.params["Dense_0"]["kernel"][released.UNUSED_FEATURE]
             assert_same_bits(row, record.params["Dense_0"]["kernel"][released.UNUSED_FEATURE])
@@ -98,7 +98,7 @@ def test_the_changelogs_step_for_a_train_state_in_orbax(number, folders):
     state = changelog("StandardCheckpointer", **names)["state"]
     assert state.step == record.steps
     later = released.train(built("auto"), state.params, state.opt_state, record.steps, NEXT_STEPS)
-    check_goes_on(later, record, True)
+    check_goes_on(later, record, number < 7)
 
 
 @pytest.mark.slow
@@ -115,7 +115,7 @@ def test_the_changelogs_step_for_an_nnx_optimizer(number, folders):
         changelog("nnx.state", stored=load(folder), model=model, optimizer=optimizer, nnx=nnx)
         assert optimizer.step[...] == record.steps
         later = released.train_nnx(model, optimizer, record.steps, NEXT_STEPS)
-        check_goes_on(later, record, True)
+        check_goes_on(later, record, number < 7)
 
 
 def test_a_current_state_passes_through_from_any_form():
@@ -133,8 +133,8 @@ def test_a_current_state_passes_through_from_any_form():
     state = jax.jit(tx.update)(x, tx.init(x), x, value=1.0)[1]
     stored = serialization.msgpack_restore(serialization.to_bytes(state))
     assert_same_bits(polyax.upgrade(stored, tx, x), state)
-    stored["6"]["version"] = 8
-    with pytest.raises(ValueError, match="has format 8"):
+    stored["6"]["version"] = 9
+    with pytest.raises(ValueError, match="has format 9"):
         polyax.upgrade(stored, tx, x)
 
 
@@ -203,7 +203,7 @@ def test_fields_hold_what_their_names_say():
     assert (optax.tree.get(state, "counted"), optax.tree.get(state, "last_loss")) == (1, 7)
     assert optax.tree.get(state, "used").tolist() == [[True, False], [True, True]]
     assert all((leaf >= 0).all() for leaf in jax.tree.leaves((first, state[2].inverse_roots)))
-    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [7] * 5
+    assert [int(x) for _, x in optax.tree.get_all_with_path(state, "version")] == [8] * 5
 
 
 @pytest.mark.slow

@@ -115,7 +115,11 @@ def with_a_limited_preconditioner(path: Path, rule: Constants) -> Path:
     """Where no gradient has come yet, D⁻¹ is huge, and a penalty would erase the entry at once."""
     if not path.regularized or path.subproblem.inverse_metric is None:
         return path
-    diagonals = {i: x.inverse_metric for i, x in enumerate(path.leaves) if x.direction is None}
+    diagonals = {
+        i: leaf.inverse_metric
+        for i, leaf in enumerate(path.leaves)
+        if leaf.direction is None and isinstance(leaf.inverse_metric, jax.Array)
+    }
     typical = _mean(path, {i: 1 / inverse for i, inverse in diagonals.items()})
     has_had_a_gradient = typical > 10 * LEAST_EPS
     limit = jnp.where(has_had_a_gradient, numerics.divide(rule.largest_inverse, typical), 1)

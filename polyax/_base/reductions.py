@@ -24,7 +24,9 @@ import numpy as np
 
 from polyax._base.versions import varying_axes
 
-_LONGEST_RUN = 2**16  # a CPU adds a joint reduction's terms in sequence, which loses accuracy
+# A CPU adds the terms of a joint reduction in sequence, so a longer run would lose accuracy.
+_LONGEST_RUN = 4096
+_SHORTEST_RUN = 16  # under which the partial sums take too much memory
 
 Splits: TypeAlias = dict[Any, jax.Array]  # for each named axis, which leaves are split along it
 
@@ -56,10 +58,12 @@ def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
     shape = terms[0].shape
     if math.prod(shape) <= _LONGEST_RUN:
         return _reduce(terms, range(len(shape))) if shape else terms
-    for cut in range(1, len(shape)):
-        if max(math.prod(shape[:cut]), math.prod(shape[cut:])) <= _LONGEST_RUN:
-            return _reduce(_reduce(terms, range(cut, len(shape))), range(cut))
-    return _separate_sums(terms)
+    if _SHORTEST_RUN <= shape[-1] <= _LONGEST_RUN:
+        return _joint_sums(_reduce(terms, [len(shape) - 1]))
+    run = math.gcd(math.prod(shape), _LONGEST_RUN)
+    if run < _SHORTEST_RUN:
+        return _separate_sums(terms)
+    return _joint_sums(tuple(term.reshape(-1, run) for term in terms))
 
 
 @_joint_sums.defjvp
@@ -150,7 +154,12 @@ def once_true(condition: jax.Array) -> jax.Array:
 
 
 def _add_up(scalars: list[jax.Array]) -> jax.Array:
-    return jnp.sum(jnp.stack(scalars)) if len(scalars) > 2 else sum(scalars[1:], scalars[0])
+    """The last of the running sums, which XLA computes once.
+
+    It would copy a chain of additions, or a plain sum, into the kernel of each leaf that uses the
+    result. The time to compile would then grow with the square of the number of leaves.
+    """
+    return jnp.cumsum(jnp.stack(scalars))[-1] if len(scalars) > 2 else sum(scalars[1:], scalars[0])
 
 
 def total(parts: Iterable[Any], dtype: Any, loss: jax.Array | None) -> jax.Array:

@@ -1,7 +1,6 @@
 """Muon's preconditioner, which takes a matrix to the nearest one with equal singular values."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -35,46 +34,26 @@ _STALE = 10.0  # times this batch's gradient, from which on the momentum takes s
 
 
 def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
-    """About UVᵀ for each matrix USVᵀ.
-
-    The iteration corrects itself, so an accelerator runs it in bfloat16. A CPU would emulate that.
-    """
+    """About UVᵀ for each matrix USVᵀ. The iteration corrects itself, so products may round."""
     tall = matrices.shape[1] > matrices.shape[2]
     x = transposed(matrices) if tall else matrices
     x = numerics.divide(x, jnp.max(jnp.abs(x), (1, 2), keepdims=True, initial=0))
     x = numerics.divide(x, _MARGIN * numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True)))
-    coarse = jnp.bfloat16 if x.dtype == jnp.float32 else x.dtype
-    is_small = meshes.is_small(x)
-
-    def of_layers(x: jax.Array) -> jax.Array:
-        # Devices share the longer side, so that only the small products are summed over them.
-        x = meshes.split(x, None if is_small else 2)
-        return jax.lax.platform_dependent(
-            x,
-            cpu=lambda x: _iterated(x, iterations),
-            default=lambda x: _iterated(x.astype(coarse), iterations).astype(x.dtype),
-        )
-
-    x = meshes.by_layer(of_layers, x, alike=True)
-    return x.mT if tall else x
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _iterated(x: jax.Array, iterations: int) -> jax.Array:
-    """The factor is formed in at least float32, since its terms cancel."""
-    dtype = trees.working_dtype(x)
-    identity = jnp.eye(x.shape[1], dtype=dtype)[None]
+    identity = jnp.eye(x.shape[1], dtype=x.dtype)[None]
 
     def iterate(x: jax.Array, quintic: jax.Array) -> tuple[jax.Array, None]:
         gram = x @ x.mT
-        square = jnp.matmul(gram, gram, preferred_element_type=dtype)
-        factor = quintic[0] * identity + quintic[1] * gram.astype(dtype) + quintic[2] * square
-        return factor.astype(x.dtype) @ x, None
+        return (quintic[0] * identity + quintic[1] * gram + quintic[2] * (gram @ gram)) @ x, None
 
     last = len(QUINTICS) - 1
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]
-    quintics = jnp.array((safe + [QUINTICS[last]] * iterations)[:iterations], dtype)
-    return jax.lax.scan(iterate, x, quintics)[0]
+    quintics = jnp.array((safe + [QUINTICS[last]] * iterations)[:iterations], x.dtype)
+    # Devices share the longer side, so that only the small products are summed over them.
+    axis = None if meshes.is_small(x) else 2
+    x = meshes.by_layer(
+        lambda x: jax.lax.scan(iterate, meshes.split(x, axis), quintics)[0], x, alike=True
+    )
+    return x.mT if tall else x
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,6 @@
 """Runs whose leaves the releases of formats 4 and 5 took for other matrices than today's does.
 
-That of format 6 took them as today's does, and had another rule. Those releases ran this module, so
+Those of formats 6 and 7 took them as today's does. All these releases ran this module, so
 nothing here may change what it computes:
 
     mkdir release && git archive 310115a polyax | tar -x -C release

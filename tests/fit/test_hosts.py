@@ -1,7 +1,10 @@
 """`fit` in two real processes, each with two simulated devices."""
 
+import errno
+import os
 import resource
 import signal
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +125,7 @@ def preempted(folder):
         for step in range(400):
             if step == signal_at and jax.process_index() == 1:
                 signal.raise_signal(signal.SIGTERM)
+                signal.raise_signal(signal.SIGTERM)  # as under `uv run`
             yield own(WHOLE[:8])[step % 8]
 
     options = {"validation": own(WHOLE), "checkpoint_dir": folder, "log_every": 1}
@@ -146,7 +150,42 @@ def with_a_full_disk(folder):
         fit(params=sharded(), data=own(WHOLE[:8]), validation=score, checkpoint_dir=folder)
 
 
+def from_one_thread(folder):
+    """The loader launches a collective of its own for each batch."""
+    start = sharded()
+
+    def batches():
+        for batch in own(WHOLE[:8]):
+            assert jax.jit(jnp.sum)(start) == 0
+            yield batch
+
+    with jax.thread_guard(True):
+        result = fit(params=start, data=Loader(batches), num_steps=40, checkpoint_dir=folder)
+    assert result.score < result.initial_score
+
+
+def on_nfs(folder):
+    """A process that has found a file missing goes on finding it missing."""
+    missing = set()
+    stat = os.stat
+
+    def remembering(path, **options):
+        if jax.process_index() == 1 and str(path) in missing:
+            raise FileNotFoundError(errno.ENOENT, "cached", str(path))
+        try:
+            return stat(path, **options)
+        except FileNotFoundError:
+            if "arrays" not in str(path):  # Orbax's own
+                missing.add(str(path))
+            raise
+
+    with mock.patch("os.stat", remembering):
+        assert halves(folder).runs == halves(folder).runs
+
+
 def with_folders(folder):
+    from_one_thread(f"{folder}/guarded")
+    on_nfs(f"{folder}/nfs")
     each_by_itself(f"{folder}/alone")
     preempted(f"{folder}/preempted")
     with_a_full_disk(f"{folder}/full")

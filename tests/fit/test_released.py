@@ -106,7 +106,7 @@ def test_a_pickled_result_loads(unpacked):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [4, 5, 6])
+@pytest.mark.parametrize("number", [4, 5, 6, 7])
 @pytest.mark.parametrize("name", relaid_calls.OPTIMIZERS)
 def test_a_folder_whose_leaves_were_other_matrices_resumes(name, number, tmp_path):
     shutil.unpack_archive(RELEASED / f"relaid_format{number}.zip", tmp_path)

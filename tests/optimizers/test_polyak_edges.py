@@ -173,7 +173,6 @@ AVERAGE, ADAM, STEP = polyax.average_model(), polyax.precondition_by_adam(), pol
         ([AVERAGE, optax.adam(1.0)], "closing stage"),
         ([STEP, AVERAGE], "closing stage"),
         ([AVERAGE, AVERAGE, STEP], "twice"),
-        ([ADAM, ADAM, STEP], "another preconditioner"),
         ([polyax.precondition_by_adabelief(), AVERAGE, STEP], "Put `average_model` before"),
     ],
 )

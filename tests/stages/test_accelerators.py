@@ -49,13 +49,6 @@ def of_every_step(module):
     return list(visit("main"))
 
 
-def count_conditionals(operation):
-    """A choice of the platform is left with one branch, and so is none."""
-    inner = (x.operation for region in operation.regions for block in region for x in block)
-    is_one = operation.name in ("stablehlo.case", "stablehlo.if") and len(operation.regions) > 1
-    return is_one + sum(map(count_conditionals, inner))
-
-
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     ("preconditioner", "width", "depth", "most"),
@@ -64,9 +57,8 @@ def count_conditionals(operation):
 def test_few_conditionals_and_no_factorization_matrix_by_matrix(
     platform, preconditioner, width, depth, most
 ):
-    program = lowered(platform, preconditioner, width, depth)
-    text = program.as_text()
-    assert count_conditionals(program.compiler_ir().operation) <= most
+    text = lowered(platform, preconditioner, width, depth).as_text()
+    assert len(re.findall(r"stablehlo\.(?:case|if)\b", text)) <= most
     assert not re.search(r"geqrf|orgqr|@Qr|Householder|syevd|Eigh", text)
     if preconditioner == "soap":
         assert re.search(r"(cholesky|potrf).*<\d+x\d+x\d+xf32>", text)

@@ -83,7 +83,7 @@ def stage_of(preconditioner):
 
 DECAYING = {
     "soap": functools.partial(polyax.soap, 0.1),
-    "momo_soap": functools.partial(polyax.momo_soap, 0.1),
+    "momo_soap": functools.partial(polyax.momo_soap, 0.1, lower_bound=-1e9),
     "auto": functools.partial(polyax.auto, 9),
     "auto, muon": functools.partial(polyax.auto, 9, preconditioner="muon"),
 }

@@ -71,7 +71,7 @@ class Identity(NamedTuple):
             arrays=arrays,
             probes=probes,
             shapes=stored["shapes"],
-            probed_parts=stored.get("probed_parts", stored["micro_batches"]),
+            probed_parts=stored.get("probed_parts") or stored["micro_batches"],
             optimizer=stored.get("optimizer"),
             environment=stored["environment"],
             processes=stored["processes"],
