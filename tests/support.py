@@ -20,16 +20,10 @@ from polyax._base import versions
 ROOT = pathlib.Path(__file__).parent.parent
 
 
-def _as_environment(options):
-    options = options | {"xla_cpu_parallel_codegen_split_count": 1}  # each core has a worker
-    return {"XLA_FLAGS": " ".join(f"--{name}={x}".lower() for name, x in options.items())}
-
-
-# For a program that trains a small model in earnest.
-QUICK_TO_TRAIN = _as_environment(versions.QUICK_CPU_COMPILER)
-# Most tests spend their time compiling tiny programs. This keeps XLA's passes and spares LLVM's.
-versions.QUICK_CPU_COMPILER["xla_backend_optimization_level"] = 0  # in `fit` too
-QUICK_TO_COMPILE = _as_environment(versions.QUICK_CPU_COMPILER)
+# Most tests spend their time compiling tiny programs, so they take the options that `fit` has for
+# those. Each core has a worker, and so needs no more threads to compile.
+_OPTIONS = versions.QUICK_CPU_COMPILER | {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK_TO_COMPILE = {"XLA_FLAGS": " ".join(f"--{name}={x}".lower() for name, x in _OPTIONS.items())}
 
 
 def regression(steps=40, rows=4, columns=5, seed=0):

@@ -3,7 +3,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import QUICK_TO_TRAIN, python
+from support import QUICK_TO_COMPILE, python
 
 from polyax import demo
 from polyax._demo import adamw, tasks
@@ -11,7 +11,7 @@ from polyax._demo import adamw, tasks
 
 @pytest.mark.program
 def test_a_polyak_step_widens_the_good_range_by_two_decades(tmp_path):
-    printed = python("-m", "polyax.demo", cwd=tmp_path, **QUICK_TO_TRAIN)
+    printed = python("-m", "polyax.demo", cwd=tmp_path, **QUICK_TO_COMPILE)
     decades = {
         name: float(width) for name, width in re.findall(r"(\S+)  .* (\S+) decades", printed)
     }

@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
-from support import QUICK_TO_TRAIN, ROOT
+from support import QUICK_TO_COMPILE, ROOT
 
 import polyax
 
@@ -200,7 +200,7 @@ def test_a_misspelled_keyword_is_found():
 @pytest.mark.program
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_a_notebook_runs_and_is_stored_with_its_plots(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", QUICK_TO_TRAIN["XLA_FLAGS"])
+    monkeypatch.setenv("XLA_FLAGS", QUICK_TO_COMPILE["XLA_FLAGS"])
 
     def plots(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]

@@ -3,10 +3,10 @@ import re
 
 import numpy as np
 import pytest
-from support import QUICK_TO_TRAIN, assert_close, on_two_processes, python
+from support import QUICK_TO_COMPILE, assert_close, on_two_processes, python
 
 pytestmark = pytest.mark.program
-small = functools.partial(python, **QUICK_TO_TRAIN)
+small = functools.partial(python, **QUICK_TO_COMPILE)
 
 
 def numbers(text):
@@ -40,7 +40,8 @@ def test_two_processes_match_one():
 
     command = ["examples/data_parallel.py", "--processes", "2"]
     outputs = on_two_processes(
-        lambda address, rank: [*command, "--address", address, "--process", rank], **QUICK_TO_TRAIN
+        lambda address, rank: [*command, "--address", address, "--process", rank],
+        **QUICK_TO_COMPILE,
     )
     alone = trace(small("examples/data_parallel.py"))
     assert alone.shape == (20, 2)

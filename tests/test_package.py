@@ -26,7 +26,7 @@ LAYERS = [
 ]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-DEVELOPERS_EXTRAS = {"core-test", "test", "trainers", "docs", "lint"}
+DEVELOPERS_EXTRAS = {"core-test", "test", "trainers", "docs", "lint", "h100"}
 USERS_EXTRAS = sorted(EXTRAS.keys() - DEVELOPERS_EXTRAS)
 
 

@@ -227,3 +227,16 @@ def test_a_state_without_blocks_gets_blocks_and_goes_on(folders):
     assert_same_bits(state[3].slope, stored[3].slope)
     later = released.train(optimizer, record.params, state, record.steps, NEXT_STEPS)
     np.testing.assert_allclose(later.losses, record.next_losses, rtol=0.2)
+
+
+@pytest.mark.parametrize(("shape", "is_relaid"), [((4, 3, 2, 2), True), ((6, 3, 2, 1), False)])
+def test_a_kernel_that_format_7_folded_the_other_way_gets_new_bases(shape, is_relaid):
+    params = {"fused": jnp.sin(jnp.arange(np.prod(shape))).reshape(shape), "other": jnp.eye(2)}
+    tx = polyax.soap(0.1)
+    state = tx.init(params)
+    for _ in range(2):
+        state = tx.update(params, state, params)[1]
+    earlier = (state[0]._replace(version=jnp.array(7)), *state[1:])
+    bases = polyax.upgrade(earlier, tx, params)[0].stacks["4" if is_relaid else "6"].bases[0]
+    assert (bases == jnp.eye(len(bases))).all() == is_relaid
+    assert polyax.upgrade(state, tx, params) is state

@@ -157,7 +157,9 @@ def progress_step(
 
         # The gap. The loss has the penalties, for whose sake a step may raise it.
         path, found = _with_findings(path, rule)
-        own_rule = rule.for_a_model_of(jnp.sum(found.sums.entries))
+        # Where the loss never changes, the floor alone finds the rate, at any size of the model.
+        is_counted = (found.sums.live > 0) & (state.history.noise > 0)
+        own_rule = rule.for_a_model_of(jnp.sum(jnp.where(is_counted, found.sums.entries, 0)))
         weighing = _weighing(path)
         loss = reductions.once(path.loss + path.penalty)
         # After SOAP's bases turn, the momentum may lie where the second moments are still small.

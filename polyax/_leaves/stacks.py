@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 
 from polyax._leaves.names import Named
 
-_WINDOWS = {(side, side) for side in (1, 3, 5, 7)}
+_WIDEST_WINDOW = 7
 
 
 def layer_axes(leaves: Sequence[Named]) -> list[int]:
@@ -65,7 +65,8 @@ def _is_a_stack(members: Sequence[Named]) -> bool:
 
 def _has_a_window(shape: tuple[int, ...]) -> bool:
     """Whether it is the kernel of a convolution, in the layout of Flax or of PyTorch."""
-    return len(shape) == 4 and not _WINDOWS.isdisjoint([shape[:2], shape[2:]])
+    windows = [set(shape[:-2]), set(shape[2:])] if len(shape) > 3 else []
+    return any(len(sides) == 1 and max(sides) <= _WIDEST_WINDOW for sides in windows)
 
 
 def _grouped(members: list[int], keys: Iterable[Hashable]) -> list[list[int]]:

@@ -15,7 +15,14 @@ from polyax._auto.sizes import precondition_by_size
 from polyax._auto.weight import mark_outliers
 from polyax._base import checks, trees
 from polyax._base.aliases import Mask, Scalar, ScalarOrSchedule, Transformation, Tree
-from polyax._leaves.description import Corrections, LeafDescription, decayed, declared, describe
+from polyax._leaves.description import (
+    Correction,
+    Corrections,
+    LeafDescription,
+    decayed,
+    declared,
+    describe,
+)
 from polyax._stages.clipping import clip_model
 from polyax._stages.momentum import momentum as average_gradients
 from polyax._stages.muon import precondition_by_muon
@@ -124,7 +131,7 @@ class _Options(NamedTuple):
         """The mask of the leaves for SOAP or Muon. A regularizer needs a diagonal D."""
         described = describe(params, self.leaves).leaves
         marks = [leaf.role == "hidden" or not only_hidden for leaf in described]
-        if _is_an_image(described) and not any(declared(params, self.leaves)):
+        if _is_an_image(described, declared(params, self.leaves)):
             marks = [False] * len(marks)
         usual = trees.structure(params).unflatten(marks)
         matrices = usual if self.matrices is None else self.matrices
@@ -166,7 +173,9 @@ def _preconditioner(
     )
 
 
-def _is_an_image(described: Sequence[LeafDescription]) -> bool:
+def _is_an_image(described: Sequence[LeafDescription], declarations: Sequence[Correction]) -> bool:
     """A kernel has other matrices beside it. Folded into a matrix, an image trains slowly."""
-    shapes = [leaf.shape for leaf in described if len(leaf.shape) > 1]
-    return len(shapes) == 1 and len(shapes[0]) > 2
+    matrices = [number for number, leaf in enumerate(described) if len(leaf.shape) > 1]
+    if len(matrices) != 1 or declarations[matrices[0]].keys() & {"stack_axes", "role"}:
+        return False
+    return len(described[matrices[0]].shape) > 2

@@ -179,7 +179,8 @@ def precondition_by_muon(
         expected = [None if shape else jnp.shape(leaf) for shape, leaf in pairs]
         if expected != [getattr(root, "shape", None) for root in old_roots]:
             raise ValueError(
-                "The state is for other parameters, or for another `mask` of matrices."
+                "The state is for other parameters, or for another `mask` of matrices. "
+                + states.UPGRADE
             )
         check_whole("Muon", subproblem, list(map(bool, shapes)))
         advanced = averages.advance(state.weight, b2)

@@ -9,19 +9,31 @@ import jax
 import numpy as np
 
 from polyax._base.aliases import Tree
-from polyax._leaves.description import describe
+from polyax._leaves.description import LeafDescription, describe
 from polyax._leaves.shapes import matrix_shape
 from polyax._stages.muon import MuonState
 from polyax._stages.soap.stage import SoapState
 from polyax._state import fields
 from polyax._state.fields import Fields, moved_to, named, under
 
+_FIRST_CUT_SINCE = 8
 _BRIEF = 0.02  # the weight of four steps in an average of `auto`, which new gradients soon outweigh
 _COLD = 0.015  # the share of its rate from which `auto` then starts again
 
 
-def has_other_bases(stored: Fields, blank: SoapState) -> bool:
-    return _shapes(under(stored, "stacks")) != _shapes(fields.of(blank.stacks))
+def has_other_bases(stored: Fields, blank: SoapState, params: Tree) -> bool:
+    shapes = _shapes(under(stored, "stacks"))
+    if shapes != _shapes(fields.of(blank.stacks)):
+        return True
+    is_earlier = np.max(stored.get(("version",), 0)) < _FIRST_CUT_SINCE
+    return is_earlier and len(shapes) > 1 and any(map(_was_cut_later, describe(params).leaves))
+
+
+def _was_cut_later(leaf: LeafDescription) -> bool:
+    """Of two cuts that are equally square, earlier formats took the last. It has as many blocks."""
+    sides = leaf.shape[leaf.stack_axes :]
+    last_cut = matrix_shape(sides[::-1])
+    return leaf.matrices.is_matrix and last_cut.columns != leaf.matrices.rows
 
 
 def with_new_bases(stored: Fields, blank: SoapState) -> Fields:
@@ -59,7 +71,7 @@ def loses_the_momentum(stored: Fields, blank: SoapState, params: Tree) -> bool:
 
     Then there are more bases of some length than the matrices have sides of that length.
     """
-    if not has_other_bases(stored, blank):
+    if not has_other_bases(stored, blank, params):
         return False
     members = np.ndim(stored["weight",])
     sides = collections.Counter[int]()

@@ -128,7 +128,8 @@ def _rate(old: Fields, blank: ProgressStepState, params: Tree) -> Fields:
 
 
 def _soaps_blocks(old: Fields, blank: SoapState, params: Tree) -> Fields:
-    return layouts.with_new_bases(old, blank) if layouts.has_other_bases(old, blank) else old
+    is_relaid = layouts.has_other_bases(old, blank, params)
+    return layouts.with_new_bases(old, blank) if is_relaid else old
 
 
 def _muons_matrices(old: Fields, blank: MuonState, params: Tree) -> Fields:

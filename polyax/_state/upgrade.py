@@ -70,7 +70,7 @@ def into(blank: Tree, stored: Tree, params: Tree) -> Tree:
         if isinstance(part, ProgressStepState) and any(x[:-1] == place[:-1] for x in relaid):
             current = layouts.with_a_warm_up(current)
         found = outside | fields.moved_to(current, *place)
-        if isinstance(part, SoapState) and layouts.has_other_bases(earlier, part):
+        if isinstance(part, SoapState) and layouts.has_other_bases(earlier, part, params):
             relaid.append(place)
             if layouts.loses_the_momentum(earlier, part, params):
                 found = _without_the_momentum(found, place)

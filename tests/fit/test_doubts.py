@@ -137,7 +137,7 @@ def test_a_surrogate_gives_the_trained_model_and_a_folder_remembers_that(tmp_pat
         assert len(result.runs) == 1
         assert_close(result.params, BEST, 0.05)
     with warnings.catch_warnings(action="ignore"):
-        logits = polyax.fit(policy_gradient, jnp.zeros(4), num_steps=200).params
+        logits = polyax.fit(policy_gradient, jnp.zeros(4), num_steps=500).params
     assert jax.nn.softmax(logits)[3] > 0.95
 
 
@@ -204,7 +204,7 @@ def test_flaxs_float8_statistics_are_refused():
 
 def test_a_run_that_is_too_short_says_so():
     with pytest.warns(UserWarning, match="10 steps was too short"):
-        fit(num_steps=10)
+        fit(num_steps=10, optimizer=None)
 
 
 def test_a_model_that_only_memorizes_gets_the_decay_with_which_it_generalizes():

@@ -55,7 +55,7 @@ def test_a_search_compiles_once_and_leaves_the_users_arrays_alone():
     result = fit(loss, start, data, optimizer=None, runs=5)
     assert_close(result.params, BEST, 0.02)
     assert len(result.runs) > 2
-    assert traces == [20] * 3  # the check, the score and the step
+    assert traces == [20] * 4  # the survey, the score, the step and the check for a surrogate
     assert result.steps == sum(run.steps for run in result.runs)
     assert result.score == min(run.score for run in result.runs)
     assert_same_bits((start, data), (np.zeros(4, np.float32), (X, Y)))
@@ -336,7 +336,7 @@ def check_sharded(kind):
         sharded = start | {"w": jax.device_put(start["w"], jax.P(None, "x"))}
         data = (jax.device_put(X[:200], jax.P("x")),)
         result = fit(functools.partial(loss, **options), sharded, data, optimizer=None, runs=2)
-    assert len(traces) == 3
+    assert len(traces) == 4
     assert result.params["w"].sharding.is_equivalent_to(sharded["w"].sharding, 2)
     assert_close(result.params, expected.params, 1e-3)
 

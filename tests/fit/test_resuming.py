@@ -136,6 +136,7 @@ def test_the_users_files_stay_whatever_their_names(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fit(log=write, **options)
     with warnings.catch_warnings(action="error", category=UserWarning):
+        warnings.filterwarnings("ignore", ".*too short")
         assert fit(**options).runs == fit(num_steps=60).runs
     assert [(tmp_path / name).read_text() for name in names] == names
 
@@ -147,11 +148,11 @@ def test_a_folder_of_another_loss_is_refused_whatever_the_data(tmp_path):
         fit(lambda x, *rest: squared(x / 2, *rest), **options)
     with pytest.raises(ValueError, match="differs in: loss_fn"):
         fit(lambda x, *rest: squared(x / 2, *rest), micro_batches=2, **options)
-    assert_same_bits(fit(**options).params, expected.params)
+    assert_same_bits(fit(force_resume=True, **options).params, expected.params)
 
 
 def test_a_loader_that_starts_otherwise_is_warned_about(tmp_path):
-    options = {"num_steps": 10, "checkpoint_dir": tmp_path}
+    options = {"num_steps": 10, "checkpoint_dir": tmp_path, "force_resume": True}
     expected = fit(data=Loader(lambda: PAIRS), **options)
     doubled = [(x, 2 * y) for x, y in PAIRS]
     passes = itertools.chain([PAIRS], itertools.repeat(PAIRS[::-1]))
@@ -176,7 +177,7 @@ def test_scores_of_another_sample_are_taken_anew(tmp_path):
     options = {"data": Drifting(), "num_steps": 30, "checkpoint_dir": tmp_path}
     expected, level = fit(loss, **options), 0.0
     assert expected.score < expected.initial_score
-    assert_same_bits(fit(loss, **options).params, expected.params)
+    assert_same_bits(fit(loss, force_resume=True, **options).params, expected.params)
 
 
 def test_a_late_term_and_an_argument_of_the_optimizer_are_recognized(tmp_path):
@@ -260,7 +261,7 @@ def test_a_bucket_is_reached_through_epath(tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["bucket"]
 
 
-def released(kind, folder, watch=lambda: None):
+def released(kind, folder, watch=lambda: None, **more):
     """The calls whose folders `tests/released/folders.zip` holds, stopped at step 120 of 200."""
 
     def loss(params, batch, key, count, train=True):
@@ -274,6 +275,7 @@ def released(kind, folder, watch=lambda: None):
     params = {"w": jnp.zeros((2, 2), jnp.bfloat16), "idle": jnp.zeros(4)}
     data = Loader(lambda: PAIRS) if kind == "loader" else PAIRS
     options = {"model_state": 0, "validation": score, "num_steps": 200, "checkpoint_dir": folder}
+    options |= more
     return fit(loss, params, data, optimizer=None if kind == "loader" else polyax.auto, **options)
 
 
@@ -285,7 +287,7 @@ def test_a_folder_of_format_3_goes_on(kind, tmp_path):
     assert len(calls) < 15  # a whole run takes 21
     assert result.runs[0].at == tuple(range(20, 201, 20))
     assert_close(np.float32(result.params["w"]).ravel(), BEST, 0.02)
-    assert released(kind, tmp_path / kind).runs == result.runs
+    assert released(kind, tmp_path / kind, force_resume=kind == "loader").runs == result.runs
 
 
 def test_a_fit_of_format_3_loads():

@@ -169,3 +169,18 @@ def test_the_sizes_must_come_last():
     tx, x = optax.chain(*stages), jnp.ones(2)
     with pytest.raises(ValueError, match="directly before"):
         tx.update(x, tx.init(x), x, value=1.0)
+
+
+def test_a_large_model_has_a_lower_floor_unless_its_loss_never_changes():
+    def highest_rate(many_entries, noise):
+        with constants.replaced(many_entries=many_entries):
+            tx = polyax.auto(100, preconditioner="adam")
+
+        def step(state, value):
+            state = tx.update(jnp.ones(40), state, jnp.zeros(40), value=value)[1]
+            return state, polyax.diagnostics(state)["adaptive_step_size"]
+
+        return float(jax.lax.scan(step, tx.init(jnp.zeros(40)), noise * draw(0, 100))[1].max())
+
+    assert highest_rate(10.0, 1e-6) == pytest.approx(highest_rate(40.0, 1e-6) / 8, rel=1e-3)
+    assert highest_rate(10.0, 0.0) == highest_rate(40.0, 0.0)

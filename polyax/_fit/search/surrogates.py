@@ -4,7 +4,9 @@ That of a policy gradient or of variational Monte Carlo is a surrogate: it is wr
 gradient, and its value says nothing of how good the parameters are.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,33 +27,50 @@ _TOLERANCE = 0.2
 _ROUNDING = 100  # errors of the loss, under which a difference shows nothing
 
 
+class _Reading(NamedTuple):
+    """The loss and its gradient at one point, and the length of the run's way."""
+
+    loss: jax.Array
+    slope: Tree
+    norm: jax.Array
+    way: jax.Array
+
+
 def is_surrogate(job: Job, end: Weights) -> bool:
     """Whether no central difference along the gradient, near the `end` of a run, gives its norm."""
     model = job.model
 
-    def measured(
-        start: Tree, end: Weights, fixed: list[jax.Array], feed: Feed, key: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    @functools.partial(jax.jit, compiler_options=job.stepper.compiler_options)
+    def read(
+        ends: tuple[Weights, Weights],
+        fixed: list[jax.Array],
+        feed: Feed,
+        key: jax.Array,
+        direction: Tree,
+        size: float,
+    ) -> _Reading:
+        start, end = ends
         batch = parts.first(feed.batch(0), job.stepper.steps.micro_batches)
-        point = trees.combine((_WAY_BACK, start), (1 - _WAY_BACK, end.trained))
-        result = gradient.of_part(model, Weights(point, end.state), fixed, batch, key, set())
-        norm = optax.tree.norm(result.slope)
-        way = optax.tree.norm(optax.tree.sub(end.trained, start))
-
-        def loss_after(length: jax.Array) -> jax.Array:
-            moved = trees.combine((1, point), (length / norm, result.slope))
-            outcome = model.loss(Weights(moved, end.state), fixed, batch, key)
-            return trees.cast_like(value_of(outcome.entries["loss"]), norm)
-
-        lengths = way * jnp.array(_LENGTHS, way.dtype)
-        above, below = jnp.split(jax.lax.map(loss_after, jnp.concatenate([lengths, -lengths])), 2)
+        terms = (_WAY_BACK, start.trained), (1 - _WAY_BACK, end.trained), (size, direction)
+        point = end._replace(trained=trees.combine(*terms))
+        result = gradient.of_part(model, point, fixed, batch, key, set())
+        way = optax.tree.norm(optax.tree.sub(end.trained, start.trained))
         loss = value_of(result.entries["loss"])
-        error = _ROUNDING * float(jnp.finfo(jnp.result_type(loss)).eps) * jnp.abs(loss)
-        return above - below, 2 * lengths * norm, error
+        return _Reading(loss, result.slope, optax.tree.norm(result.slope), way)
 
-    program = jax.jit(measured, compiler_options=job.stepper.compiler_options)
-    results = program(model.start.trained, end, model.fixed, job.data.first, job.judge.key)
-    found, expected, error = map(on_host, results)
-    ratios = (found / expected)[expected > error] if error < math.inf and expected.all() else []
-    errors = [abs(ratio - 1) for ratio in ratios if math.isfinite(ratio)]
-    return len(errors) > 1 and min(errors) > _TOLERANCE
+    along = functools.partial(read, (model.start, end), model.fixed, job.data.first, job.judge.key)
+    centre = along(end.trained, 0.0)
+    norm = float(on_host(centre.norm))
+    rounding = _ROUNDING * float(jnp.finfo(centre.loss.dtype).eps * abs(on_host(centre.loss)))
+    mismatches = 0
+    for share in _LENGTHS:
+        length = share * float(on_host(centre.way))
+        expected = 2 * length * norm
+        if not rounding < expected < math.inf:
+            continue
+        above = float(on_host(along(centre.slope, length / norm).loss))
+        below = float(on_host(along(centre.slope, -length / norm).loss))
+        if math.isclose(above - below, expected, rel_tol=_TOLERANCE):
+            return False
+        mismatches += math.isfinite(above - below)
+    return mismatches > 1
