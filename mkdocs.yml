@@ -21,6 +21,7 @@ nav:
       - probabilistic-models.md
       - feature-selection.md
       - training.md
+      - recipes.md
       - trainers.md
       - scikit-learn.md
   - troubleshooting.md

@@ -1,6 +1,7 @@
 """What `fit` cannot check, it does not assume."""
 
 import errno
+import functools
 import json
 import signal
 import warnings
@@ -28,6 +29,8 @@ def test_a_finished_search_on_a_loader_is_refused_unless_forced_or_extended(tmp_
     first = fit(num_steps=100, **options)
     with pytest.raises(ValueError, match=r"finished search on a loader.*force_resume"):
         fit(num_steps=100, **options)
+    with pytest.raises(ValueError, match="finished search on a loader"):
+        fit(num_steps=100, runs=2, **options)
     assert_same_bits(fit(num_steps=100, force_resume=True, **options).params, first.params)
     assert fit(num_steps=120, **options).runs[0].steps == 120
 
@@ -58,6 +61,16 @@ def test_a_backward_rule_is_recognized(tmp_path):
     call = interrupted(tmp_path, loss_fn=with_factor(1.0))
     with pytest.raises(ValueError, match="differs in: loss_fn"):
         call(loss_fn=with_factor(0.99))
+
+
+def test_a_term_that_only_the_trained_parameters_reach_is_recognized(tmp_path):
+    def with_a_wall(x, batch, key):
+        return squared(x, batch) + jnp.sum(jax.nn.relu(x - 5) ** 2)
+
+    options = {"validation": (X, Y), "metric": squared, "checkpoint_dir": tmp_path}
+    fit(**options)
+    with pytest.raises(ValueError, match="loss_fn, at the stored parameters"):
+        fit(with_a_wall, **options)
 
 
 def test_a_change_that_shows_on_no_batch_is_warned_about(tmp_path):
@@ -119,10 +132,10 @@ def test_a_state_dict_that_raises_is_no_state(tmp_path):
     assert first_step_of(interrupted(tmp_path, data=Wrapped(lambda: PAIRS))) == 21
 
 
-def policy_gradient(logits, batch, key):
+def policy_gradient(logits, batch, key, baseline):
     actions = jax.random.categorical(key, jax.lax.stop_gradient(logits), shape=(64,))
     rewards = jnp.arange(4.0)[actions]
-    return -jnp.mean((rewards - rewards.mean()) * jax.nn.log_softmax(logits)[actions])
+    return -jnp.mean((rewards - baseline(rewards)) * jax.nn.log_softmax(logits)[actions])
 
 
 def semi_gradient(x, batch, key):
@@ -136,8 +149,13 @@ def test_a_surrogate_gives_the_trained_model_and_a_folder_remembers_that(tmp_pat
             result = fit(semi_gradient, runs=5, checkpoint_dir=tmp_path)
         assert len(result.runs) == 1
         assert_close(result.params, BEST, 0.05)
+
+
+@pytest.mark.parametrize("baseline", [jnp.mean, lambda _: 3.5, lambda _: 0.0])
+def test_a_policy_gradient_gives_a_trained_policy(baseline):
+    loss = functools.partial(policy_gradient, baseline=baseline)
     with warnings.catch_warnings(action="ignore"):
-        logits = polyax.fit(policy_gradient, jnp.zeros(4), num_steps=500).params
+        logits = polyax.fit(loss, jnp.zeros(4), num_steps=500).params
     assert jax.nn.softmax(logits)[3] > 0.95
 
 
@@ -192,6 +210,8 @@ def test_a_weight_typed_as_an_integer_is_refused_and_a_setting_is_not():
     params = {"w": np.zeros(4, "f"), "count": 4, "b": 0}
     with pytest.raises(TypeError, match=r"`params\['b'\]` is an integer"):
         fit(loss, params)
+    with pytest.raises(TypeError, match="is an integer"):
+        fit(loss, params | {"b": jnp.array(0)})
     result = fit(loss, params, frozen={"w": False, "count": False, "b": True})
     assert_close(result.params["w"], BEST, 0.02)
 

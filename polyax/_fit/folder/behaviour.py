@@ -1,4 +1,4 @@
-"""A user's function, known by what it computes on a few batches near the initial parameters.
+"""A user's function, known by what it computes on a few batches near some parameters.
 
 For the loss, that includes the gradient and the next model state. Each array counts by its norm and
 by its product with a fixed pattern.
@@ -6,7 +6,7 @@ by its product with a fixed pattern.
 
 import hashlib
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -93,21 +93,21 @@ def shapes_of(feed: Feed) -> Shapes:
     return [list(leaf.shape) for leaf in jax.tree.leaves(batch)]
 
 
-def of_the_loss(job: Job, shapes: Shapes, micro_batches: int, num_steps: int) -> list[Probe]:
+def of_the_loss(job: Job, shapes: Shapes, micro_batches: int) -> "Prober":
     def computed(weights: Weights, fixed: list[jax.Array], batch: Tree, key: jax.Array) -> Tree:
         result = gradient.of_batch(job.model, weights, fixed, batch, key, micro_batches)
         arrays = [x for x in jax.tree.leaves((result.slope, result.state)) if not is_key(x)]
         return value_of(result.entries["loss"]), jnp.stack(list(map(_summary, arrays)))
 
     batches = [*_made_up(job, job.data.first, shapes), *_of_each_kind(job)]
-    return _probes(job, computed, batches, num_steps)
+    return Prober(job, jax.jit(computed), batches)
 
 
-def of_the_metric(job: Job, measure: Measure, first: Feed, shapes: Shapes) -> list[Probe]:
+def of_the_metric(job: Job, measure: Measure, first: Feed, shapes: Shapes) -> "Prober":
     def computed(weights: Weights, fixed: list[jax.Array], batch: Tree, key: jax.Array) -> Tree:
         return value_of(measure.of_part(weights, fixed, batch, key)["loss"]), jnp.zeros((0, 2))
 
-    return _probes(job, computed, [*_made_up(job, first, shapes), first.batch(0)], _EARLY)
+    return Prober(job, jax.jit(computed), [*_made_up(job, first, shapes), first.batch(0)])
 
 
 def _summary(array: jax.Array) -> jax.Array:
@@ -115,27 +115,36 @@ def _summary(array: jax.Array) -> jax.Array:
     return jnp.stack([jnp.sqrt(jnp.sum(array**2)), jnp.sum(array * pattern(array))])
 
 
-def _probes(
-    job: Job, function: Callable[..., Tree], batches: list[Tree], num_steps: int
-) -> list[Probe]:
-    """A function that does not repeat itself has none."""
-    near = disturbed(job.model.start)
-    readings = (_EARLY, num_steps) if job.model.clocks.read else (0,)
-    points = [_wound_on(near, job.model.clocks.read, steps) for steps in readings]
-    program = jax.jit(function)
+class Prober(NamedTuple):
+    """A function of the weights, the fixed arrays, a batch and a key, and the batches to try."""
 
-    def probe(batch: Tree) -> Probe:
-        arguments = job.model.fixed, batch, job.judge.key
-        results = [program(point, *arguments) for point in points]
-        return Probe(
-            batch=fingerprints.of([batch]),
-            program=digest(program.lower(near, *arguments)),
-            values=[float(on_host(value)) for value, _ in results],
-            arrays=[on_host(arrays).tolist() for _, arrays in results],
-        )
+    job: Job
+    program: jax.stages.Wrapped
+    batches: list[Tree]
 
-    probes = list(map(probe, batches))
-    return probes if probe(batches[-1]).agrees_with(probes[-1], _OTHER_KERNELS) else []
+    def near(self, weights: Weights, steps_later: int = 0) -> list[Probe]:
+        """With the clocks a few steps on, and `steps_later`. A random function has no probes."""
+        model = self.job.model
+        near = disturbed(weights)
+        readings = (_EARLY, steps_later) if model.clocks.read else (0,)
+        points = [_wound_on(near, model.clocks.read, steps) for steps in readings]
+
+        def probe(batch: Tree) -> Probe:
+            arguments = model.fixed, batch, self.job.judge.key
+            results = [self.program(point, *arguments) for point in points]
+            return Probe(
+                batch=fingerprints.of([batch]),
+                program=digest(self.program.lower(near, *arguments)),
+                values=[float(on_host(value)) for value, _ in results],
+                arrays=[on_host(arrays).tolist() for _, arrays in results],
+            )
+
+        probes = list(map(probe, self.batches))
+        return probes if probe(self.batches[-1]).agrees_with(probes[-1], _OTHER_KERNELS) else []
+
+
+def from_json(stored: list[list]) -> list[Probe]:
+    return [Probe(Fingerprint(*batch), *rest) for batch, *rest in stored]
 
 
 def _wound_on(weights: Weights, clocks: frozenset[int], steps: int) -> Weights:

@@ -8,13 +8,17 @@ import pathlib
 import re
 import time
 import uuid
+from collections.abc import Callable
 from typing import NamedTuple
 
 from polyax._base import extras
 from polyax._fit.folder import checkpoints, moments
+from polyax._fit.folder.behaviour import Probe
 from polyax._fit.folder.checkpoints import Path, Records, Writer
 from polyax._fit.hosts import Hosts
 from polyax._fit.model.cost import Choice
+from polyax._fit.model.model import Weights
+from polyax._fit.result import UNDER_WAY
 from polyax._fit.search.standing import Moment
 
 LAYOUT = 3
@@ -73,6 +77,7 @@ class Folder:
         header: That of an earlier call, if there is one and it has left a checkpoint.
         stored: The checkpoints that were there, from the oldest to the newest.
         last_of_the_leader: The newest of those that has the end of a run which then led, or None.
+        probe: Tells how the loss behaves near some weights.
     """
 
     def __init__(
@@ -91,6 +96,7 @@ class Folder:
         self.header: Header | None = None
         self.stored: list[Path] = []
         self.last_of_the_leader: Path | None = None
+        self.probe: Callable[[Weights], list[Probe]] = lambda weights: []
         self._hosts = hosts
         self._period = period
         self._writer = Writer(self.path / _CHECKPOINTS, hosts, self._write_header)
@@ -223,6 +229,8 @@ class Folder:
         if self._token is not None and (self.path / _LOCK).read_text() != self._token:
             raise RuntimeError(f"Another call of `fit` has taken over {self.path}.")
         records = moments.records(moment, self._hosts)
+        if moment.runs[-1].end != UNDER_WAY:
+            records[moments.PROBES] = self.probe(moment.best)
         self._writer.save(records, moments.arrays(moment), pin=records[moments.ENDS_THE_LEADER])
         self._saved_at = time.monotonic()
 

@@ -62,10 +62,7 @@ class Identity(NamedTuple):
     @classmethod
     def from_json(cls, stored: Records) -> Self:
         arrays = {name: [Fingerprint(*x) for x in own] for name, own in stored["arrays"].items()}
-        probes = {
-            name: [Probe(Fingerprint(*batch), *rest) for batch, *rest in own]
-            for name, own in stored.get("probes", {}).items()
-        }
+        probes = {name: behaviour.from_json(own) for name, own in stored.get("probes", {}).items()}
         return cls(
             settings=stored["settings"],
             arrays=arrays,
@@ -98,19 +95,16 @@ class Comparison(NamedTuple):
     other_shares: bool
 
 
-def of(
-    call: Call, job: Job, num_steps: int, initial_score: float, stored: Identity | None
-) -> Identity:
-    """A function is probed as it was in `stored`, since a loader may start with any batch."""
-    model = job.model
-    arrays = {
-        "params": [fingerprints.of([model.start.trained, model.fixed])],
-        "model_state": [fingerprints.of([model.start.state])],
-        "data": _of_source(job, job.data.source, num_steps),
-    }
-    if job.judge.held_out is not None:
-        arrays["validation"] = _of_source(job, job.judge.held_out.source, None)
+class Probing(NamedTuple):
+    """How this call's functions are probed. `shapes` and `parts` are as in `Identity`."""
 
+    probers: dict[str, behaviour.Prober]
+    shapes: dict[str, behaviour.Shapes]
+    parts: int
+
+
+def probing_of(call: Call, job: Job, stored: Identity | None) -> Probing:
+    """As it was for `stored`, since a loader may start with any batch."""
     shapes = {"loss_fn": behaviour.shapes_of(job.data.first)}
     scored = job.judge.meter.first if call.metric is not None else None
     if scored is not None:
@@ -120,10 +114,24 @@ def of(
         shapes |= stored.shapes
         # Fewer parts may not fit on these devices, so forcing must get round them.
         parts = parts if call.force_resume else stored.probed_parts
-    probes = {"loss_fn": behaviour.of_the_loss(job, shapes["loss_fn"], parts, num_steps)}
+    probers = {"loss_fn": behaviour.of_the_loss(job, shapes["loss_fn"], parts)}
     if scored is not None:
-        metric = Measure(model, call.metric)
-        probes["metric"] = behaviour.of_the_metric(job, metric, scored, shapes["metric"])
+        metric = Measure(job.model, call.metric)
+        probers["metric"] = behaviour.of_the_metric(job, metric, scored, shapes["metric"])
+    return Probing(probers, shapes, parts)
+
+
+def of(call: Call, job: Job, num_steps: int, initial_score: float, probing: Probing) -> Identity:
+    model = job.model
+    arrays = {
+        "params": [fingerprints.of([model.start.trained, model.fixed])],
+        "model_state": [fingerprints.of([model.start.state])],
+        "data": _of_source(job, job.data.source, num_steps),
+    }
+    if job.judge.held_out is not None:
+        arrays["validation"] = _of_source(job, job.judge.held_out.source, None)
+
+    probes = {name: own.near(model.start, num_steps) for name, own in probing.probers.items()}
     optimizer = None
     if call.optimizer is not None:
         optimizer = _of_optimizer(Builder(call.optimizer, num_steps), job)
@@ -142,8 +150,8 @@ def of(
         },
         arrays=arrays,
         probes=probes,
-        shapes=shapes,
-        probed_parts=parts,
+        shapes=probing.shapes,
+        probed_parts=probing.parts,
         optimizer=optimizer,
         environment=_environment(job),
         processes=job.hosts.count,
@@ -169,7 +177,7 @@ def compare(ours: Identity, theirs: Identity) -> Comparison:
         else:
             differences.append(name)
 
-    same_kernels = ours.environment | {"polyax": ""} == theirs.environment | {"polyax": ""}
+    same_kernels = has_the_same_kernels(ours, theirs)
     unproved = []
     rewritten = []
     for name, probes in ours.probes.items():
@@ -183,6 +191,11 @@ def compare(ours: Identity, theirs: Identity) -> Comparison:
     if same_environment and ours.optimizer != theirs.optimizer:
         differences.append("optimizer")
     return Comparison(list(dict.fromkeys(differences)), unproved, rewritten, other_shares)
+
+
+def has_the_same_kernels(ours: Identity, theirs: Identity) -> bool:
+    """Those of the user's functions, which no release of Polyax changes."""
+    return ours.environment | {"polyax": ""} == theirs.environment | {"polyax": ""}
 
 
 def _match(name: str, ours: Fingerprint, theirs: Fingerprint) -> bool:

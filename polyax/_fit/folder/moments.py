@@ -30,6 +30,7 @@ from polyax._fit.search.step import Carry
 
 _LAYOUT = 3
 ENDS_THE_LEADER = "ends_the_leader"
+PROBES = "probes"  # of the loss near the best weights, once their run has ended
 
 
 def _left_out(moment: Moment) -> list[str]:
@@ -48,6 +49,7 @@ def records(moment: Moment, hosts: Hosts) -> Records:
         "num_steps": moment.num_steps,
         "is_extended": moment.is_extended,
         "is_unranked": moment.is_unranked,
+        "is_over": moment.is_over,
         ENDS_THE_LEADER: moment.progress is not None and moment.runs[-1].end != UNDER_WAY,
     }
 
@@ -109,6 +111,7 @@ def read(checkpoint: Path, job: Job, with_an_ended_run: bool = False) -> Moment:
         num_steps=stored.get("num_steps", 0),
         is_extended=stored.get("is_extended", False),
         is_unranked=stored.get("is_unranked", False),
+        is_over=stored.get("is_over", False),
     )
     if not goes_on:
         return moment

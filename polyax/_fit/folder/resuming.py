@@ -5,7 +5,8 @@ A folder is refused, unless the user forces it, at the first of these that fails
 1. The settings, the arrays and the behaviour in its `identity` are this call's.
 2. If a function may have changed unseen, the initial score is the stored one.
 3. In that case too, so is the score of the best weights.
-4. If its search has finished, the data are no loader, which cannot be checked.
+4. The loss behaves at the stored parameters as it did when their run ended.
+5. If its search has finished, the data are no loader, which cannot be checked.
 
 A function may have changed unseen if it is the `validation`, or if JAX makes another program of it.
 A larger `num_steps` is no difference: see `extending`.
@@ -15,7 +16,7 @@ import math
 from typing import NamedTuple
 
 from polyax._fit.call import Call
-from polyax._fit.folder import checkpoints, extending, identity, moments, released
+from polyax._fit.folder import behaviour, checkpoints, extending, identity, moments, released
 from polyax._fit.folder.checkpoints import Path
 from polyax._fit.folder.folder import LAYOUT, Folder
 from polyax._fit.folder.identity import Identity
@@ -39,6 +40,10 @@ _REWRITTEN = (
     "`{}` has changed since `checkpoint_dir` was written, but computes the same on the batches "
     "that `fit` has tried. If the change matters elsewhere, name a new folder."
 )
+_UNKNOWN_OPTIMIZER = (
+    "`checkpoint_dir` holds a search that other software has finished, so `fit` cannot tell "
+    "whether `optimizer` is the same. If you have changed it, name a new folder."
+)
 _FINISHED_ON_A_LOADER = (
     "holds a finished search on a loader, and `fit` cannot tell whether that still gives the same "
     "data"
@@ -60,14 +65,16 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     if header is not None and header.layout == LAYOUT:
         stored = Identity.from_json(header.identity)
     num_steps = job.schedule.num_steps
-    own = identity.of(call, job, num_steps, initial_score, stored)
+    probing = identity.probing_of(call, job, stored)
+    own = identity.of(call, job, num_steps, initial_score, probing)
+    folder.probe = probing.probers["loss_fn"].near
     if not folder.stored:
         folder.claim(job.choice, own._asdict(), [])
         return
 
     earlier_steps = num_steps if stored is None else min(stored.settings["num_steps"], num_steps)
     if stored is not None and earlier_steps < num_steps:
-        as_long_as_then = identity.of(call, job, earlier_steps, initial_score, stored)
+        as_long_as_then = identity.of(call, job, earlier_steps, initial_score, probing)
         verdict = _verdict(as_long_as_then, stored, job)
         if job.model.clocks.read or not job.judge.validated:  # then a score depends on the length
             verdict = verdict._replace(scored_alike=False, initial_score=None)
@@ -81,10 +88,18 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
     recorded = verdict.initial_score
     if recorded is not None and _has_changed(job, job.model.start, recorded, initial_score):
         differences = differences or ["validation, metric or loss_fn, by the initial score"]
-    if differences and not folder.forced:
-        raise folder.refusal(f"is from another call, which differs in: {', '.join(differences)}")
+    _refuse_another_call(folder, differences)
 
     loaded = _load(folder, job)
+    records = checkpoints.read_records(loaded.readable[-1])
+    if stored is not None and moments.PROBES in records and not differences:
+        likeness = behaviour.likeness(
+            folder.probe(loaded.moment.best),
+            behaviour.from_json(records[moments.PROBES]),
+            identity.has_the_same_kernels(own, stored),
+        )
+        differences = [] if likeness.behave_alike else ["loss_fn, at the stored parameters"]
+        _refuse_another_call(folder, differences)
     moment = loaded.moment._replace(num_steps=loaded.moment.num_steps or earlier_steps)
     if moment.num_steps < num_steps:
         obstacle = extending.obstacle(folder, moment, job, initial_score)
@@ -102,9 +117,14 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
         )
         raise folder.refusal(reason, can_be_forced=False)
     search.standing.take(moment)
-    is_finished = progress is None and next_run(job, search.standing) is None
-    if is_finished and not job.data.source.steady and not folder.forced:
+    is_over = progress is None and (moment.is_over or next_run(job, search.standing) is None)
+    if is_over and not job.data.source.steady and not folder.forced:
         raise folder.refusal(_FINISHED_ON_A_LOADER)
+    may_differ = call.optimizer is not None and (
+        stored is None or stored.optimizer != own.optimizer
+    )
+    if is_over and may_differ and not folder.forced:
+        warn(_UNKNOWN_OPTIMIZER)
     if differences:
         warn(
             f"`checkpoint_dir` is from another call, which differs in: {', '.join(differences)}. "
@@ -116,12 +136,17 @@ def attach(folder: Folder, call: Call, job: Job, search: Search) -> None:
         warn(_OTHER_BATCHES)
 
     search.resume(moment)
-    older_scores = released.has_other_scores(checkpoints.read_records(loaded.readable[-1]), job)
+    older_scores = released.has_other_scores(records, job)
     if differences or older_scores or not verdict.scored_alike:
         search.standing.score_again(job.judge)
     else:
         _check_the_winner(folder, job, search.standing, verdict.rests_on_scores)
     folder.claim(job.choice, own._asdict(), loaded.readable)
+
+
+def _refuse_another_call(folder: Folder, differences: list[str]) -> None:
+    if differences and not folder.forced:
+        raise folder.refusal(f"is from another call, which differs in: {', '.join(differences)}")
 
 
 def _verdict(own: Identity, stored: Identity, job: Job) -> Verdict:
@@ -145,7 +170,8 @@ def _verdict(own: Identity, stored: Identity, job: Job) -> Verdict:
     same_batch = scored_alike and identity.is_first_batch(job.data.first, stored)
     if stored.nearby_loss is not None and same_batch:
         nearby = job.judge.training_loss(disturbed(job.model.start), [job.data.first])
-        if not _is_near(finite(nearby), stored.nearby_loss):
+        tolerance = _SAME if identity.has_the_same_kernels(own, stored) else _NEAR
+        if not math.isclose(finite(nearby), stored.nearby_loss, rel_tol=tolerance):
             differences = [*differences, "loss_fn"]
     return Verdict(
         differences=differences,

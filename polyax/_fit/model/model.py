@@ -43,6 +43,11 @@ def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
+def _is_from_an_integer(leaf: object) -> bool:
+    """Whether it was made like `jnp.array(0)`, with no dtype of the user's choice."""
+    return isinstance(leaf, jax.Array) and leaf.weak_type and leaf.dtype.kind == "i"
+
+
 def _as_arrays(tree: Tree, kinds: Any) -> Tree:
     """A number in a dictionary, list or tuple is data. One in a module is a setting."""
     return jax.tree.map(
@@ -154,14 +159,17 @@ class Model:
         self.start = Weights(self._trained.alone(trained), state)
 
     def whole_numbers(self) -> dict[str, "Model"]:
-        """For each Python integer in `params` that is not frozen, a model that trains it alone."""
+        """For each plain integer in `params` that is not frozen, a model that trains it alone."""
         leaves = jax.tree.leaves_with_path(self._params)
         as_data = jax.tree.leaves(_as_arrays(self._params, int))
         models = {}
         for i, (path, leaf) in enumerate(leaves):
-            if type(leaf) is int and as_data[i] is not leaf and i not in self._frozen:
+            is_number = type(leaf) is int and as_data[i] is not leaf
+            if (is_number or _is_from_an_integer(leaf)) and i not in self._frozen:
                 model = copy.copy(self)
-                changed = [np.float32(x) if j == i else x for j, (_, x) in enumerate(leaves)]
+                changed = [
+                    np.asarray(x, np.float32) if j == i else x for j, (_, x) in enumerate(leaves)
+                ]
                 model._params = trees.structure(self._params).unflatten(changed)
                 model._freeze(set(range(len(leaves))) - {i})
                 models[jax.tree_util.keystr(path)] = model

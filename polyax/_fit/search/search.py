@@ -74,7 +74,9 @@ class Search:
             training.settle(job, standing)
             if store is not None:  # a later call may extend the run that leads
                 leads = policy.leader([*standing.rivals, standing.run]) is standing.run
-                store.save(standing.moment(end if leads else None))
+                moment = standing.moment(end if leads else None)
+                store.save(moment._replace(is_over=next_run(job, standing) is None))
+                del moment
             if len(standing.runs) == 1:
                 findings.check_first_run(job, standing, end.carry)
             del run, end  # with the optimizer's state, before the next is made

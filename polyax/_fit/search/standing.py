@@ -25,7 +25,8 @@ class Progress(NamedTuple):
 
 class Moment(NamedTuple):
     """All that a search needs to go on. `progress` is None between two runs, unless it is the
-    end of one that leads. A search that `is_extended` starts no further run.
+    end of one that leads. A search that `is_extended` starts no further run, and one that `is_over`
+    had none left to start.
     """
 
     runs: list[Run]
@@ -36,6 +37,7 @@ class Moment(NamedTuple):
     num_steps: int
     is_extended: bool
     is_unranked: bool
+    is_over: bool = False
 
 
 class Standing:

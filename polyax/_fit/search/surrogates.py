@@ -1,19 +1,18 @@
 """Whether the loss can rank parameters, which it can only if its gradient is its slope.
 
 That of a policy gradient or of variational Monte Carlo is a surrogate: it is written for its
-gradient, and its value says nothing of how good the parameters are.
+gradient, and its value says nothing of how good the parameters are. The difference is taken over a
+whole run, since over a short step no sampled action changes and rounding shows.
 """
 
 import functools
-import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from polyax._base import trees
-from polyax._base.aliases import Tree
 from polyax._fit.arrays import on_host
 from polyax._fit.data.feed import Feed
 from polyax._fit.mean import value_of
@@ -21,56 +20,38 @@ from polyax._fit.model import gradient, parts
 from polyax._fit.model.model import Weights
 from polyax._fit.search.job import Job
 
-_WAY_BACK = 0.1  # to the start, since the end of a run may be flat or lie on a kink
-_LENGTHS = 1e-1, 1e-2, 1e-3, 1e-4  # of a difference, as shares of the way that the run has come
-_TOLERANCE = 0.2
-_ROUNDING = 100  # errors of the loss, under which a difference shows nothing
-
-
-class _Reading(NamedTuple):
-    """The loss and its gradient at one point, and the length of the run's way."""
-
-    loss: jax.Array
-    slope: Tree
-    norm: jax.Array
-    way: jax.Array
+_PIECES = 8  # of the line from the start to the end
+_TOLERANCE = 2.0  # the factor by which a true loss may miss the fall that its slopes allow
+_ROUNDING = 0.1  # of the loss, under which a fall may be lost in half precision
 
 
 def is_surrogate(job: Job, end: Weights) -> bool:
-    """Whether no central difference along the gradient, near the `end` of a run, gives its norm."""
+    """Whether the slopes on the way to the `end` of a run promise a fall that the loss lacks."""
     model = job.model
 
     @functools.partial(jax.jit, compiler_options=job.stepper.compiler_options)
-    def read(
-        ends: tuple[Weights, Weights],
+    def loss_and_slope(
+        start: Weights,
+        end: Weights,
         fixed: list[jax.Array],
         feed: Feed,
         key: jax.Array,
-        direction: Tree,
-        size: float,
-    ) -> _Reading:
-        start, end = ends
+        share: float,
+    ) -> jax.Array:
         batch = parts.first(feed.batch(0), job.stepper.steps.micro_batches)
-        terms = (_WAY_BACK, start.trained), (1 - _WAY_BACK, end.trained), (size, direction)
-        point = end._replace(trained=trees.combine(*terms))
+        way = optax.tree.sub(end.trained, start.trained)
+        point = end._replace(trained=trees.combine((1, start.trained), (share, way)))
         result = gradient.of_part(model, point, fixed, batch, key, set())
-        way = optax.tree.norm(optax.tree.sub(end.trained, start.trained))
-        loss = value_of(result.entries["loss"])
-        return _Reading(loss, result.slope, optax.tree.norm(result.slope), way)
+        slope = sum(jax.tree.leaves(jax.tree.map(lambda g, x: jnp.sum(g * x), result.slope, way)))
+        return jnp.stack([trees.widen(value_of(result.entries["loss"])), slope])
 
-    along = functools.partial(read, (model.start, end), model.fixed, job.data.first, job.judge.key)
-    centre = along(end.trained, 0.0)
-    norm = float(on_host(centre.norm))
-    rounding = _ROUNDING * float(jnp.finfo(centre.loss.dtype).eps * abs(on_host(centre.loss)))
-    mismatches = 0
-    for share in _LENGTHS:
-        length = share * float(on_host(centre.way))
-        expected = 2 * length * norm
-        if not rounding < expected < math.inf:
-            continue
-        above = float(on_host(along(centre.slope, length / norm).loss))
-        below = float(on_host(along(centre.slope, -length / norm).loss))
-        if math.isclose(above - below, expected, rel_tol=_TOLERANCE):
-            return False
-        mismatches += math.isfinite(above - below)
-    return mismatches > 1
+    arguments = model.start, end, model.fixed, job.data.first, job.judge.key
+    shares = np.linspace(0, 1, _PIECES + 1).tolist()
+    losses, slopes = np.transpose([on_host(loss_and_slope(*arguments, x)) for x in shares])
+    # In each piece, the slope is taken to lie between those at its ends.
+    least_fall = -np.maximum(slopes[:-1], slopes[1:]).mean()
+    most_fall = -np.minimum(slopes[:-1], slopes[1:]).mean()
+    fall = losses[0] - losses[-1]
+    if not least_fall > _ROUNDING * abs(losses[-1]) or not np.isfinite(fall + most_fall):
+        return False
+    return not least_fall / _TOLERANCE <= fall <= most_fall * _TOLERANCE
