@@ -49,7 +49,8 @@ class Constants(NamedTuple):
     floor_growth: Scalar = 0.32  # the logarithm of the floor's rise in a step
     indifference: Scalar = 0.002  # how far below 0 the cosine of a sparse gradient still agrees
     highest_floor: Scalar = 0.3  # of the ceiling
-    least_floor: Scalar = 0.004  # the share of that for 120 million entries or more
+    floor_entries: Scalar = 1e7  # from this size on, that falls with the square of the entries
+    least_floor: Scalar = 0.008  # the share of it that is left for the largest models
     drift: Scalar = 3.0  # the ceiling is this over √T
     answer_window: Scalar = 24.0  # without a horizon, the answer averages the last 24th
 
@@ -63,10 +64,10 @@ class Constants(NamedTuple):
         Its gradient shrinks as it leaves a sharp start, while its loss is still far from the
         minimum. And its gradients go on agreeing at a rate whose noise undoes its pretraining.
         """
-        smallness = self.smallness(entries)
+        floor_share = (self.floor_entries / jnp.maximum(entries, self.floor_entries)) ** 2
         return self._replace(
-            forgetting=self.forgetting * smallness,
-            highest_floor=self.highest_floor * jnp.maximum(smallness**1.5, self.least_floor),
+            forgetting=self.forgetting * self.smallness(entries),
+            highest_floor=self.highest_floor * jnp.maximum(floor_share, self.least_floor),
         )
 
 

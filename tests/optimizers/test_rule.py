@@ -172,8 +172,8 @@ def test_the_sizes_must_come_last():
 
 
 def test_a_large_model_has_a_lower_floor_unless_its_loss_never_changes():
-    def highest_rate(many_entries, noise):
-        with constants.replaced(many_entries=many_entries):
+    def highest_rate(floor_entries, noise):
+        with constants.replaced(floor_entries=floor_entries):
             tx = polyax.auto(100, preconditioner="adam")
 
         def step(state, value):
@@ -182,5 +182,5 @@ def test_a_large_model_has_a_lower_floor_unless_its_loss_never_changes():
 
         return float(jax.lax.scan(step, tx.init(jnp.zeros(40)), noise * draw(0, 100))[1].max())
 
-    assert highest_rate(10.0, 1e-6) == pytest.approx(highest_rate(40.0, 1e-6) / 8, rel=1e-3)
+    assert highest_rate(10.0, 1e-6) == pytest.approx(highest_rate(40.0, 1e-6) / 16, rel=1e-3)
     assert highest_rate(10.0, 0.0) == highest_rate(40.0, 0.0)
