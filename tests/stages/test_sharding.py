@@ -150,8 +150,11 @@ def check_by_hand():
 
     mask = {"w": True, "b": False}
     for tx in [*OPTIMIZERS.values(), polyax.taps(1)]:
-        expected = jax.jit(functools.partial(train, tx))(x)
-        assert_close(split(tx, mask, check_vma=False)(x), expected, 1e-4)
+        # The first change of the loss is so small that float32 rounds it by a thousandth.
+        with versions.enable_x64():
+            start = jax.tree.map(jnp.float64, x)
+            expected = jax.jit(functools.partial(train, tx))(start)
+            assert_close(split(tx, mask, check_vma=False)(start), expected, 1e-9)
     with pytest.raises(ValueError, match=r"\['b'\]` is not split"):
         split(polyax.momo(), None)(x)
     with pytest.raises(ValueError, match="couples the entries"):
