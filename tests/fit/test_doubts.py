@@ -249,3 +249,21 @@ def test_a_model_that_only_memorizes_gets_the_decay_with_which_it_generalizes():
     result = polyax.fit(loss, params, num_steps=2000, validation=jax.jit(error), runs=3)
     assert result.runs[0].score > 0.8
     assert error(result.params, slice(704, None)) < 0.05
+
+
+@pytest.mark.parametrize(("gain", "optimizer"), [(0.0, "block_size"), (0.1, "adam")])
+def test_the_result_names_adams_preconditioner_only_if_that_has_won(gain, optimizer):
+    """The score peaks at the first validation of each run."""
+    records = [{"run": 1, "step": 0}]
+
+    def score(params):
+        run = records[-1]["run"] + (records[-1]["step"] == 100)
+        return 2.0 if records[-1]["step"] % 100 > 10 or len(records) == 1 else 1 - gain * (run == 3)
+
+    def loss(params, batch, key):
+        return squared(params.ravel(), batch)
+
+    options = {"validation": score, "log": records.append, "num_steps": 100, "runs": 3}
+    result = fit(loss, np.zeros((2, 2), "f"), optimizer=None, **options)
+    assert result.runs[2].preconditioner == "adam"
+    assert optimizer in result.optimizer

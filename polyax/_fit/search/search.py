@@ -114,8 +114,8 @@ class Search:
             weights = copied(weights)
         optimizer = "your optimizer"
         if self._job.choice is not None:
-            took_adam = any(run.score == score and run.preconditioner for run in self.standing.runs)
-            choice = ADAM if took_adam else self._job.choice
+            kept = next((run for run in self.standing.runs if run.score == score), None)
+            choice = ADAM if kept and kept.preconditioner else self._job.choice
             keywords = (f"{name}={value!r}" for name, value in choice.items())
             optimizer = f"auto({', '.join(keywords)})"
         return Fit(
