@@ -57,13 +57,10 @@ class Reader:
 
     def __call__(self, name: str, data: Tree, copy: bool = False, within: KeyPath = ()) -> Tree:
         """With `copy`, the result shares no memory with `data`, which a loader may fill again."""
-
-        def read(path: KeyPath, leaf: object) -> Tree:
-            return self._leaf(name, (*within, *path), leaf, copy)
-
-        with_paths = jax.tree.leaves_with_path(data, is_leaf=is_one_leaf)
-        check_aligned({place_of(name, path): x for path, x in with_paths if hasattr(x, "iloc")})
-        return jax.tree.map_with_path(read, data, is_leaf=is_one_leaf)
+        leaves, structure = jax.tree.flatten_with_path(data, is_leaf=is_one_leaf)
+        check_aligned({place_of(name, path): x for path, x in leaves if hasattr(x, "iloc")})
+        arrays = [self._leaf(name, (*within, *path), leaf, copy) for path, leaf in leaves]
+        return jax.tree.unflatten(structure, arrays)
 
     def _leaf(self, name: str, path: KeyPath, leaf: object, copy: bool) -> Tree:
         if isinstance(leaf, Mapping):  # of a class that JAX does not know

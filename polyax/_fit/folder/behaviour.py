@@ -29,7 +29,6 @@ from polyax._fit.search.scoring import disturbed, pattern
 _SAME_KERNELS = 1e-6  # the share by which a number may differ in the same environment
 _OTHER_KERNELS = 3e-2
 _NOISE = 1e-2  # of the largest norm, under which an array may consist of rounding errors
-_SAME_BATCH = 2e-6
 _FEW = 6  # batches, and shapes of a batch
 _EARLY = 7  # steps, at which a term that warms up has begun and not ended
 
@@ -76,7 +75,7 @@ def likeness(ours: list[Probe], theirs: list[Probe], same_environment: bool) -> 
     pairs = [
         (own, stored)
         for own, stored in itertools.product(ours, theirs)
-        if own.batch.matches(stored.batch, _SAME_BATCH)
+        if own.batch.matches(stored.batch, fingerprints.DATA_ROUNDING)
     ]
     same_program = bool(pairs) and all(own.program == stored.program for own, stored in pairs)
     tolerance = _SAME_KERNELS if same_environment and not same_program else _OTHER_KERNELS
@@ -163,8 +162,9 @@ def _of_each_kind(job: Job) -> Iterator[Tree]:
         return
     yield from (feed.batch(0) for feed in job.data.feeds(_FEW))
     structures: set[Hashable] = {trees.structure(job.data.first.arrays)}
+    first_kind = kind_of(job.data.first.arrays)
     for number, feed in enumerate(kinds):
-        is_new = kind_of(feed.arrays) != kind_of(job.data.first.arrays)
+        is_new = kind_of(feed.arrays) != first_kind
         if is_new and (number < _FEW or trees.structure(feed.arrays) not in structures):
             structures.add(trees.structure(feed.arrays))
             yield feed.batch(0)

@@ -19,6 +19,8 @@ import numpy as np
 from polyax._base.aliases import Tree
 from polyax._fit.arrays import Array, is_spread, on_host
 
+DATA_ROUNDING = 2e-6  # the relative error by which the same data may differ
+
 _CHUNK = 2**13  # entries
 _PILES = 256
 _SUMS = 4

@@ -17,14 +17,19 @@ from polyax._fit.data.feed import Feed, Source
 from polyax._fit.folder import behaviour, fingerprints
 from polyax._fit.folder.behaviour import Probe
 from polyax._fit.folder.checkpoints import Records
-from polyax._fit.folder.fingerprints import Fingerprint
+from polyax._fit.folder.fingerprints import DATA_ROUNDING, Fingerprint
 from polyax._fit.optimizer import Builder
 from polyax._fit.search.job import Job
 from polyax._fit.search.meter import Measure
 from polyax._fit.search.step import Settings
 
 # The relative errors that other kernels may bring: a start may take matrix products to make.
-_ROUNDING = {"params": 1e-3, "model_state": 1e-3, "data": 2e-6, "validation": 2e-6}
+_ROUNDING = {
+    "params": 1e-3,
+    "model_state": 1e-3,
+    "data": DATA_ROUNDING,
+    "validation": DATA_ROUNDING,
+}
 _LIBRARIES = "optax", "flax", "equinox", "dm-haiku", "keras"
 
 
@@ -187,7 +192,8 @@ def compare(ours: Identity, theirs: Identity) -> Comparison:
             differences.append(name)
         elif not likeness.same_program:
             unproved.append(name)
-            rewritten += [name] if same_kernels and likeness.were_compared else []
+            if same_kernels and likeness.were_compared:
+                rewritten.append(name)
     if same_environment and ours.optimizer != theirs.optimizer:
         differences.append("optimizer")
     return Comparison(list(dict.fromkeys(differences)), unproved, rewritten, other_shares)
