@@ -6,7 +6,7 @@ from step to step. Outside `jit` it also spares a compilation at every call.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,55 +38,16 @@ def _for_any_in_batch(size: int, batched: Any, condition: jax.Array) -> tuple[ja
     return _for_any(jnp.any(condition)), False
 
 
-@jax.custom_batching.custom_vmap
-def _for_this(condition: jax.Array) -> jax.Array:
-    """Where it holds for any member. Without `vmap` that is a constant, and costs no select."""
-    return jnp.ones_like(condition)
-
-
-@_for_this.def_vmap
-def _for_this_in_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return condition, batched[0]
-
-
-class Chore(NamedTuple):
-    """Rare work: whether it is `due`, a function that does it, and what stands if it is not."""
-
-    due: bool | jax.Array
-    compute: Callable[[], Any]
-    otherwise: Any
-
-    def result(self) -> Any:
-        """Where it is due for some member of a `vmap`."""
-        if not is_traced(self.due):
-            return self.compute() if self.due else self.otherwise
-        choose = functools.partial(jnp.where, _for_this(self.due))
-        return jax.tree.map(choose, self.compute(), self.otherwise)
-
-
 def when(due: bool | jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """A `cond` for rare work. Under `vmap` too, it is only done if it is `due` for some member."""
-    chore = Chore(due, compute, otherwise)
     if not is_traced(due):
-        return chore.result()
-    return jax.lax.cond(_for_any(due), chore.result, lambda: otherwise)
+        return compute() if due else otherwise
 
+    def work() -> T:
+        return jax.tree.map(functools.partial(jnp.where, due), jax.lax.optimization_barrier(compute()), otherwise)
 
-def when_either(first: Chore, second: Chore) -> tuple[Any, Any]:
-    """`when` for two chores, in one conditional. Each makes the host wait for a GPU."""
-    if not is_traced(first.due) or not is_traced(second.due):
-        return when(*first), when(*second)
-    # Under `jit`, a chore is traced once for both of its branches.
-    do_first = jax.jit(first.result)
-    do_second = jax.jit(second.result)
-    branches = [
-        lambda: (first.otherwise, second.otherwise),
-        lambda: (do_first(), second.otherwise),
-        lambda: (first.otherwise, do_second()),
-        lambda: (do_first(), do_second()),
-    ]
-    index = jnp.int32(_for_any(first.due)) + 2 * jnp.int32(_for_any(second.due))
-    return jax.lax.switch(index, branches)
+    # If the idle branch were the second, XLA would copy all that it passes on.
+    return jax.lax.cond(~_for_any(due), lambda: otherwise, work)
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

@@ -1,6 +1,5 @@
 """Work that the devices of a mesh share, whichever way the user has sharded its arrays."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -78,44 +77,6 @@ def _fenced(array: Any) -> Any:
     return fence(array) if checks.is_traced(array) and array.ndim else array
 
 
-def by_layer(function: Callable[..., Any], layers: jax.Array, *rest: Tree, alike: bool) -> Any:
-    """A function of layers, which on a mesh gets one at a time, since a new layout takes copies.
-
-    `rest` and the results have as many matrices for each layer. All are shared by their rows. A
-    result that is `alike` in shape takes the place of its layer, and so needs no memory.
-    """
-    if devices(layers) == 1 or is_small(layers) or not checks.is_traced(layers):
-        return function(layers, *rest)
-    rest = jax.tree.map(lambda x: split(x.reshape(len(layers), -1, *x.shape[1:]), 2), rest)
-
-    def one(layers: jax.Array, i: jax.Array) -> Any:
-        parts = layers[i][None], *jax.tree.map(lambda x: x[i], rest)
-        return jax.tree.map(lambda x: split(x, 1), function(*parts))
-
-    def overwrite(i: jax.Array, layers: jax.Array) -> jax.Array:
-        return split(jax.lax.dynamic_update_slice_in_dim(layers, one(layers, i), i, 0), 1)
-
-    if alike:
-        return jax.lax.fori_loop(0, len(layers), overwrite, split(layers, 1))
-    found = jax.lax.map(functools.partial(one, split(layers, 1)), jnp.arange(len(layers)))
-    return jax.tree.map(lambda x: split(x, 2).reshape(-1, *x.shape[2:]), found)
-
-
-def in_turns(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
-    """A function of stacks, which on a mesh gets no more of them at a time than one device's share.
-
-    So it may gather what it gets.
-    """
-    count = len(stacks[0])
-    if devices(stacks) == 1 or is_small(stacks[0]) or not checks.is_traced(stacks[0]) or count == 1:
-        return function(*stacks)
-    most = -(-count // devices(stacks))
-    size = max(n for n in range(1, most + 1) if count % n == 0)
-    turns = [x.reshape(-1, size, *x.shape[1:]) for x in stacks]
-    found = jax.lax.map(lambda turn: function(*turn), turns)
-    return found.reshape(count, *found.shape[2:])
-
-
 def _specs(tree: Tree) -> list[Any]:
     return [part for x in jax.tree.leaves(tree) for part in jax.typeof(x).sharding.spec]
 
@@ -141,23 +102,21 @@ def shared_like(params: Tree, shape: tuple[int, ...], build: Callable[[], Tree])
     return place(build(), sharding)
 
 
-def by_matrix(function: Callable[..., Tree], stacks: Tree, *scalars: jax.Array) -> Tree:
-    """`function(stacks, *scalars)`, for which each device takes its share of every stack.
+def by_matrix(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
+    """A function of stacks of one height, of which each device takes its share of the matrices.
 
-    Left to XLA, each device would factorize all the matrices. `stacks` and the result are
-    dictionaries with the same keys.
+    Left to XLA, each device would factorize them all. A scalar among the stacks goes to every one.
     """
     mesh = of(stacks)
     if mesh is None or is_explicit(mesh):
-        return function(stacks, *scalars)
+        return function(*stacks)
 
     def padded(stack: jax.Array) -> jax.Array:
         padding = [(0, -len(stack) % mesh.size), (0, 0), (0, 0)]
         return split(jnp.pad(split(stack, 1), padding), 1)
 
     spec = jax.P(mesh.axis_names)
-    in_specs = spec, *[jax.P()] * len(scalars)
+    in_specs = tuple(spec if x.ndim else jax.P() for x in stacks)
     shared = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=spec, check_vma=False)
-    results = shared(jax.tree.map(padded, stacks), *scalars)
-    counts = {key: len(jax.tree.leaves(stack)[0]) for key, stack in stacks.items()}
-    return {key: split(split(results[key], 1)[:count], 1) for key, count in counts.items()}
+    results = shared(*(padded(x) if x.ndim else x for x in stacks))
+    return split(split(results, 1)[: len(stacks[0])], 1)

@@ -9,18 +9,14 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from polyax._base import checks, meshes, platforms, reductions, trees, versions
+from polyax._base import checks, meshes, reductions, slices, trees, versions
 from polyax._base.aliases import Scalar, Tree
 
 T = TypeVar("T")
 
 _SMALL = 2**16  # entries of a leaf on one device
 _CACHED = 2**21  # entries of all the stacks, from which on their copies slow a step
-
-_SPARE = 2**26  # entries of all the stacks, from which on their copies take too much memory
-_MANY = 9  # leaves. XLA compiles the copy of fewer into each kernel that reads it.
 _VERY_MANY = 100  # leaves, for which the time to compile outweighs that of the copies
 
 
@@ -94,8 +90,7 @@ class Groups:
             copied += entries(places) * len(places)
             copies_are_hidden = has_products or copied <= _CACHED or len(places) >= _VERY_MANY
             small = copies_are_hidden and entries(places) <= _SMALL
-            affordable = small or (has_products and copied <= _SPARE)
-            if (mesh and has_products) or (affordable and len(places) >= _MANY):
+            if (mesh and has_products) or (small and len(places) >= slices.MANY):
                 groups.append(places)
             else:
                 groups += [(i,) for i in places]
@@ -134,21 +129,21 @@ class Groups:
         key = tuple(map(id, members))
         if key not in self._stacks:
             rows = [jnp.reshape(member, (1, *member.shape)) for member in members]
-            self._stacks[key] = _Stack(members, jax.lax.concatenate(rows, 0))
+            self._stacks[key] = _Stack(members, jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0)))
         return self._stacks[key].whole
 
     def members(self, whole: jax.Array, count: int) -> list[jax.Array]:
         """The inverse of `stacked`. XLA drops the members that nothing reads."""
         if count == 1:
             return [whole]
-        members = [piece.reshape(whole.shape[1:]) for piece in pieces(whole, [1] * count)]
+        members = [piece.reshape(whole.shape[1:]) for piece in slices.pieces(whole, [1] * count)]
         self._stacks[tuple(map(id, members))] = _Stack(members, whole)
         return members
 
     @staticmethod
     def map(function: Callable[..., T], *columns: Sequence[Any]) -> list[T]:
         """`map`, which in a long program traces the function once for each kind of argument."""
-        if len(columns[0]) < _MANY or not any(map(checks.is_traced, jax.tree.leaves(columns))):
+        if len(columns[0]) < slices.MANY or not any(map(checks.is_traced, jax.tree.leaves(columns))):
             return list(map(function, *columns))
 
         @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -183,29 +178,3 @@ def _stacking_keys(tree: Tree) -> list[Hashable]:
             name = re.sub(r"\d+", "", jax.tree_util.keystr(path)) if on_a_mesh else None
             keys.append((array_key(leaf), name))
     return keys
-
-
-def pieces(array: jax.Array, lengths: Sequence[int]) -> list[jax.Array]:
-    """The array, cut along its first axis.
-
-    XLA compiles equal kernels once. On a CPU it is kept from seeing where a piece starts, which
-    would make every kernel that reads one differ from the others.
-    """
-    starts = np.cumsum([0, *lengths], dtype=np.int32)[:-1]
-    if len(lengths) < _MANY or meshes.of(array) is not None or not checks.is_traced(array):
-        return list(jax.lax.split(array, lengths)) if lengths else []
-    pairs = zip(_opaque(*starts), lengths, strict=True)
-    return [_piece(array, start, length) for start, length in pairs]
-
-
-def _behind_a_conditional(*numbers: jax.Array) -> tuple[jax.Array, ...]:
-    always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, lambda: numbers, lambda: numbers[::-1])
-
-
-_opaque = platforms.specialized("opaque", cpu=_behind_a_conditional, accelerator=lambda *x: x)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _piece(array: jax.Array, start: jax.Array, length: int) -> jax.Array:
-    return jax.lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)

@@ -1,6 +1,8 @@
 """One leaf's share of a subproblem."""
 
+import collections
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -137,8 +139,28 @@ def plain(leaf: Leaf) -> Leaf:
     return leaf if leaf.direction is None else leaf._replace(inverse_metric=None, turned=None)
 
 
-def under(leaf: Leaf, preconditioner: Preconditioner) -> Leaf:
-    """The leaf with this D⁻¹."""
+def with_directions(leaves: Sequence[Leaf]) -> list[Leaf]:
+    """The leaves, of which those with a `Preconditioner` have had it applied."""
+    by_class = collections.defaultdict[type[Preconditioner], dict[int, Preconditioner]](dict)
+    for number, leaf in enumerate(leaves):
+        if isinstance(leaf.inverse_metric, Preconditioner):
+            by_class[type(leaf.inverse_metric)][number] = leaf.inverse_metric
+
+    results = list(leaves)
+    for kind, preconditioners in by_class.items():
+        images = []
+        for number, preconditioner in preconditioners.items():
+            results[number], image = _in_the_basis_of(preconditioner, leaves[number])
+            images.append(image)
+        directions = kind.directions(list(preconditioners.values()), images)
+        for number, direction in zip(preconditioners, directions, strict=True):
+            direction = trees.cast_like(direction, leaves[number].param)
+            results[number] = results[number]._replace(direction=direction)
+    return results
+
+
+def _in_the_basis_of(preconditioner: Preconditioner, leaf: Leaf) -> tuple[Leaf, jax.Array]:
+    """The leaf with its `turned` arrays, and what the preconditioner makes of its slope."""
     gradient = preconditioner.to_basis(leaf.gradient)
     slope = preconditioner.to_basis(leaf.slope)
     image = preconditioner.apply(slope)
@@ -147,8 +169,7 @@ def under(leaf: Leaf, preconditioner: Preconditioner) -> Leaf:
     inverse: jax.Array | Preconditioner = preconditioner
     if not preconditioner.linear:
         inverse = leaf.spread(numerics.divide(*leaf.sums(slope * image, slope**2)))
-    direction = trees.cast_like(preconditioner.direction(image), leaf.param)
-    return leaf._replace(inverse_metric=inverse, turned=Pair(gradient, slope), direction=direction)
+    return leaf._replace(inverse_metric=inverse, turned=Pair(gradient, slope)), image
 
 
 def finite_rate(rate: Scalar, like: jax.Array, harmless: bool | jax.Array = False) -> jax.Array:

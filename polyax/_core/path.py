@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import checks, reductions, trees
+from polyax._base import checks, reductions, slices, trees
 from polyax._base.aliases import Scalar, Tree
-from polyax._core.groups import Groups, array_key, pieces, setting_key
-from polyax._core.leaf import Leaf, finite_rate, plain, shortened, under
+from polyax._core.groups import Groups, array_key, setting_key
+from polyax._core.leaf import Leaf, finite_rate, plain, shortened, with_directions
 from polyax._core.preconditioner import Inverse, Preconditioner
 from polyax._core.subproblem import Handover, Subproblem
 from polyax.regularizers import Regularizer
@@ -195,7 +195,7 @@ class Path:
 
     def by_leaf(self, vector: jax.Array) -> list[jax.Array]:
         """The inverse of `joined`."""
-        return pieces(vector, [leaf.members for leaf in self.leaves])
+        return slices.pieces(vector, [leaf.members for leaf in self.leaves], apart=True)
 
     def step(
         self,
@@ -291,7 +291,6 @@ def _split(subproblem: Subproblem, given: Tree) -> tuple[Groups, list[Leaf]]:
     slopes = column(subproblem.slope)
     scales = column(subproblem.scales, 1.0)
     decays = column(subproblem.weight_decay, 0.0)
-    factors = column(subproblem.factors)
     keys = [list(map(array_key, arrays)) for arrays in (params, gradients, slopes)]
     keys += [list(map(setting_key, settings)) for settings in (scales, decays)]
     for _, mask in subproblem.regularizers:  # a regularized leaf stays by itself
@@ -316,21 +315,19 @@ def _split(subproblem: Subproblem, given: Tree) -> tuple[Groups, list[Leaf]]:
                 return float(setting)
             return casts.setdefault((id(setting), param.dtype), trees.cast_like(setting, param))
 
-        leaf = Leaf(
+        if not isinstance(inverse, Preconditioner | None):
+            inverse = like_param(inverse)
+        return Leaf(
             members=len(places),
             param=param,
             gradient=like_param(groups.stacked([gradients[i] for i in places])),
             slope=like_param(groups.stacked([slopes[i] for i in places])),
-            inverse_metric=None,
+            inverse_metric=inverse,
             scale=scalar(scales[places[0]]),
             weight_decay=scalar(decays[places[0]]),
         )
-        if isinstance(inverse, Preconditioner):
-            leaf = under(leaf, inverse)
-        elif inverse is not None:
-            leaf = leaf._replace(inverse_metric=like_param(inverse))
-        if subproblem.factors is None:
-            return leaf
-        return shortened(leaf, groups.stacked([factors[i] for i in places]))
 
-    return groups, list(map(leaf_of, groups.places, inverses))
+    leaves = with_directions(list(map(leaf_of, groups.places, inverses)))
+    if subproblem.factors is not None:
+        leaves = list(map(shortened, leaves, groups.stack(subproblem.factors)))
+    return groups, leaves

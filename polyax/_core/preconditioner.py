@@ -3,7 +3,8 @@
 import abc
 import dataclasses
 import numbers
-from typing import NoReturn, TypeAlias
+from collections.abc import Sequence
+from typing import NoReturn, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +67,11 @@ class Preconditioner(abc.ABC):
     def direction(self, image: jax.Array) -> jax.Array:
         """That of a step, from what `apply` has made of the slope. By default `from_basis`."""
         return self.from_basis(image)
+
+    @classmethod
+    def directions(cls, own: Sequence[Self], images: Sequence[jax.Array], /) -> list[jax.Array]:
+        """The `direction` of each of a step's preconditioners of this class, which may share work."""
+        return [one.direction(image) for one, image in zip(own, images, strict=True)]
 
     def rebase(self, array: jax.Array) -> jax.Array:
         """Turns coordinates in the basis of the last step into those in this one's."""

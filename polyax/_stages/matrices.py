@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from polyax._base import reductions
 from polyax._core import Subproblem
@@ -10,11 +12,24 @@ from polyax._core import Subproblem
 _WORTH_A_COPY = 4096  # entries
 
 
+def product_dtype(dtype: np.dtype, is_large: bool) -> np.dtype:
+    """That in which matrices pass between their products.
+
+    A large model's step waits for memory, so bfloat16 takes the place of float32 there, unless the
+    user has chosen a precision for all products.
+    """
+    is_chosen = jax.config.values["jax_default_matmul_precision"] not in (None, "default")
+    return np.dtype(jnp.bfloat16) if is_large and dtype == np.float32 and not is_chosen else dtype
+
+
+@jax.jit
 def transposed(matrices: jax.Array) -> jax.Array:
-    """A copy. Folded into the left of a product, a transpose slows that by half on a CPU."""
-    if matrices.size > _WORTH_A_COPY:
-        return jax.lax.optimization_barrier(matrices.mT)
-    return matrices.mT
+    """On a CPU, a copy. Folded into the left of a product, a transpose slows that by half there."""
+    if matrices.size <= _WORTH_A_COPY:
+        return matrices.mT
+    return jax.lax.platform_dependent(
+        matrices.mT, cpu=jax.lax.optimization_barrier, default=lambda folded: folded
+    )
 
 
 def check_whole(name: str, subproblem: Subproblem, coupled: Sequence[bool]) -> None:

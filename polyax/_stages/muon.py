@@ -33,26 +33,28 @@ _MARGIN = 1.01  # keeps a singular value that rounding has raised from running a
 _STALE = 10.0  # times this batch's gradient, from which on the momentum takes shorter steps
 
 
+def quintic_factor(grams: jax.Array, quintic: Sequence[float] | jax.Array) -> jax.Array:
+    """From XXᵀ, the F for which FX has the quintic of the singular values of X."""
+    identity = jnp.eye(grams.shape[1], dtype=grams.dtype)[None]
+    return quintic[0] * identity + quintic[1] * grams + quintic[2] * (grams @ grams)
+
+
 def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
     """About UVᵀ for each matrix USVᵀ. The iteration corrects itself, so products may round."""
     tall = matrices.shape[1] > matrices.shape[2]
     x = transposed(matrices) if tall else matrices
     x = numerics.divide(x, jnp.max(jnp.abs(x), (1, 2), keepdims=True, initial=0))
     x = numerics.divide(x, _MARGIN * numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True)))
-    identity = jnp.eye(x.shape[1], dtype=x.dtype)[None]
 
     def iterate(x: jax.Array, quintic: jax.Array) -> tuple[jax.Array, None]:
-        gram = x @ x.mT
-        return (quintic[0] * identity + quintic[1] * gram + quintic[2] * (gram @ gram)) @ x, None
+        return quintic_factor(x @ x.mT, quintic) @ x, None
 
     last = len(QUINTICS) - 1
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]
     quintics = jnp.array((safe + [QUINTICS[last]] * iterations)[:iterations], x.dtype)
     # Devices share the longer side, so that only the small products are summed over them.
     axis = None if meshes.is_small(x) else 2
-    x = meshes.by_layer(
-        lambda x: jax.lax.scan(iterate, meshes.split(x, axis), quintics)[0], x, alike=True
-    )
+    x, _ = jax.lax.scan(iterate, meshes.split(x, axis), quintics)
     return x.mT if tall else x
 
 

@@ -12,11 +12,10 @@ import numpy as np
 from polyax._base import control_flow, meshes, numerics, reductions, states, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._base.averages import mix
-from polyax._base.control_flow import Chore
 from polyax._base.orthonormal import orthonormalized
-from polyax._stages.matrices import transposed
+from polyax._stages.matrices import product_dtype, transposed
 from polyax._stages.soap.placement import Place
-from polyax._stages.soap.rotation import ROWS, gram, picked, strips
+from polyax._stages.soap.rotation import grams, picked
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 _MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
@@ -32,6 +31,7 @@ class Stack(NamedTuple):
 
 
 Stacks: TypeAlias = dict[str, Stack]  # by the length of a block
+Matrices: TypeAlias = dict[str, jax.Array]  # one array of them for each of those lengths
 
 
 class _Blocks(NamedTuple):
@@ -49,53 +49,104 @@ def is_large(places: Sequence[Place]) -> bool:
     return sum(place.entries for place in places if place.has_blocks) > _MANY_ENTRIES
 
 
-def following(
-    stacks: Stacks,
-    gradients: Sequence[jax.Array],
-    params: Sequence[jax.Array] | None,
-    steps: jax.Array,
-    share: jax.Array,
-    *,
-    places: Sequence[Place],
-    period: int,
-    decay: Scalar | None,
-    sparing: bool,
-) -> Stacks:
-    """The bases from the averages so far, and the averages with a `share` of this batch.
+class Following(NamedTuple):
+    """The next stacks. If their bases are new, the `changes` turn the old coordinates into theirs."""
 
-    A `decay` of their own raises that share. If `sparing`, they take two batches in a period, each
-    with the weight of those that they skip.
+    stacks: Stacks
+    changes: Matrices
+
+
+class Upkeep(NamedTuple):
+    """How the bases follow the gradients.
+
+    Attributes:
+        places: Those of the groups of leaves.
+        period: The steps between two power steps.
+        decay: That of the averages, or None for that of the second moments.
+        is_large: If so, the averages take two batches in a period, each with the weight of those
+            that they skip.
     """
-    if decay is not None:  # the share is 0 for a batch that is skipped
-        share = jnp.where(share > 0, jnp.maximum(share, trees.cast_like(1 - decay, share)), share)
 
-    def averages(share: jax.Array) -> dict[str, jax.Array]:
-        batch = _batch_grams(places, gradients, share.dtype)
-        return {size: mix(stack.grams, batch[size], share) for size, stack in stacks.items()}
+    places: Sequence[Place]
+    period: int
+    decay: Scalar | None
+    is_large: bool
 
-    def unless_clamped(bases: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        return bases if params is None else _unrotated_if_clamped(bases, places, gradients, params)
+    def following(
+        self,
+        stacks: Stacks,
+        gradients: Sequence[jax.Array],
+        params: Sequence[jax.Array] | None,
+        steps: jax.Array,
+        share: jax.Array,
+    ) -> Following:
+        """The bases from the averages so far, and the averages with a `share` of this batch."""
 
-    def refreshed() -> dict[str, jax.Array]:
-        return unless_clamped(meshes.by_matrix(_power_steps, stacks))
+        def follow(
+            earlier: Following,
+            gradients: Sequence[jax.Array],
+            params: Sequence[jax.Array] | None,
+            steps: jax.Array,
+            share: jax.Array,
+        ) -> Following:
+            stacks = earlier.stacks
+            refreshed = self._refreshed(stacks, gradients, params, is_due(steps, self.period))
+            # The averages wait for the power step that reads them, and can then be overwritten.
+            steps, _ = jax.lax.optimization_barrier((steps, refreshed.changes))
+            averages = self._averaged(stacks, gradients, steps, share)
+            following = {size: Stack(averages[size], refreshed.bases[size]) for size in stacks}
+            return Following(following, refreshed.changes)
 
-    due = is_due(steps, period)
-    if sparing and period // 2 > 1:
-        every = period // 2
+        earlier = Following(stacks, bases_of(stacks))
+        return meshes.in_any_layout(follow, earlier, gradients, params, steps, share)
+
+    def _refreshed(
+        self,
+        stacks: Stacks,
+        gradients: Sequence[jax.Array],
+        params: Sequence[jax.Array] | None,
+        due: jax.Array,
+    ) -> "_Refreshed":
+        old = bases_of(stacks)
+        dtype = product_dtype(trees.working_dtype(stacks), self.is_large)
+
+        def with_changes(new: Matrices) -> _Refreshed:
+            if params is not None:
+                new = _unrotated_if_clamped(new, self.places, gradients, params)
+            changes = {size: meshes.by_matrix(_change, old[size], new[size]) for size in old}
+            return _Refreshed(new, {size: changes[size].astype(dtype) for size in old})
+
+        def refresh() -> _Refreshed:
+            return with_changes({size: meshes.by_matrix(_power_step, *stacks[size]) for size in old})
+
+        unchanged = _Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old})
+        if meshes.is_small(stacks):  # whose collectives must stay out of a branch
+            stepped = {size: meshes.by_matrix(_power_step_if, *stacks[size], due) for size in old}
+            return trees.select(due, with_changes(stepped), unchanged)
+        return control_flow.when(due, refresh, unchanged)
+
+    def _averaged(
+        self, stacks: Stacks, gradients: Sequence[jax.Array], steps: jax.Array, share: jax.Array
+    ) -> Matrices:
+        old = {size: stack.grams for size, stack in stacks.items()}
+
+        def with_this_batch(share: jax.Array) -> Matrices:
+            batch = _batch_grams(self.places, gradients, share.dtype)
+            return {size: mix(old[size], batch[size], share) for size in old}
+
+        if self.decay is not None:  # the share is 0 for a batch that is skipped
+            least = trees.cast_like(1 - self.decay, share)
+            share = jnp.where(share > 0, jnp.maximum(share, least), share)
+        every = self.period // 2
+        if not self.is_large or every <= 1:
+            return with_this_batch(share)
         raised = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
-        old_grams = {size: stack.grams for size, stack in stacks.items()}
-        bases, grams = control_flow.when_either(
-            Chore(due, refreshed, bases_of(stacks)),
-            Chore(is_due(steps + 1, every), lambda: averages(raised), old_grams),
-        )
-    elif meshes.is_small(stacks):  # whose collectives must stay out of a branch
-        stepped = meshes.by_matrix(_power_steps_if, stacks, due)
-        bases = trees.select(due, unless_clamped(stepped), stepped)
-        grams = averages(share)
-    else:
-        bases = control_flow.when(due, refreshed, bases_of(stacks))
-        grams = averages(share)
-    return {size: Stack(grams[size], bases[size]) for size in stacks}
+        return control_flow.when(is_due(steps + 1, every), lambda: with_this_batch(raised), old)
+
+
+class _Refreshed(NamedTuple):
+    bases: Matrices
+    changes: Matrices
 
 
 def _in_the_order_of_the_stacks(
@@ -115,25 +166,17 @@ def _in_the_order_of_the_stacks(
 
 def _batch_grams(
     places: Sequence[Place], gradients: Sequence[jax.Array], dtype: np.dtype
-) -> dict[str, jax.Array]:
+) -> Matrices:
     """The blocks of this batch's GGᵀ and GᵀG."""
-
-    def of_strips(cut: jax.Array) -> jax.Array:
-        return meshes.split(gram(cut, ROWS).astype(dtype), ROWS)
-
-    def of_layers(place: Place, matrices: jax.Array) -> list[jax.Array]:
-        sides = zip(place.sizes, (matrices, transposed(matrices)), strict=True)
-        cuts = [strips(rows, ROWS, size) for size, rows in sides if size]
-        return [meshes.split(meshes.in_turns(of_strips, cut), ROWS) for cut in cuts]
 
     def of_place(place: Place, gradient: jax.Array) -> list[jax.Array]:
         if not place.is_rotated:
             return []
         matrices = gradient.reshape(-1, *place.shape[1:])
-        return meshes.by_layer(functools.partial(of_layers, place), matrices, alike=False)
+        return [grams(matrices, axis, side.size).astype(dtype) for axis, side in place.by_axis.items()]
 
-    grams = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients)))
-    return {size: picked(own.entries, own.order) for size, own in grams.items()}
+    blocks = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients)))
+    return {size: picked(own.entries, own.order) for size, own in blocks.items()}
 
 
 def check(stacks: object, heights: dict[int, int]) -> None:
@@ -162,19 +205,18 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
 
 
 def _unrotated_if_clamped(
-    bases: dict[str, jax.Array],
+    bases: Matrices,
     places: Sequence[Place],
     gradients: Sequence[jax.Array],
     params: Sequence[jax.Array],
-) -> dict[str, jax.Array]:
+) -> Matrices:
     """The bases, with the identity for each matrix that the user clamps."""
 
     def of_place(place: Place, gradient: jax.Array, param: jax.Array) -> list[jax.Array]:
         if not place.is_rotated:
             return []
         shape = -1, *place.shape[1:]
-        matrices = param.reshape(shape), gradient.reshape(shape)
-        clamped = meshes.by_layer(jax.vmap(_is_clamped), *matrices, alike=False).ravel()
+        clamped = _is_clamped(param.reshape(shape), gradient.reshape(shape))
         counts = [blocks.numbers.size // clamped.size for blocks in filter(None, place.sides)]
         return [clamped.repeat(count) for count in counts]
 
@@ -186,6 +228,8 @@ def _unrotated_if_clamped(
     return {size: unrotated(stack, flags[size]) for size, stack in bases.items()}
 
 
+@jax.jit
+@jax.vmap
 def _is_clamped(matrix: jax.Array, gradient: jax.Array) -> jax.Array:
     """Whether more entries lie on a bound than rounding explains.
 
@@ -200,23 +244,23 @@ def _is_clamped(matrix: jax.Array, gradient: jax.Array) -> jax.Array:
     # Some entry is the least in any case, and in a symmetric matrix two are.
     ties = jnp.maximum(at_least, at_greatest) - 2
     by_chance = float(jnp.finfo(matrix.dtype).eps) * live
-    return ((jnp.maximum(ties, at_zero) > by_chance) & (least < greatest)).reshape(1, 1)
+    return (jnp.maximum(ties, at_zero) > by_chance) & (least < greatest)
 
 
-def _power_steps_if(stacks: Stacks, due: jax.Array) -> dict[str, jax.Array]:
-    return control_flow.when(due, lambda: _power_steps(stacks), bases_of(stacks))
-
-
-def bases_of(stacks: Stacks) -> dict[str, jax.Array]:
+def bases_of(stacks: Stacks) -> Matrices:
     return {size: stack.bases for size, stack in stacks.items()}
 
 
-def _power_steps(stacks: Stacks) -> dict[str, jax.Array]:
-    return {size: _power_step(stack) for size, stack in stacks.items()}
-
-
-def _power_step(stack: Stack) -> jax.Array:
-    traces = jnp.trace(stack.grams, axis1=1, axis2=2)[:, None, None]
+def _power_step(grams: jax.Array, bases: jax.Array) -> jax.Array:
+    traces = jnp.trace(grams, axis1=1, axis2=2)[:, None, None]
     # Rounded operands would bury the small eigenvalues, whose directions gain the most.
-    images = jnp.matmul(numerics.divide(stack.grams, traces), stack.bases, precision="highest")
-    return orthonormalized(images + _RIDGE * stack.bases)
+    images = jnp.matmul(numerics.divide(grams, traces), bases, precision="highest")
+    return orthonormalized(images + _RIDGE * bases)
+
+
+def _power_step_if(grams: jax.Array, bases: jax.Array, due: jax.Array) -> jax.Array:
+    return control_flow.when(due, lambda: _power_step(grams, bases), bases)
+
+
+def _change(old: jax.Array, new: jax.Array) -> jax.Array:
+    return transposed(old) @ new

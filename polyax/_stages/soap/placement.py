@@ -56,6 +56,11 @@ class Place(NamedTuple):
         return tuple(side and side.size for side in self.sides)
 
     @property
+    def by_axis(self) -> dict[int, Blocks]:
+        """The sides that are rotated, by their axis in `shape`."""
+        return {axis: side for axis, side in enumerate(self.sides, 1) if side is not None}
+
+    @property
     def is_rotated(self) -> bool:
         return any(self.sides)
 

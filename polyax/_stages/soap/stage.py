@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from polyax._base import averages, checks, meshes, numerics, states, trees
+from polyax._base import averages, checks, numerics, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections
-from polyax._stages.matrices import check_whole
+from polyax._stages.matrices import check_whole, product_dtype
 from polyax._stages.second_moments import damped, next_root
 from polyax._stages.soap import bases, placement
+from polyax._stages.soap.metric import Image, RotatedMetric
 from polyax._stages.soap.placement import Limits, Place, Placement
-from polyax._stages.soap.rotation import Image, RotatedMetric, Rotation
+from polyax._stages.soap.rotation import Rotation
 
 _MAX_SIZE = 1024
 _UNROTATED = 0.25  # the share of the matrices' entries that is worth a warning
@@ -166,7 +168,7 @@ def precondition_by_soap(
     def least_eigenvalue(inverse_root: jax.Array) -> jax.Array:
         """That of a rotated leaf's D."""
         root = numerics.divide(1, inverse_root)
-        mean = jnp.mean(root)
+        mean = jnp.mean(jnp.mean(root, -1))
         least = trees.cast_like(eps, root) + trees.cast_like(relative_eps, root) * mean
         return least.reshape([1] * root.ndim)
 
@@ -207,18 +209,17 @@ def precondition_by_soap(
         gradients = list(map(_in_the_dtype_of, groups.stack(gradient), old_roots))
 
         # The bases take a power step if that is due, and then their averages take this gradient.
-        stacks = state.stacks
+        upkeep = bases.Upkeep(places, period, basis_decay, bases.is_large(of_leaves))
+        dtypes = [product_dtype(x.dtype, upkeep.is_large) for x in gradients]
+        operands = list(map(jnp.astype, gradients, dtypes))
+        kept = bases.Following({}, {})
         if heights:
-            bases.check(stacks, heights)
-            sparing = bases.is_large(of_leaves)
-            follow = functools.partial(
-                bases.following, places=places, period=period, decay=basis_decay, sparing=sparing
-            )
+            bases.check(state.stacks, heights)
             points = None if params is None else groups.stack(params)
-            stacks = meshes.in_any_layout(follow, stacks, gradients, points, state.steps, share)
+            kept = upkeep.following(state.stacks, operands, points, state.steps, share)
 
         # V takes the gradient in those bases.
-        rotations = _rotations(places, stacks)
+        rotations = _rotations(places, dtypes, bases.bases_of(kept.stacks))
         turned = [
             x if turn is None else turn(x) for turn, x in zip(rotations, gradients, strict=True)
         ]
@@ -227,18 +228,19 @@ def precondition_by_soap(
         own_moments = functools.partial(moments, subproblem, share)
         of_groups = Groups.map(own_moments, old_roots, turned, are_rotated, are_stacks)
 
-        used = None if state.used is None else _with_the_newly_used(state.used, gradient)
-        used_stacks = [None] * len(places) if used is None else groups.stack(used)
-
+        used_stacks = [None] * len(places)
+        if state.used is not None:
+            used_stacks = Groups.map(_with_the_newly_used, groups.stack(state.used), operands)
+            used_stacks = jax.lax.optimization_barrier(used_stacks)
         new_basis = bases.is_due(state.steps, period)
         inverses: list[jax.Array | Preconditioner] = [own.inverse for own in of_groups]
-        for i, earlier in enumerate(_rotations(places, state.stacks)):
+        for i, change in enumerate(_rotations(places, dtypes, kept.changes)):
             rotation = rotations[i]
-            if rotation is not None and earlier is not None:
+            if rotation is not None and change is not None:
                 inverses[i] = RotatedMetric(
                     rotation=rotation,
                     inverse=of_groups[i].inverse,
-                    earlier=earlier,
+                    change=change,
                     new_basis=new_basis,
                     holds_momentum=places[i].has_blocks,
                     used=used_stacks[i],
@@ -250,8 +252,8 @@ def precondition_by_soap(
             steps=optax.safe_increment(state.steps),
             weight=jnp.where(state.steps == 0, 0, weight) if forget_first else weight,
             inverse_roots=groups.unstack([own.inverse_root for own in of_groups], gradient),
-            used=used,
-            stacks=stacks,
+            used=None if state.used is None else groups.unstack(used_stacks, gradient),
+            stacks=kept.stacks or state.stacks,
         )
         return subproblem.preconditioned(groups, inverses), following
 
@@ -294,12 +296,12 @@ def _in_the_dtype_of(gradient: jax.Array, other: jax.Array) -> jax.Array:
     return gradient if gradient.dtype == other.dtype else trees.cast_like(gradient, other)
 
 
-def _rotations(places: Sequence[Place], stacks: bases.Stacks) -> list[Rotation | None]:
-    return [Rotation.of(x, bases.bases_of(stacks)) if x.is_rotated else None for x in places]
+def _rotations(
+    places: Sequence[Place], dtypes: Sequence[np.dtype], stacks: bases.Matrices
+) -> list[Rotation | None]:
+    pairs = zip(places, dtypes, strict=True)
+    return [Rotation.of(x, stacks, dtype) if x.is_rotated else None for x, dtype in pairs]
 
 
-def _with_the_newly_used(used: Tree, gradient: Tree) -> Tree:
-    """Leaf by leaf. From the stacks, XLA would keep that of the gradients until the step's end."""
-    columns = jax.tree.leaves(used), jax.tree.leaves(gradient)
-    flags = Groups.map(lambda old, g: old | states.flag(g != 0), *columns)
-    return trees.structure(used).unflatten(flags)
+def _with_the_newly_used(used: jax.Array, gradient: jax.Array) -> jax.Array:
+    return used | states.flag(gradient != 0)
