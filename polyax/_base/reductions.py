@@ -24,8 +24,7 @@ import numpy as np
 
 from polyax._base.versions import varying_axes
 
-# A CPU adds the terms of a joint reduction in sequence, so a longer run would lose accuracy.
-_LONGEST_RUN = 4096
+_LONGEST_RUN = 4096  # terms that are added in sequence, beyond which they would lose accuracy
 _SHORTEST_RUN = 16  # under which the partial sums take too much memory
 
 Splits: TypeAlias = dict[Any, jax.Array]  # for each named axis, which leaves are split along it
@@ -36,7 +35,9 @@ _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axe
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of several arrays of one shape and dtype, in one pass where that can be."""
     is_on_a_mesh = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
-    return _separate_sums(terms) if is_on_a_mesh or len(terms) == 1 else _joint_sums(terms)
+    if is_on_a_mesh or len(terms) == 1 or not terms[0].ndim:
+        return _separate_sums(terms)
+    return _joint_sums(terms)
 
 
 def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
@@ -52,18 +53,40 @@ def _reduce(terms: Sequence[jax.Array], axes: Iterable[int]) -> tuple[jax.Array,
     return jax.lax.reduce(tuple(terms), zeros, _add, tuple(axes))
 
 
-@jax.custom_jvp
-def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    """A large array is summed row by row first."""
+def _run_by_run(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """A CPU adds in sequence and on one thread, so a large array is summed row by row first."""
     shape = terms[0].shape
     if math.prod(shape) <= _LONGEST_RUN:
-        return _reduce(terms, range(len(shape))) if shape else terms
+        return _reduce(terms, range(len(shape)))
     if _SHORTEST_RUN <= shape[-1] <= _LONGEST_RUN:
-        return _joint_sums(_reduce(terms, [len(shape) - 1]))
+        return _run_by_run(_reduce(terms, [len(shape) - 1]))
     run = math.gcd(math.prod(shape), _LONGEST_RUN)
     if run < _SHORTEST_RUN:
         return _separate_sums(terms)
-    return _joint_sums(tuple(term.reshape(-1, run) for term in terms))
+    return _run_by_run(tuple(term.reshape(-1, run) for term in terms))
+
+
+@jax.custom_batching.custom_vmap
+def _all_at_once(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return _reduce(terms, range(terms[0].ndim))
+
+
+@_all_at_once.def_vmap
+def _for_each_member(
+    size: int, batched: list[tuple[bool, ...]], terms: tuple[jax.Array, ...]
+) -> tuple[tuple[jax.Array, ...], tuple[bool, ...]]:
+    """On a GPU, a joint reduction must keep no axis. XLA may lay that axis out innermost, and the
+    kernel then needs more shared memory than there is.
+    """
+    pairs = zip(terms, batched[0], strict=True)
+    totals = (jax.vmap(jnp.sum)(term) if is_batched else jnp.sum(term) for term, is_batched in pairs)
+    return tuple(totals), batched[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return jax.lax.platform_dependent(terms, cpu=_run_by_run, default=_all_at_once)
 
 
 @_joint_sums.defjvp

@@ -147,29 +147,26 @@ def with_directions(leaves: Sequence[Leaf]) -> list[Leaf]:
             by_class[type(leaf.inverse_metric)][number] = leaf.inverse_metric
 
     results = list(leaves)
-    for kind, preconditioners in by_class.items():
-        images = []
-        for number, preconditioner in preconditioners.items():
-            results[number], image = _in_the_basis_of(preconditioner, leaves[number])
-            images.append(image)
-        directions = kind.directions(list(preconditioners.values()), images)
-        for number, direction in zip(preconditioners, directions, strict=True):
-            direction = trees.cast_like(direction, leaves[number].param)
-            results[number] = results[number]._replace(direction=direction)
+    for kind, own in by_class.items():
+        turned = [
+            Pair(one.to_basis(leaves[i].gradient), one.to_basis(leaves[i].slope))
+            for i, one in own.items()
+        ]
+        directions = kind.directions(list(own.values()), [pair.slope for pair in turned])
+        for i, pair, direction in zip(own, turned, directions, strict=True):
+            results[i] = _with_direction(leaves[i], own[i].linear, pair, direction)
     return results
 
 
-def _in_the_basis_of(preconditioner: Preconditioner, leaf: Leaf) -> tuple[Leaf, jax.Array]:
-    """The leaf with its `turned` arrays, and what the preconditioner makes of its slope."""
-    gradient = preconditioner.to_basis(leaf.gradient)
-    slope = preconditioner.to_basis(leaf.slope)
-    image = preconditioner.apply(slope)
-    if image.shape != slope.shape:
-        raise ValueError(f"A `Preconditioner` turns the shape {slope.shape} into {image.shape}.")
-    inverse: jax.Array | Preconditioner = preconditioner
-    if not preconditioner.linear:
-        inverse = leaf.spread(numerics.divide(*leaf.sums(slope * image, slope**2)))
-    return leaf._replace(inverse_metric=inverse, turned=Pair(gradient, slope)), image
+def _with_direction(leaf: Leaf, is_linear: bool, turned: Pair, direction: jax.Array) -> Leaf:
+    slope = leaf.slope
+    if direction.shape != slope.shape:
+        raise ValueError(f"A `Preconditioner` turns the shape {slope.shape} into {direction.shape}.")
+    direction = trees.cast_like(direction, leaf.param)
+    if not is_linear:
+        number = numerics.divide(*leaf.sums(slope * direction, slope**2))
+        leaf = leaf._replace(inverse_metric=leaf.spread(number))
+    return leaf._replace(turned=turned, direction=direction)
 
 
 def finite_rate(rate: Scalar, like: jax.Array, harmless: bool | jax.Array = False) -> jax.Array:

@@ -69,9 +69,12 @@ class Preconditioner(abc.ABC):
         return self.from_basis(image)
 
     @classmethod
-    def directions(cls, own: Sequence[Self], images: Sequence[jax.Array], /) -> list[jax.Array]:
-        """The `direction` of each of a step's preconditioners of this class, which may share work."""
-        return [one.direction(image) for one, image in zip(own, images, strict=True)]
+    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
+        """From the slopes in the basis, the directions of all the leaves that have this class.
+
+        By default, each is the `direction` of what `apply` gives. Leaves can share products here.
+        """
+        return [one.direction(one.apply(slope)) for one, slope in zip(own, slopes, strict=True)]
 
     def rebase(self, array: jax.Array) -> jax.Array:
         """Turns coordinates in the basis of the last step into those in this one's."""

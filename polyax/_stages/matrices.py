@@ -9,6 +9,7 @@ import numpy as np
 from polyax._base import reductions
 from polyax._core import Subproblem
 
+LARGE = 2**20  # entries of a model's matrices, from which on their step is worth economies
 _WORTH_A_COPY = 4096  # entries
 
 

@@ -1,6 +1,8 @@
 """Muon's preconditioner, which takes a matrix to the nearest one with equal singular values."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -9,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from polyax._base import averages, checks, meshes, numerics, states, trees
+from polyax._base import averages, checks, meshes, numerics, reductions, slices, states, trees
 from polyax._base.aliases import Mask, Scalar, Transformation, Tree
 from polyax._base.averages import Weights
-from polyax._core import Preconditioner, Subproblem, stage
+from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections, describe, taken_as_matrices
 from polyax._leaves.shapes import MatrixShape
-from polyax._stages.matrices import check_whole, transposed
+from polyax._stages.matrices import LARGE, check_whole, product_dtype, transposed
 from polyax._stages.second_moments import damped, next_root
 
 # The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
@@ -33,63 +35,106 @@ _MARGIN = 1.01  # keeps a singular value that rounding has raised from running a
 _STALE = 10.0  # times this batch's gradient, from which on the momentum takes shorter steps
 
 
-def quintic_factor(grams: jax.Array, quintic: Sequence[float] | jax.Array) -> jax.Array:
+def quintic_factor(grams: jax.Array, quintic: Sequence[float]) -> jax.Array:
     """From XXᵀ, the F for which FX has the quintic of the singular values of X."""
-    identity = jnp.eye(grams.shape[1], dtype=grams.dtype)[None]
-    return quintic[0] * identity + quintic[1] * grams + quintic[2] * (grams @ grams)
+    identity = jnp.eye(grams.shape[1], dtype=trees.working_dtype(grams))[None]
+    squares = trees.widen(grams @ grams)
+    return quintic[0] * identity + quintic[1] * trees.widen(grams) + quintic[2] * squares
 
 
-def orthogonalized(matrices: jax.Array, iterations: int) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="iterations")
+def orthogonalized(x: jax.Array, *, iterations: int) -> jax.Array:
     """About UVᵀ for each matrix USVᵀ. The iteration corrects itself, so products may round."""
-    tall = matrices.shape[1] > matrices.shape[2]
-    x = transposed(matrices) if tall else matrices
-    x = numerics.divide(x, jnp.max(jnp.abs(x), (1, 2), keepdims=True, initial=0))
-    x = numerics.divide(x, _MARGIN * numerics.sqrt(jnp.sum(x**2, (1, 2), keepdims=True)))
-
-    def iterate(x: jax.Array, quintic: jax.Array) -> tuple[jax.Array, None]:
-        return quintic_factor(x @ x.mT, quintic) @ x, None
-
+    is_tall = x.shape[1] > x.shape[2]
     last = len(QUINTICS) - 1
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]
-    quintics = jnp.array((safe + [QUINTICS[last]] * iterations)[:iterations], x.dtype)
-    # Devices share the longer side, so that only the small products are summed over them.
-    axis = None if meshes.is_small(x) else 2
-    x, _ = jax.lax.scan(iterate, meshes.split(x, axis), quintics)
-    return x.mT if tall else x
+    for turn, quintic in enumerate((safe + [QUINTICS[last]] * iterations)[:iterations]):
+        rows = transposed(x) if is_tall else x
+        grams = rows @ rows.mT
+        if turn == 0:  # X is divided by its norm, by way of the small matrices
+            trace = jnp.trace(trees.widen(grams), axis1=1, axis2=2)[:, None, None]
+            scale = numerics.divide(1, _MARGIN * numerics.sqrt(trace))
+            factor = scale * quintic_factor(trees.cast_like(scale**2 * grams, x), quintic)
+        else:
+            factor = quintic_factor(grams, quintic)
+        factor = trees.cast_like(factor, x)
+        x = x @ factor if is_tall else factor @ x
+    return x
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Orthogonalizer(Preconditioner):
-    """For a leaf or a stack of leaves, whose matrices have one `shape`."""
+    """For a leaf or a stack of leaves, whose matrices have one `shape`.
+
+    Attributes:
+        dtype: That of the products' operands and results.
+    """
 
     shape: tuple[int, int]
     iterations: int
     rms: Scalar
     gradient: jax.Array
+    dtype: np.dtype
     linear = False
 
     def apply(self, array: jax.Array) -> jax.Array:
-        def orthogonalize(array: jax.Array, gradient: jax.Array) -> jax.Array:
-            matrices = array.reshape(-1, *self.shape)
-            freshness = _freshness(matrices, gradient.reshape(matrices.shape))
-            return (freshness * orthogonalized(matrices, self.iterations)).reshape(array.shape)
+        return self.directions([self], [array])[0]
 
-        length = trees.cast_like(self.rms * max(self.shape) ** 0.5, array)
-        # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
-        direction = meshes.in_any_layout(orthogonalize, array, self.gradient)
-        return jnp.where(array == 0, 0, length * direction)
+    @classmethod
+    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
+        """Matrices of one shape share their products."""
+        kinds = [(x.shape, x.iterations, x.dtype, y.dtype) for x, y in zip(own, slopes, strict=True)]
+        found = {}
+        for numbers in Groups((tuple(range(len(own))),)).refined(kinds).places:
+            alike = [slopes[i] for i in numbers]
+            gradients = [own[i].gradient for i in numbers]
+            together = meshes.in_any_layout(own[numbers[0]]._of_alike, alike, gradients)
+            found.update(zip(numbers, together, strict=True))
+
+        def finished(one: Self, slope: jax.Array, number: int) -> jax.Array:
+            length = trees.cast_like(one.rms * max(one.shape) ** 0.5, slope)
+            # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
+            return jnp.where(slope == 0, 0, length * found[number])
+
+        return list(map(finished, own, slopes, range(len(own))))
+
+    def _of_alike(self, slopes: list[jax.Array], gradients: list[jax.Array]) -> list[jax.Array]:
+        matrices = [slope.reshape(-1, *self.shape) for slope in slopes]
+        sizes = Groups.map(_Sizes.of, matrices, gradients)
+        in_range = [
+            meshes.split((x * numerics.divide(1, size.slope)).astype(self.dtype), 1)
+            for x, size in zip(matrices, sizes, strict=True)
+        ]
+        iterate = functools.partial(orthogonalized, iterations=self.iterations)
+        together = meshes.by_matrix(iterate, jnp.concatenate(in_range))
+        parts = slices.pieces(together, list(map(len, matrices)), apart=True)
+        return [
+            (size.freshness * part).reshape(slope.shape)
+            for slope, size, part in zip(slopes, sizes, parts, strict=True)
+        ]
 
     def take(self, places: int | np.ndarray) -> Self:
         return dataclasses.replace(self, gradient=self.gradient[places])
 
 
-def _freshness(slopes: jax.Array, gradients: jax.Array) -> jax.Array:
-    """For each matrix 1, or less if its gradient has stopped. What is left of its momentum would
-    otherwise take whole steps for ever, since the iteration ignores its size.
-    """
-    slope = jnp.sum(jnp.abs(slopes), (1, 2), keepdims=True)
-    gradient = jnp.sum(jnp.abs(trees.cast_like(gradients, slopes)), (1, 2), keepdims=True)
-    return jnp.minimum(numerics.divide(_STALE * gradient, slope), 1)
+class _Sizes(NamedTuple):
+    """For each matrix, the sum of the magnitudes of its slope and of its gradient."""
+
+    slope: jax.Array
+    gradient: jax.Array
+
+    @classmethod
+    def of(cls, slopes: jax.Array, gradients: jax.Array) -> "_Sizes":
+        terms = jnp.abs(slopes), jnp.abs(trees.cast_like(gradients, slopes)).reshape(slopes.shape)
+        sums = jax.vmap(reductions.sums) if len(slopes) > 1 else reductions.sums
+        return cls(*(total.reshape(-1, 1, 1) for total in sums(*terms)))
+
+    @property
+    def freshness(self) -> jax.Array:
+        """1, or less if the gradient has stopped. What is left of the momentum would otherwise take
+        whole steps for ever, since the iteration ignores its size.
+        """
+        return jnp.minimum(numerics.divide(_STALE * self.gradient, self.slope), 1)
 
 
 class MuonState(NamedTuple):
@@ -189,15 +234,16 @@ def precondition_by_muon(
         weight, share = subproblem.unless_outlier(advanced, Weights.unchanged(state.weight))
 
         groups = subproblem.grouped(shapes, has_products=any(shapes))
+        entries = sum(math.prod(shape) for shape in shapes if shape)
         roots: list[Sequence[object]] = []
         inverses: list[jax.Array | Preconditioner] = []
         for places, stack in zip(groups.places, groups.stack(gradient), strict=True):
             shape = shapes[places[0]]
             if shape is not None:
                 roots.append([optax.MaskedNode()] * len(places))
-                inverses.append(
-                    _Orthogonalizer((shape.rows, shape.columns), iterations, rms, stack)
-                )
+                dtype = product_dtype(trees.working_dtype(stack), entries > LARGE)
+                sides = shape.rows, shape.columns
+                inverses.append(_Orthogonalizer(sides, iterations, rms, stack, dtype))
             else:
                 old_root = groups.stacked([old_roots[i] for i in places])
                 root = next_root(subproblem, old_root, stack, share)

@@ -15,7 +15,7 @@ from polyax._base.averages import mix
 from polyax._base.orthonormal import orthonormalized
 from polyax._stages.matrices import product_dtype, transposed
 from polyax._stages.soap.placement import Place
-from polyax._stages.soap.rotation import grams, picked
+from polyax._stages.soap.rotation import ROWS, grams, picked
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
 _MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
@@ -89,13 +89,13 @@ class Upkeep(NamedTuple):
             steps: jax.Array,
             share: jax.Array,
         ) -> Following:
-            stacks = earlier.stacks
+            stacks = _by_rows(earlier.stacks)
             refreshed = self._refreshed(stacks, gradients, params, is_due(steps, self.period))
             # The averages wait for the power step that reads them, and can then be overwritten.
             steps, _ = jax.lax.optimization_barrier((steps, refreshed.changes))
             averages = self._averaged(stacks, gradients, steps, share)
             following = {size: Stack(averages[size], refreshed.bases[size]) for size in stacks}
-            return Following(following, refreshed.changes)
+            return _by_rows(Following(following, refreshed.changes))
 
         earlier = Following(stacks, bases_of(stacks))
         return meshes.in_any_layout(follow, earlier, gradients, params, steps, share)
@@ -119,11 +119,11 @@ class Upkeep(NamedTuple):
         def refresh() -> _Refreshed:
             return with_changes({size: meshes.by_matrix(_power_step, *stacks[size]) for size in old})
 
-        unchanged = _Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old})
+        unchanged = _by_rows(_Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old}))
         if meshes.is_small(stacks):  # whose collectives must stay out of a branch
             stepped = {size: meshes.by_matrix(_power_step_if, *stacks[size], due) for size in old}
             return trees.select(due, with_changes(stepped), unchanged)
-        return control_flow.when(due, refresh, unchanged)
+        return _by_rows(control_flow.when(due, refresh, unchanged))
 
     def _averaged(
         self, stacks: Stacks, gradients: Sequence[jax.Array], steps: jax.Array, share: jax.Array
@@ -147,6 +147,11 @@ class Upkeep(NamedTuple):
 class _Refreshed(NamedTuple):
     bases: Matrices
     changes: Matrices
+
+
+def _by_rows(stacks: Tree) -> Tree:
+    """On a mesh, XLA would otherwise gather what passes through a conditional."""
+    return jax.tree.map(lambda stack: meshes.split(stack, ROWS), stacks)
 
 
 def _in_the_order_of_the_stacks(

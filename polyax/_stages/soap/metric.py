@@ -55,16 +55,21 @@ class RotatedMetric(Preconditioner):
         return original
 
     def direction(self, image: jax.Array) -> jax.Array:
-        return self.directions([self], [image])[0]
+        return self._turned_back([self], [image])[0]
 
     @classmethod
-    def directions(cls, metrics: Sequence[Self], images: Sequence[jax.Array]) -> list[jax.Array]:
-        chosen = [i for i, metric in enumerate(metrics) if metric.orthogonalizes]
-        found = levelling.turned_back([metrics[i].rotation for i in chosen], [images[i] for i in chosen])
+    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
+        return cls._turned_back(own, list(map(cls.apply, own, slopes)))
+
+    @classmethod
+    def _turned_back(cls, own: Sequence[Self], images: Sequence[jax.Array]) -> list[jax.Array]:
+        chosen = [i for i, one in enumerate(own) if one.orthogonalizes]
+        rotations = [own[i].rotation for i in chosen]
+        found = levelling.turned_back(rotations, [images[i] for i in chosen])
         levelled = dict(zip(chosen, found, strict=True))
         return [
-            metric._where_used(levelled[i] if i in levelled else metric.rotation(image, back=True))
-            for i, (metric, image) in enumerate(zip(metrics, images, strict=True))
+            one._where_used(levelled[i] if i in levelled else one.rotation(images[i], back=True))
+            for i, one in enumerate(own)
         ]
 
     def _where_used(self, array: jax.Array) -> jax.Array:
