@@ -52,9 +52,7 @@ def measure(path: Path, centres: jax.Array, rule: Constants) -> Sums:
     sums = Groups.map(lambda leaf, centre: _of_leaf(leaf, centre, share), path.leaves, own_centres)
     if path.regularized:
         sums = _less_what_is_held_back(path, sums, rule)
-    # For one array, XLA compiles one kernel and not one for each field.
-    rows = path.joined([jnp.stack(own, axis=1) for own in sums])
-    return Sums(*rows.reshape(-1, len(Sums._fields)).T)
+    return Sums(*map(path.joined, zip(*sums, strict=True)))
 
 
 def _of_leaf(leaf: Leaf, centre: jax.Array, newest_share: Scalar) -> Sums:

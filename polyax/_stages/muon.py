@@ -99,7 +99,7 @@ class _Orthogonalizer(Preconditioner):
         return list(map(finished, own, slopes, range(len(own))))
 
     def _of_alike(self, slopes: list[jax.Array], gradients: list[jax.Array]) -> list[jax.Array]:
-        matrices = [slope.reshape(-1, *self.shape) for slope in slopes]
+        matrices = [meshes.split(slope.reshape(-1, *self.shape), 1) for slope in slopes]
         sizes = Groups.map(_Sizes.of, matrices, gradients)
         in_range = [
             meshes.split((x * numerics.divide(1, size.slope)).astype(self.dtype), 1)
@@ -125,7 +125,8 @@ class _Sizes(NamedTuple):
 
     @classmethod
     def of(cls, slopes: jax.Array, gradients: jax.Array) -> "_Sizes":
-        terms = jnp.abs(slopes), jnp.abs(trees.cast_like(gradients, slopes)).reshape(slopes.shape)
+        gradients = meshes.split(trees.cast_like(gradients, slopes).reshape(slopes.shape), 1)
+        terms = jnp.abs(slopes), jnp.abs(gradients)
         sums = jax.vmap(reductions.sums) if len(slopes) > 1 else reductions.sums
         return cls(*(total.reshape(-1, 1, 1) for total in sums(*terms)))
 
