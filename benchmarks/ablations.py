@@ -28,7 +28,7 @@ from benchmarks.no_tuning.training import Trainer
 from benchmarks.no_tuning.workloads import OTHER_TUNING, TUNING, WORKLOADS
 from polyax._auto import constants, rate
 from polyax._base import trees
-from polyax._stages.soap import bases, rotation
+from polyax._stages.soap import clamps, levelling
 
 _SEEDS = 2
 _HARM = 0.5  # the loss of score from which on a workload counts as harmed; seeds differ by less
@@ -105,11 +105,13 @@ MECHANISMS = [
     Mechanism("relative ε", {"relative_eps": 0.0}),
     Mechanism(
         "Muon's iteration",
-        patch=_replacing(rotation, "_with_levelling", lambda _, basis, __: basis),
+        patch=_replacing(levelling, "_with_levelling", lambda _, __, basis: basis),
     ),
     Mechanism(
         "no rotation under a clamp",
-        patch=_replacing(bases, "_is_clamped", lambda *_: jnp.zeros((1, 1), bool)),
+        patch=_replacing(
+            clamps, "_is_clamped", lambda _, matrices, __: jnp.zeros(len(matrices), bool)
+        ),
         test="a_leaf_that_the_user_clamps",
     ),
     Mechanism("largest D⁻¹", {"largest_inverse": 1e15}, test="a_weak_penalty_does_not_erase"),

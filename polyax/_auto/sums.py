@@ -52,7 +52,7 @@ def measure(path: Path, centres: jax.Array, rule: Constants) -> Sums:
     sums = Groups.map(lambda leaf, centre: _of_leaf(leaf, centre, share), path.leaves, own_centres)
     if path.regularized:
         sums = _less_what_is_held_back(path, sums, rule)
-    return Sums(*map(path.joined, zip(*sums, strict=True)))
+    return Sums(*(path.joined([own[i] for own in sums]) for i in range(len(Sums._fields))))
 
 
 def _of_leaf(leaf: Leaf, centre: jax.Array, newest_share: Scalar) -> Sums:

@@ -44,7 +44,7 @@ def when(due: bool | jax.Array, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if due else otherwise
 
     def work() -> T:
-        return jax.tree.map(functools.partial(jnp.where, due), jax.lax.optimization_barrier(compute()), otherwise)
+        return jax.tree.map(functools.partial(jnp.where, due), compute(), otherwise)
 
     # If the idle branch were the second, XLA would copy all that it passes on.
     return jax.lax.cond(~_for_any(due), lambda: otherwise, work)

@@ -1,5 +1,7 @@
 """The Q of the QR factorization, for a stack of square matrices."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -30,7 +32,6 @@ def cholesky_qr(matrices: jax.Array) -> jax.Array:
     return rows.mT
 
 
-@jax.jit
 def _householder_qr(matrices: jax.Array) -> jax.Array:
     """On a CPU this is faster. It goes matrix by matrix, since a batched factorization holds one of
     XLA's threads while it waits for the others, so that two at once can wait for good.
@@ -41,32 +42,15 @@ def _householder_qr(matrices: jax.Array) -> jax.Array:
     return jnp.where(diagonal_of_r < 0, -q, q)  # the signs of `cholesky_qr`
 
 
+def _as_one_stack(factorize: Callable[[jax.Array], jax.Array]) -> platforms.ArrayFunction:
+    return lambda x: [factorize(x.reshape(-1, *x.shape[-2:])).reshape(x.shape)]
+
+
 _factorize = platforms.specialized(
-    "orthonormalize",
-    cpu=lambda matrices: [_householder_qr(matrices)],
-    accelerator=lambda matrices: [cholesky_qr(matrices)],
+    "orthonormalize", _as_one_stack(cholesky_qr), cpu=_as_one_stack(_householder_qr)
 )
 
 
-@jax.custom_batching.custom_vmap
-def _as_one_stack(matrices: jax.Array) -> jax.Array:
-    return _factorize(matrices)[0]
-
-
-@_as_one_stack.def_vmap
-def _join_the_stacks(size: int, batched: list[bool], stacks: jax.Array) -> tuple[jax.Array, bool]:
-    joined = stacks.reshape(-1, *stacks.shape[2:])
-    return _as_one_stack(joined).reshape(stacks.shape), True
-
-
-@jax.custom_jvp
 def orthonormalized(matrices: jax.Array) -> jax.Array:
     """For each matrix A of full rank, the Q for which QᵀA is upper triangular and positive."""
-    return _as_one_stack(matrices)
-
-
-@orthonormalized.defjvp
-def _orthonormalized_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(cholesky_qr, primals, tangents)
+    return _factorize(matrices)[0]

@@ -14,6 +14,7 @@ The first pass is what it costs over Adam, and three choices keep it short:
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -22,6 +23,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polyax._base import platforms
+from polyax._base.platforms import Arrays
 from polyax._base.versions import varying_axes
 
 _LONGEST_RUN = 4096  # terms that are added in sequence, beyond which they would lose accuracy
@@ -36,62 +39,55 @@ def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of several arrays of one shape and dtype, in one pass where that can be."""
     is_on_a_mesh = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
     if is_on_a_mesh or len(terms) == 1 or not terms[0].ndim:
-        return _separate_sums(terms)
-    return _joint_sums(terms)
+        return tuple(map(jnp.sum, terms))
+    return tuple(_joint_sums(terms[0].ndim)(*terms))
 
 
-def _separate_sums(terms: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
-    return tuple(jnp.sum(term) for term in terms)
+@functools.cache
+def _joint_sums(count: int) -> platforms.ArrayFunction:
+    """The function that sums its terms over their last `count` axes."""
+    return platforms.specialized(
+        "sums",
+        lambda *terms: _separately(terms, count),
+        cpu=lambda *terms: _run_by_run(terms, count),
+        accelerator=lambda *terms: _all_at_once(terms, count),
+    )
 
 
-def _add(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
-    return tuple(a + b for a, b in zip(left, right, strict=True))
+def _separately(terms: Arrays, count: int) -> Arrays:
+    return [jnp.sum(term, tuple(range(-count, 0))) for term in terms]
 
 
-def _reduce(terms: Sequence[jax.Array], axes: Iterable[int]) -> tuple[jax.Array, ...]:
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return jax.lax.reduce(tuple(terms), zeros, _add, tuple(axes))
+def _jointly(terms: Arrays, count: int) -> Arrays:
+    def add(left: Arrays, right: Arrays) -> Arrays:
+        return [a + b for a, b in zip(left, right, strict=True)]
+
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    axes = tuple(range(terms[0].ndim)[-count:])
+    return jax.lax.reduce(list(terms), zeros, add, axes)
 
 
-def _run_by_run(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def _run_by_run(terms: Arrays, count: int) -> Arrays:
     """A CPU adds in sequence and on one thread, so a large array is summed row by row first."""
-    shape = terms[0].shape
-    if math.prod(shape) <= _LONGEST_RUN:
-        return _reduce(terms, range(len(shape)))
-    if _SHORTEST_RUN <= shape[-1] <= _LONGEST_RUN:
-        return _run_by_run(_reduce(terms, [len(shape) - 1]))
-    run = math.gcd(math.prod(shape), _LONGEST_RUN)
+    kept = terms[0].shape[:-count]
+    summed = terms[0].shape[-count:]
+    if math.prod(summed) <= _LONGEST_RUN:
+        return _jointly(terms, count)
+    if _SHORTEST_RUN <= summed[-1] <= _LONGEST_RUN:
+        return _run_by_run(_jointly(terms, 1), count - 1)
+    run = math.gcd(math.prod(summed), _LONGEST_RUN)
     if run < _SHORTEST_RUN:
-        return _separate_sums(terms)
-    return _run_by_run(tuple(term.reshape(-1, run) for term in terms))
+        return _separately(terms, count)
+    return _run_by_run([term.reshape(*kept, -1, run) for term in terms], 2)
 
 
-@jax.custom_batching.custom_vmap
-def _all_at_once(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    return _reduce(terms, range(terms[0].ndim))
+def _all_at_once(terms: Arrays, count: int) -> Arrays:
+    """On a GPU, a joint reduction must keep no axis.
 
-
-@_all_at_once.def_vmap
-def _for_each_member(
-    size: int, batched: list[tuple[bool, ...]], terms: tuple[jax.Array, ...]
-) -> tuple[tuple[jax.Array, ...], tuple[bool, ...]]:
-    """On a GPU, a joint reduction must keep no axis. XLA may lay that axis out innermost, and the
-    kernel then needs more shared memory than there is.
+    XLA may lay that axis out innermost, and the kernel then needs more shared memory than there is.
     """
-    pairs = zip(terms, batched[0], strict=True)
-    totals = (jax.vmap(jnp.sum)(term) if is_batched else jnp.sum(term) for term, is_batched in pairs)
-    return tuple(totals), batched[0]
-
-
-@jax.custom_jvp
-@jax.jit
-def _joint_sums(terms: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    return jax.lax.platform_dependent(terms, cpu=_run_by_run, default=_all_at_once)
-
-
-@_joint_sums.defjvp
-def _joint_sums_jvp(primals: Any, tangents: Any) -> Any:
-    return _joint_sums(*primals), _separate_sums(*tangents)
+    keeps_an_axis = math.prod(terms[0].shape[:-count]) > 1
+    return _separately(terms, count) if keeps_an_axis else _jointly(terms, count)
 
 
 @contextlib.contextmanager

@@ -47,7 +47,7 @@ def _behind_a_conditional(*numbers: jax.Array) -> tuple[jax.Array, ...]:
 
 
 _hidden = platforms.specialized(
-    "hidden", cpu=_behind_a_conditional, accelerator=lambda *x: jax.lax.optimization_barrier(x)
+    "hidden", lambda *numbers: jax.lax.optimization_barrier(numbers), cpu=_behind_a_conditional
 )
 
 

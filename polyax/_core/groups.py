@@ -129,7 +129,9 @@ class Groups:
         key = tuple(map(id, members))
         if key not in self._stacks:
             rows = [jnp.reshape(member, (1, *member.shape)) for member in members]
-            self._stacks[key] = _Stack(members, jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0)))
+            self._stacks[key] = _Stack(
+                members, jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0))
+            )
         return self._stacks[key].whole
 
     def members(self, whole: jax.Array, count: int) -> list[jax.Array]:
@@ -143,7 +145,9 @@ class Groups:
     @staticmethod
     def map(function: Callable[..., T], *columns: Sequence[Any]) -> list[T]:
         """`map`, which in a long program traces the function once for each kind of argument."""
-        if len(columns[0]) < slices.MANY or not any(map(checks.is_traced, jax.tree.leaves(columns))):
+        if len(columns[0]) < slices.MANY or not any(
+            map(checks.is_traced, jax.tree.leaves(columns))
+        ):
             return list(map(function, *columns))
 
         @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -161,7 +161,9 @@ def with_directions(leaves: Sequence[Leaf]) -> list[Leaf]:
 def _with_direction(leaf: Leaf, is_linear: bool, turned: Pair, direction: jax.Array) -> Leaf:
     slope = leaf.slope
     if direction.shape != slope.shape:
-        raise ValueError(f"A `Preconditioner` turns the shape {slope.shape} into {direction.shape}.")
+        raise ValueError(
+            f"A `Preconditioner` turns the shape {slope.shape} into {direction.shape}."
+        )
     direction = trees.cast_like(direction, leaf.param)
     if not is_linear:
         number = numerics.divide(*leaf.sums(slope * direction, slope**2))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import reductions
+from polyax._base import platforms, reductions
 from polyax._core import Subproblem
 
 LARGE = 2**20  # entries of a model's matrices, from which on their step is worth economies
@@ -23,14 +23,14 @@ def product_dtype(dtype: np.dtype, is_large: bool) -> np.dtype:
     return np.dtype(jnp.bfloat16) if is_large and dtype == np.float32 and not is_chosen else dtype
 
 
-@jax.jit
+_stored_on_a_cpu = platforms.specialized(
+    "stored", lambda array: [array], cpu=lambda array: [jax.lax.optimization_barrier(array)]
+)
+
+
 def transposed(matrices: jax.Array) -> jax.Array:
     """On a CPU, a copy. Folded into the left of a product, a transpose slows that by half there."""
-    if matrices.size <= _WORTH_A_COPY:
-        return matrices.mT
-    return jax.lax.platform_dependent(
-        matrices.mT, cpu=jax.lax.optimization_barrier, default=lambda folded: folded
-    )
+    return _stored_on_a_cpu(matrices.mT)[0] if matrices.size > _WORTH_A_COPY else matrices.mT
 
 
 def check_whole(name: str, subproblem: Subproblem, coupled: Sequence[bool]) -> None:

@@ -1,5 +1,6 @@
 """Muon's preconditioner, which takes a matrix to the nearest one with equal singular values."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -17,104 +18,43 @@ from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections, describe, taken_as_matrices
 from polyax._leaves.shapes import MatrixShape
-from polyax._stages.matrices import LARGE, check_whole, product_dtype, transposed
+from polyax._stages.matrices import LARGE, check_whole, product_dtype
+from polyax._stages.polar import orthogonalized
 from polyax._stages.second_moments import damped, next_root
 
-# The odd quintics of Amsel et al., for singular values in [1e-3, 1]. The last one repeats.
-QUINTICS = (
-    (8.28721201814563, -23.595886519098837, 17.300387312530933),
-    (4.107059111542203, -2.9478499167379106, 0.5448431082926601),
-    (3.9486908534822946, -2.908902115962949, 0.5518191394370137),
-    (3.3184196573706015, -2.488488024314874, 0.51004894012372),
-    (2.300652019954817, -1.6689039845747493, 0.4188073119525673),
-    (1.891301407787398, -1.2679958271945868, 0.37680408948524835),
-    (1.8750014808534479, -1.2500016453999487, 0.3750001645474248),
-    (1.875, -1.25, 0.375),
-)
-_MARGIN = 1.01  # keeps a singular value that rounding has raised from running away
 _STALE = 10.0  # times this batch's gradient, from which on the momentum takes shorter steps
 
 
-def quintic_factor(grams: jax.Array, quintic: Sequence[float]) -> jax.Array:
-    """From XXᵀ, the F for which FX has the quintic of the singular values of X."""
-    identity = jnp.eye(grams.shape[1], dtype=trees.working_dtype(grams))[None]
-    squares = trees.widen(grams @ grams)
-    return quintic[0] * identity + quintic[1] * trees.widen(grams) + quintic[2] * squares
-
-
-@functools.partial(jax.jit, static_argnames="iterations")
-def orthogonalized(x: jax.Array, *, iterations: int) -> jax.Array:
-    """About UVᵀ for each matrix USVᵀ. The iteration corrects itself, so products may round."""
-    is_tall = x.shape[1] > x.shape[2]
-    last = len(QUINTICS) - 1
-    safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]
-    for turn, quintic in enumerate((safe + [QUINTICS[last]] * iterations)[:iterations]):
-        rows = transposed(x) if is_tall else x
-        grams = rows @ rows.mT
-        if turn == 0:  # X is divided by its norm, by way of the small matrices
-            trace = jnp.trace(trees.widen(grams), axis1=1, axis2=2)[:, None, None]
-            scale = numerics.divide(1, _MARGIN * numerics.sqrt(trace))
-            factor = scale * quintic_factor(trees.cast_like(scale**2 * grams, x), quintic)
-        else:
-            factor = quintic_factor(grams, quintic)
-        factor = trees.cast_like(factor, x)
-        x = x @ factor if is_tall else factor @ x
-    return x
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Orthogonalizer(Preconditioner):
-    """For a leaf or a stack of leaves, whose matrices have one `shape`.
+class _Products(NamedTuple):
+    """Leaves that agree in these share their products.
 
     Attributes:
+        shape: The rows and the columns of a matrix.
         dtype: That of the products' operands and results.
     """
 
     shape: tuple[int, int]
     iterations: int
-    rms: Scalar
-    gradient: jax.Array
     dtype: np.dtype
-    linear = False
 
-    def apply(self, array: jax.Array) -> jax.Array:
-        return self.directions([self], [array])[0]
-
-    @classmethod
-    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
-        """Matrices of one shape share their products."""
-        kinds = [(x.shape, x.iterations, x.dtype, y.dtype) for x, y in zip(own, slopes, strict=True)]
-        found = {}
-        for numbers in Groups((tuple(range(len(own))),)).refined(kinds).places:
-            alike = [slopes[i] for i in numbers]
-            gradients = [own[i].gradient for i in numbers]
-            together = meshes.in_any_layout(own[numbers[0]]._of_alike, alike, gradients)
-            found.update(zip(numbers, together, strict=True))
-
-        def finished(one: Self, slope: jax.Array, number: int) -> jax.Array:
-            length = trees.cast_like(one.rms * max(one.shape) ** 0.5, slope)
-            # An entry that has never had a gradient, as a pruned weight has not, stays where it is.
-            return jnp.where(slope == 0, 0, length * found[number])
-
-        return list(map(finished, own, slopes, range(len(own))))
-
-    def _of_alike(self, slopes: list[jax.Array], gradients: list[jax.Array]) -> list[jax.Array]:
-        matrices = [meshes.split(slope.reshape(-1, *self.shape), 1) for slope in slopes]
-        sizes = Groups.map(_Sizes.of, matrices, gradients)
+    def orthogonalize(self, slopes: list[jax.Array], gradients: list[jax.Array]) -> list[jax.Array]:
+        """The slopes with equal singular values, which are 1 unless the gradient has stopped."""
+        matrices = list(map(self.as_matrices, slopes))
+        sizes = Groups.map(_Sizes.of, matrices, list(map(self.as_matrices, gradients)))
         in_range = [
-            meshes.split((x * numerics.divide(1, size.slope)).astype(self.dtype), 1)
-            for x, size in zip(matrices, sizes, strict=True)
+            x * numerics.divide(1, size.slope) for x, size in zip(matrices, sizes, strict=True)
         ]
+        stack = jnp.concatenate([x.astype(self.dtype) for x in in_range])
         iterate = functools.partial(orthogonalized, iterations=self.iterations)
-        together = meshes.by_matrix(iterate, jnp.concatenate(in_range))
-        parts = slices.pieces(together, list(map(len, matrices)), apart=True)
+        stack = meshes.by_matrix(iterate, stack)
+        parts = slices.pieces(stack, list(map(len, matrices)), apart=True)
         return [
             (size.freshness * part).reshape(slope.shape)
             for slope, size, part in zip(slopes, sizes, parts, strict=True)
         ]
 
-    def take(self, places: int | np.ndarray) -> Self:
-        return dataclasses.replace(self, gradient=self.gradient[places])
+    def as_matrices(self, array: jax.Array) -> jax.Array:
+        return meshes.split(array.reshape(-1, *self.shape), 1)
 
 
 class _Sizes(NamedTuple):
@@ -125,10 +65,8 @@ class _Sizes(NamedTuple):
 
     @classmethod
     def of(cls, slopes: jax.Array, gradients: jax.Array) -> "_Sizes":
-        gradients = meshes.split(trees.cast_like(gradients, slopes).reshape(slopes.shape), 1)
-        terms = jnp.abs(slopes), jnp.abs(gradients)
-        sums = jax.vmap(reductions.sums) if len(slopes) > 1 else reductions.sums
-        return cls(*(total.reshape(-1, 1, 1) for total in sums(*terms)))
+        terms = jnp.abs(slopes), jnp.abs(trees.cast_like(gradients, slopes))
+        return cls(*(total[:, None, None] for total in jax.vmap(reductions.sums)(*terms)))
 
     @property
     def freshness(self) -> jax.Array:
@@ -136,6 +74,40 @@ class _Sizes(NamedTuple):
         whole steps for ever, since the iteration ignores its size.
         """
         return jnp.minimum(numerics.divide(_STALE * self.gradient, self.slope), 1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Orthogonalizer(Preconditioner):
+    """For a leaf or a stack of leaves."""
+
+    products: _Products
+    rms: Scalar
+    gradient: jax.Array
+    linear = False
+
+    def apply(self, array: jax.Array) -> jax.Array:
+        return self.directions([self], [array])[0]
+
+    @classmethod
+    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
+        alike = collections.defaultdict[_Products, list[int]](list)
+        for number, one in enumerate(own):
+            alike[one.products].append(number)
+
+        directions = list(slopes)
+        for products, numbers in alike.items():
+            gradients = [own[i].gradient for i in numbers]
+            found = meshes.in_any_layout(
+                products.orthogonalize, [slopes[i] for i in numbers], gradients
+            )
+            for i, orthogonal in zip(numbers, found, strict=True):
+                length = trees.cast_like(own[i].rms * max(products.shape) ** 0.5, orthogonal)
+                # An entry that has never had a gradient, as a pruned weight has not, stays put.
+                directions[i] = jnp.where(slopes[i] == 0, 0, length * orthogonal)
+        return directions
+
+    def take(self, places: int | np.ndarray) -> Self:
+        return dataclasses.replace(self, gradient=self.gradient[places])
 
 
 class MuonState(NamedTuple):
@@ -243,8 +215,8 @@ def precondition_by_muon(
             if shape is not None:
                 roots.append([optax.MaskedNode()] * len(places))
                 dtype = product_dtype(trees.working_dtype(stack), entries > LARGE)
-                sides = shape.rows, shape.columns
-                inverses.append(_Orthogonalizer(sides, iterations, rms, stack, dtype))
+                products = _Products((shape.rows, shape.columns), iterations, dtype)
+                inverses.append(_Orthogonalizer(products, rms, stack))
             else:
                 old_root = groups.stacked([old_roots[i] for i in places])
                 root = next_root(subproblem, old_root, stack, share)

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from polyax._base import control_flow, meshes, numerics, reductions, states, trees
+from polyax._base import control_flow, meshes, numerics, states, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._base.averages import mix
 from polyax._base.orthonormal import orthonormalized
-from polyax._stages.matrices import product_dtype, transposed
+from polyax._stages import matrices
+from polyax._stages.soap.clamps import unrotated_if_clamped
 from polyax._stages.soap.placement import Place
-from polyax._stages.soap.rotation import ROWS, grams, picked
+from polyax._stages.soap.rotation import ROWS, Matrices, grams, picked
 
 _FIRST_REFRESHES = 4  # these stand in for the paper's first eigendecomposition
-_MANY_ENTRIES = 2**20  # in blocks, from which on two gradients a period are enough for the bases
 # Times the trace, this holds the vectors still that no gradient has had a component along.
 _RIDGE = 1e-6
 
@@ -31,14 +31,6 @@ class Stack(NamedTuple):
 
 
 Stacks: TypeAlias = dict[str, Stack]  # by the length of a block
-Matrices: TypeAlias = dict[str, jax.Array]  # one array of them for each of those lengths
-
-
-class _Blocks(NamedTuple):
-    """One entry for each block of a stack, and the `order` in which the stack has them."""
-
-    entries: jax.Array
-    order: np.ndarray
 
 
 def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
@@ -46,11 +38,11 @@ def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
 
 
 def is_large(places: Sequence[Place]) -> bool:
-    return sum(place.entries for place in places if place.has_blocks) > _MANY_ENTRIES
+    return sum(place.entries for place in places if place.has_blocks) > matrices.LARGE
 
 
 class Following(NamedTuple):
-    """The next stacks. If their bases are new, the `changes` turn the old coordinates into theirs."""
+    """The next stacks. If their bases are new, `changes` turn the old coordinates into theirs."""
 
     stacks: Stacks
     changes: Matrices
@@ -108,18 +100,24 @@ class Upkeep(NamedTuple):
         due: jax.Array,
     ) -> "_Refreshed":
         old = bases_of(stacks)
-        dtype = product_dtype(trees.working_dtype(stacks), self.is_large)
+        dtype = matrices.product_dtype(trees.working_dtype(stacks), self.is_large)
 
         def with_changes(new: Matrices) -> _Refreshed:
             if params is not None:
-                new = _unrotated_if_clamped(new, self.places, gradients, params)
+                new = unrotated_if_clamped(new, self.places, gradients, params)
             changes = {size: meshes.by_matrix(_change, old[size], new[size]) for size in old}
-            return _Refreshed(new, {size: changes[size].astype(dtype) for size in old})
+            narrow = {size: change.astype(dtype) for size, change in changes.items()}
+            # Once the changes are known, the new bases can overwrite the old.
+            return jax.lax.optimization_barrier(_Refreshed(new, narrow))
 
         def refresh() -> _Refreshed:
-            return with_changes({size: meshes.by_matrix(_power_step, *stacks[size]) for size in old})
+            return with_changes(
+                {size: meshes.by_matrix(_power_step, *stacks[size]) for size in old}
+            )
 
-        unchanged = _by_rows(_Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old}))
+        unchanged = _by_rows(
+            _Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old})
+        )
         if meshes.is_small(stacks):  # whose collectives must stay out of a branch
             stepped = {size: meshes.by_matrix(_power_step_if, *stacks[size], due) for size in old}
             return trees.select(due, with_changes(stepped), unchanged)
@@ -154,34 +152,20 @@ def _by_rows(stacks: Tree) -> Tree:
     return jax.tree.map(lambda stack: meshes.split(stack, ROWS), stacks)
 
 
-def _in_the_order_of_the_stacks(
-    places: Sequence[Place], of_places: Sequence[Sequence[jax.Array]]
-) -> dict[str, _Blocks]:
-    """Each place has an array for each rotated side, with an entry for each of its blocks."""
-    arrays = collections.defaultdict[str, list[jax.Array]](list)
-    numbers = collections.defaultdict[str, list[int]](list)
-    for place, of_sides in zip(places, of_places, strict=True):
-        for blocks, array in zip(filter(None, place.sides), of_sides, strict=True):
-            arrays[str(blocks.size)].append(array)
-            numbers[str(blocks.size)] += blocks.numbers.ravel().tolist()
-    return {
-        size: _Blocks(jnp.concatenate(arrays[size]), np.argsort(numbers[size])) for size in arrays
-    }
-
-
 def _batch_grams(
     places: Sequence[Place], gradients: Sequence[jax.Array], dtype: np.dtype
 ) -> Matrices:
-    """The blocks of this batch's GGᵀ and GᵀG."""
-
-    def of_place(place: Place, gradient: jax.Array) -> list[jax.Array]:
-        if not place.is_rotated:
-            return []
-        matrices = gradient.reshape(-1, *place.shape[1:])
-        return [grams(matrices, axis, side.size).astype(dtype) for axis, side in place.by_axis.items()]
-
-    blocks = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients)))
-    return {size: picked(own.entries, own.order) for size, own in blocks.items()}
+    """The blocks of this batch's GGᵀ and GᵀG, in the order of the stacks."""
+    blocks = collections.defaultdict[str, list[jax.Array]](list)
+    numbers = collections.defaultdict[str, list[int]](list)
+    for place, gradient in zip(places, gradients, strict=True):
+        for axis, side in place.by_axis.items():
+            layers = gradient.reshape(-1, *place.shape[1:])
+            blocks[str(side.size)].append(grams(layers, axis, side.size).astype(dtype))
+            numbers[str(side.size)] += side.numbers.ravel().tolist()
+    return {
+        size: picked(jnp.concatenate(blocks[size]), np.argsort(numbers[size])) for size in blocks
+    }
 
 
 def check(stacks: object, heights: dict[int, int]) -> None:
@@ -209,49 +193,6 @@ def identities(heights: dict[int, int], params: Tree) -> Stacks:
     }
 
 
-def _unrotated_if_clamped(
-    bases: Matrices,
-    places: Sequence[Place],
-    gradients: Sequence[jax.Array],
-    params: Sequence[jax.Array],
-) -> Matrices:
-    """The bases, with the identity for each matrix that the user clamps."""
-
-    def of_place(place: Place, gradient: jax.Array, param: jax.Array) -> list[jax.Array]:
-        if not place.is_rotated:
-            return []
-        shape = -1, *place.shape[1:]
-        clamped = _is_clamped(param.reshape(shape), gradient.reshape(shape))
-        counts = [blocks.numbers.size // clamped.size for blocks in filter(None, place.sides)]
-        return [clamped.repeat(count) for count in counts]
-
-    def unrotated(stack: jax.Array, flags: _Blocks) -> jax.Array:
-        identity = jnp.eye(stack.shape[1], dtype=stack.dtype)
-        return jnp.where(flags.entries[flags.order, None, None], identity[None], stack)
-
-    flags = _in_the_order_of_the_stacks(places, list(map(of_place, places, gradients, params)))
-    return {size: unrotated(stack, flags[size]) for size, stack in bases.items()}
-
-
-@jax.jit
-@jax.vmap
-def _is_clamped(matrix: jax.Array, gradient: jax.Array) -> jax.Array:
-    """Whether more entries lie on a bound than rounding explains.
-
-    A start at which all are equal is no sign of a clamp.
-    """
-    is_live = gradient != 0
-    least = jnp.min(matrix, where=is_live, initial=jnp.inf)
-    greatest = jnp.max(matrix, where=is_live, initial=-jnp.inf)
-    conditions = True, matrix == least, matrix == greatest, matrix == 0
-    marks = (jnp.astype(is_live & condition, jnp.float32) for condition in conditions)
-    live, at_least, at_greatest, at_zero = reductions.sums(*marks)
-    # Some entry is the least in any case, and in a symmetric matrix two are.
-    ties = jnp.maximum(at_least, at_greatest) - 2
-    by_chance = float(jnp.finfo(matrix.dtype).eps) * live
-    return (jnp.maximum(ties, at_zero) > by_chance) & (least < greatest)
-
-
 def bases_of(stacks: Stacks) -> Matrices:
     return {size: stack.bases for size, stack in stacks.items()}
 
@@ -268,4 +209,4 @@ def _power_step_if(grams: jax.Array, bases: jax.Array, due: jax.Array) -> jax.Ar
 
 
 def _change(old: jax.Array, new: jax.Array) -> jax.Array:
-    return transposed(old) @ new
+    return matrices.transposed(old) @ new

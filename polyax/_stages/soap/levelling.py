@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from polyax._base import meshes, numerics, trees
-from polyax._stages.muon import QUINTICS, quintic_factor
+from polyax._stages.polar import QUINTICS, quintic_factor
 from polyax._stages.soap.rotation import COLUMNS, ROWS, Rotation, grams, picked
 
 

@@ -50,29 +50,18 @@ class RotatedMetric(Preconditioner):
         return self.rotation(array)
 
     def from_basis(self, array: jax.Array) -> jax.Array:
-        original = self._where_used(self.rotation(array, back=True))
+        original = self.where_used(self.rotation(array, back=True))
         self.known.append(Image(original, array))
         return original
 
     def direction(self, image: jax.Array) -> jax.Array:
-        return self._turned_back([self], [image])[0]
+        return _turned_back([self], [image])[0]
 
     @classmethod
     def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
-        return cls._turned_back(own, list(map(cls.apply, own, slopes)))
+        return _turned_back(own, list(map(cls.apply, own, slopes)))
 
-    @classmethod
-    def _turned_back(cls, own: Sequence[Self], images: Sequence[jax.Array]) -> list[jax.Array]:
-        chosen = [i for i, one in enumerate(own) if one.orthogonalizes]
-        rotations = [own[i].rotation for i in chosen]
-        found = levelling.turned_back(rotations, [images[i] for i in chosen])
-        levelled = dict(zip(chosen, found, strict=True))
-        return [
-            one._where_used(levelled[i] if i in levelled else one.rotation(images[i], back=True))
-            for i, one in enumerate(own)
-        ]
-
-    def _where_used(self, array: jax.Array) -> jax.Array:
+    def where_used(self, array: jax.Array) -> jax.Array:
         return array if self.used is None else jnp.where(self.used, array, 0)
 
     def rebase(self, array: jax.Array) -> jax.Array:
@@ -93,3 +82,13 @@ class RotatedMetric(Preconditioner):
             used=None if self.used is None else self.used[places],
             known=[],
         )
+
+
+def _turned_back(own: Sequence[RotatedMetric], images: Sequence[jax.Array]) -> list[jax.Array]:
+    chosen = [i for i, one in enumerate(own) if one.orthogonalizes]
+    found = levelling.turned_back([own[i].rotation for i in chosen], [images[i] for i in chosen])
+    levelled = dict(zip(chosen, found, strict=True))
+    return [
+        one.where_used(levelled[i] if i in levelled else one.rotation(images[i], back=True))
+        for i, one in enumerate(own)
+    ]

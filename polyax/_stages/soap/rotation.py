@@ -5,8 +5,7 @@ its columns are. The bases are shared by their rows, and are gathered for their 
 """
 
 import functools
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,8 @@ from polyax._stages.soap.placement import Place
 # The axes of an array of matrices, after the first.
 ROWS = 1
 COLUMNS = 2
+
+Matrices: TypeAlias = dict[str, jax.Array]  # a stack of them for each length of a block
 
 
 def _other(axis: int) -> int:
@@ -86,7 +87,7 @@ class Rotation(NamedTuple):
     dtype: np.dtype
 
     @classmethod
-    def of(cls, place: Place, by_size: Mapping[str, jax.Array], dtype: np.dtype) -> Self:
+    def of(cls, place: Place, by_size: Matrices, dtype: np.dtype) -> Self:
         stacks = {axis: by_size[str(side.size)] for axis, side in place.by_axis.items()}
         numbers = {axis: side.numbers for axis, side in place.by_axis.items()}
         return cls(place.shape[1:], stacks, numbers, dtype)

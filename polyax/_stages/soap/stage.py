@@ -21,7 +21,7 @@ from polyax._stages.second_moments import damped, next_root
 from polyax._stages.soap import bases, placement
 from polyax._stages.soap.metric import Image, RotatedMetric
 from polyax._stages.soap.placement import Limits, Place, Placement
-from polyax._stages.soap.rotation import Rotation
+from polyax._stages.soap.rotation import Matrices, Rotation
 
 _MAX_SIZE = 1024
 _UNROTATED = 0.25  # the share of the matrices' entries that is worth a warning
@@ -228,10 +228,13 @@ def precondition_by_soap(
         own_moments = functools.partial(moments, subproblem, share)
         of_groups = Groups.map(own_moments, old_roots, turned, are_rotated, are_stacks)
 
-        used_stacks = [None] * len(places)
+        used = None
+        used_stacks: Sequence[jax.Array | None] = [None] * len(places)
         if state.used is not None:
-            used_stacks = Groups.map(_with_the_newly_used, groups.stack(state.used), operands)
-            used_stacks = jax.lax.optimization_barrier(used_stacks)
+            flags = Groups.map(_with_the_newly_used, groups.stack(state.used), operands)
+            used = groups.unstack(flags, gradient)
+            used_stacks = flags
+
         new_basis = bases.is_due(state.steps, period)
         inverses: list[jax.Array | Preconditioner] = [own.inverse for own in of_groups]
         for i, change in enumerate(_rotations(places, dtypes, kept.changes)):
@@ -252,7 +255,7 @@ def precondition_by_soap(
             steps=optax.safe_increment(state.steps),
             weight=jnp.where(state.steps == 0, 0, weight) if forget_first else weight,
             inverse_roots=groups.unstack([own.inverse_root for own in of_groups], gradient),
-            used=None if state.used is None else groups.unstack(used_stacks, gradient),
+            used=used,
             stacks=kept.stacks or state.stacks,
         )
         return subproblem.preconditioned(groups, inverses), following
@@ -297,11 +300,12 @@ def _in_the_dtype_of(gradient: jax.Array, other: jax.Array) -> jax.Array:
 
 
 def _rotations(
-    places: Sequence[Place], dtypes: Sequence[np.dtype], stacks: bases.Matrices
+    places: Sequence[Place], dtypes: Sequence[np.dtype], stacks: Matrices
 ) -> list[Rotation | None]:
     pairs = zip(places, dtypes, strict=True)
     return [Rotation.of(x, stacks, dtype) if x.is_rotated else None for x, dtype in pairs]
 
 
 def _with_the_newly_used(used: jax.Array, gradient: jax.Array) -> jax.Array:
-    return used | states.flag(gradient != 0)
+    """Behind a barrier, or a GPU would read the gradient once more when the step is taken."""
+    return jax.lax.optimization_barrier(used | states.flag(gradient != 0))
