@@ -38,8 +38,10 @@ _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axe
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of several arrays of one shape and dtype, in one pass where that can be."""
     is_on_a_mesh = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
-    if is_on_a_mesh or len(terms) == 1 or not terms[0].ndim:
+    if len(terms) == 1 or not terms[0].ndim:
         return tuple(map(jnp.sum, terms))
+    if is_on_a_mesh:
+        return tuple(_separately(terms, terms[0].ndim))
     return tuple(_joint_sums(terms[0].ndim)(*terms))
 
 
@@ -55,7 +57,11 @@ def _joint_sums(count: int) -> platforms.ArrayFunction:
 
 
 def _separately(terms: Arrays, count: int) -> Arrays:
-    return [jnp.sum(term, tuple(range(-count, 0))) for term in terms]
+    """The rows of each term, and then the rest of all the terms in one kernel."""
+    if terms[0].shape[-1] < _SHORTEST_RUN:
+        return [jnp.sum(term, tuple(range(-count, 0))) for term in terms]
+    rows = jnp.stack([jnp.sum(term, -1) for term in terms])
+    return list(jnp.sum(rows, tuple(range(1 - count, 0))))
 
 
 def _jointly(terms: Arrays, count: int) -> Arrays:

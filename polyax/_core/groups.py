@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 _SMALL = 2**16  # entries of a leaf on one device
 _CACHED = 2**21  # entries of all the stacks, from which on their copies slow a step
+_QUICK_TO_SEND = 2**19  # entries of a leaf on one device, under which a collective mostly waits
 _VERY_MANY = 100  # leaves, for which the time to compile outweighs that of the copies
 
 
@@ -90,7 +91,9 @@ class Groups:
             copied += entries(places) * len(places)
             copies_are_hidden = has_products or copied <= _CACHED or len(places) >= _VERY_MANY
             small = copies_are_hidden and entries(places) <= _SMALL
-            if (mesh and has_products) or (small and len(places) >= slices.MANY):
+            if (mesh and has_products and entries(places) < _QUICK_TO_SEND) or (
+                small and len(places) >= slices.MANY
+            ):
                 groups.append(places)
             else:
                 groups += [(i,) for i in places]
@@ -129,9 +132,9 @@ class Groups:
         key = tuple(map(id, members))
         if key not in self._stacks:
             rows = [jnp.reshape(member, (1, *member.shape)) for member in members]
-            self._stacks[key] = _Stack(
-                members, jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0))
-            )
+            # A GPU would read the members in place of the stack, and so could not overwrite them.
+            whole = jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0))
+            self._stacks[key] = _Stack(members, whole)
         return self._stacks[key].whole
 
     def members(self, whole: jax.Array, count: int) -> list[jax.Array]:
