@@ -90,15 +90,13 @@ def average_model(
         # The batch's slope is its gradient, unless a user's stage has changed it.
         path = Path.of(averaged.replace(gradient=subproblem.slope), params)
         of_leaves = products(path)
-        carried = [
-            own.slope_param - trees.cast_like(share, own.gradient_param) * own.gradient_param
-            for own in of_leaves
-        ]
+        along_slope = path.total(own.slope_param for own in of_leaves)
+        along_gradient = path.total(own.gradient_param for own in of_leaves)
         newest = trees.cast_like(subproblem.value, share)
         if subproblem.gap_scale is not None:
             newest *= subproblem.gap_scale
         # In this order the terms that cancel meet first, and h is exact when the share is 1.
-        height = mix(state.offset, newest, share) + path.total(carried)
+        height = mix(state.offset, newest, share) + (along_slope - share * along_gradient)
         offset = height - path.total(_anchors(path, [x.slope_param for x in of_leaves], stored))
         averaged = averaged.replace(
             value=height if subproblem.gap_scale is None else height / weight,

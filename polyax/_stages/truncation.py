@@ -1,5 +1,6 @@
 """The closing stage that takes a Polyak step."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -45,16 +46,32 @@ class _Descent(NamedTuple):
 
 
 def _descent(path: Path, rate: Scalar) -> _Descent:
-    norms: list[jax.Array | None] = []
-    falls: list[jax.Array | None] = []
-    changes: list[jax.Array | None] = []
-    for leaf, own in zip(path.leaves, products(path), strict=True):
-        decay, gain = leaf.shrinkage(rate)
-        norms.append(None if leaf.frozen else leaf.scale * own.slope_slope)
-        falls.append(None if leaf.frozen else gain * own.slope_slope)
-        changes.append(None if decay is None else -decay * own.slope_param)
-    unit = loss_unit(path).astype(path.dtype)
-    return _Descent(unit, path.total(norms), path.total(falls), path.total(changes))
+    of_leaves = products(path)
+    squares = [own.slope_slope for own in of_leaves]
+    along_params = [own.slope_param for own in of_leaves]
+    shrinkages = [leaf.shrinkage(rate) for leaf in path.leaves]
+    return _Descent(
+        unit=loss_unit(path).astype(path.dtype),
+        norm=_weighted(path, [leaf.scale for leaf in path.leaves], squares),
+        steepness=_weighted(path, [own.gain for own in shrinkages], squares),
+        from_decay=-_weighted(path, [own.decay for own in shrinkages], along_params),
+    )
+
+
+def _weighted(path: Path, weights: Sequence[Scalar | None], sums: Sequence[jax.Array]) -> jax.Array:
+    """Σ weight × sum, over the leaves that move and have a weight.
+
+    It is a product of two vectors, since a GPU would launch a kernel for each leaf's product.
+    """
+    counted = [
+        x is not None and not leaf.frozen for leaf, x in zip(path.leaves, weights, strict=True)
+    ]
+    if not any(counted):
+        return jnp.zeros((), path.dtype)
+    pairs = zip(sums, counted, strict=True)
+    vector = path.joined([(x if counts else jnp.zeros_like(x))[None] for x, counts in pairs])
+    factors = jnp.array([0 if weight is None else weight for weight in weights], path.dtype)
+    return reductions.once(jnp.sum(factors * vector))
 
 
 def _change(path: Path, rate: Scalar, step_size: jax.Array) -> tuple[jax.Array, jax.Array]:
