@@ -1,5 +1,6 @@
 """What XLA's GPU compiler makes of an update. Kernels and bytes do not depend on the clock."""
 
+import dataclasses
 import functools
 import importlib.util
 
@@ -7,6 +8,7 @@ import optax
 import pytest
 
 import polyax
+from benchmarks.accelerator.models import ResNet
 from benchmarks.h100 import estimate, hlo
 from benchmarks.h100.models import MODELS
 
@@ -57,10 +59,25 @@ def test_adamw_reads_four_copies_and_writes_three():
 @needs_the_compiler
 @pytest.mark.parametrize(
     ("preconditioner", "kernels", "copies", "temporary"),
-    [("adam", 180, 15.5, 1.0), ("soap", 510, 47, 3.3)],
+    [("adam", 175, 15.5, 1.0), ("soap", 290, 28, 2.0), ("muon", 320, 39, 2.0)],
 )
 def test_an_update_stays_within_its_kernels_and_bytes(preconditioner, kernels, copies, temporary):
     found = update(preconditioner)
     assert found.kernels <= kernels
     assert found.copies_moved <= copies
     assert found.temporary_copies <= temporary
+
+
+@needs_the_compiler
+def test_a_step_compiles_whatever_the_layout_of_a_gradient():
+    """cuDNN lays a kernel's gradient out in another order than the kernel."""
+    model = ResNet((256,), stem_stride=2, side=16, rows=32, dtype="bfloat16")
+    tx = polyax.auto(1000, preconditioner="adam")
+    assert estimate.of_a_step(model, tx, estimate.mesh_of(1), whole=True).kernels > 0
+
+
+@needs_the_compiler
+def test_the_layers_on_a_mesh_share_their_collectives():
+    model = dataclasses.replace(MODELS["small"], depth=8)  # of 34 matrices
+    found = estimate.of_a_step(model, polyax.auto(1000), estimate.mesh_of(8), whole=False)
+    assert 0 < found.collectives <= 50

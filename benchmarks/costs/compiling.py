@@ -18,11 +18,7 @@ from benchmarks import report
 from benchmarks.accelerator.models import Model, Transformer
 
 _STEPS = 10  # which hold one of SOAP's refreshes
-OPTIMIZERS = {
-    "AdamW": optax.adamw(1e-3),
-    "auto": polyax.auto(1000),
-    "auto, Adam's": polyax.auto(1000, preconditioner="adam"),
-    "auto, Muon's": polyax.auto(1000, preconditioner="muon"),
+OTHERS = {  # those besides `auto` that take a gradient and a loss alone
     "soap": polyax.soap(1e-3, block_size=128),
     "momo_soap": polyax.momo_soap(block_size=128),
     "momo_adam": polyax.momo_adam(),
@@ -33,6 +29,12 @@ OPTIMIZERS = {
     "prox_adagrad": polyax.prox_adagrad(1e-2),
     "truncate(adam)": polyax.truncate(optax.adam(1e-3)),
 }
+OPTIMIZERS = {
+    "AdamW": optax.adamw(1e-3),
+    "auto": polyax.auto(1000),
+    "auto, Adam's": polyax.auto(1000, preconditioner="adam"),
+    "auto, Muon's": polyax.auto(1000, preconditioner="muon"),
+} | OTHERS
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,20 +11,20 @@ import optax
 
 from benchmarks import report
 from benchmarks.accelerator import optimizers
+from benchmarks.costs import compiling
 from benchmarks.h100 import estimate
 from benchmarks.h100.models import MODELS
 
 _OPTIMIZERS = {
-    optimizer.name: optimizer
+    optimizer.name: optimizer.build(optimizers.Settings(num_steps=1000))
     for optimizer in (
         optimizers.OPTAX_ADAMW,
         optimizers.OPTAX_MUON,
-        optimizers.MOMO_ADAM,
         optimizers.AUTO_ADAM,
         optimizers.AUTO_MUON,
         optimizers.AUTO,
     )
-}
+} | compiling.OTHERS
 _HEADER = [
     "kernels",
     "collectives",
@@ -50,7 +50,7 @@ def _row(found: estimate.Estimate) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:-1])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS)[:-2])
     parser.add_argument("--optimizers", nargs="+", choices=_OPTIMIZERS, default=list(_OPTIMIZERS))
     parser.add_argument("--devices", type=int, default=1, help="which share each matrix's rows")
     parser.add_argument("--whole", action="store_true", help="with the forward and backward pass")
@@ -60,8 +60,9 @@ def main() -> None:
     for title in arguments.models:
         rows = []
         for name in arguments.optimizers:
-            tx = _OPTIMIZERS[name].build(optimizers.Settings(num_steps=1000))
-            found = estimate.of_a_step(MODELS[title], tx, mesh, whole=arguments.whole)
+            found = estimate.of_a_step(
+                MODELS[title], _OPTIMIZERS[name], mesh, whole=arguments.whole
+            )
             rows.append([name, *_row(found)])
         print(report.table([title, *_HEADER], rows), flush=True)
 

@@ -31,5 +31,6 @@ MODELS: dict[str, Model] = {
     "ResNet": ResNet(
         (64, 64, 128, 128, 256, 512), stem_stride=2, side=64, rows=256, dtype="bfloat16"
     ),
+    "wide": dataclasses.replace(_GPT2, vocabulary=32_000, width=4096, depth=8, heads=32, rows=32),
     "small": dataclasses.replace(_GPT2, vocabulary=4096, width=512, depth=2, heads=8, rows=4),
 }

@@ -31,9 +31,9 @@ def devices(array: Any) -> int:
 
 
 def is_small(tree: Tree) -> bool:
-    """Whether these arrays are on a mesh, and too small to be worth a loop or a branch.
+    """Whether these arrays are on a mesh, and too small to be worth a branch.
 
-    Their collectives stay out of both. On simulated devices, XLA may start one in a loop beside one
+    Their collectives stay out of it. On simulated devices, XLA may start one in a branch beside one
     outside it, and run out of threads.
     """
     return devices(tree) > 1 and sum(x.size for x in jax.tree.leaves(tree)) <= _SMALL

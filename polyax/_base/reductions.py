@@ -7,7 +7,8 @@ The first pass is what it costs over Adam, and three choices keep it short:
   which explicitly sharded arrays refuse.
 * One `lax.reduce` with several operands is one kernel and one trip through memory, where XLA may
   give each `jnp.sum` its own. The partitioner, though, gathers the partial results of such a
-  reduction where it would all-reduce a scalar, so it is not used on a mesh.
+  reduction where it would all-reduce a scalar, so it is not used on a mesh. Its form depends on
+  the device that the step is lowered for, and never on the host.
 * The terms share nothing with the second pass but arrays that are in the state anyway. XLA stores
   a common subexpression such as D⁻¹d in full rather than compute it twice.
 """
@@ -38,10 +39,8 @@ _DECLARED: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("axe
 def sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     """The sum of each of several arrays of one shape and dtype, in one pass where that can be."""
     is_on_a_mesh = any(jax.typeof(term).sharding.mesh.size > 1 for term in terms)
-    if len(terms) == 1 or not terms[0].ndim:
+    if is_on_a_mesh or len(terms) == 1 or not terms[0].ndim:
         return tuple(map(jnp.sum, terms))
-    if is_on_a_mesh:
-        return tuple(_separately(terms, terms[0].ndim))
     return tuple(_joint_sums(terms[0].ndim)(*terms))
 
 
@@ -57,11 +56,7 @@ def _joint_sums(count: int) -> platforms.ArrayFunction:
 
 
 def _separately(terms: Arrays, count: int) -> Arrays:
-    """The rows of each term, and then the rest of all the terms in one kernel."""
-    if terms[0].shape[-1] < _SHORTEST_RUN:
-        return [jnp.sum(term, tuple(range(-count, 0))) for term in terms]
-    rows = jnp.stack([jnp.sum(term, -1) for term in terms])
-    return list(jnp.sum(rows, tuple(range(1 - count, 0))))
+    return [jnp.sum(term, tuple(range(-count, 0))) for term in terms]
 
 
 def _jointly(terms: Arrays, count: int) -> Arrays:

@@ -75,8 +75,8 @@ class Groups:
     def of(cls, tree: Tree, has_products: bool = False) -> Self:
         """The small leaves by shape and dtype, if there are many.
 
-        A stage that `has_products` of matrices hides the copies behind those. It gets larger leaves
-        too, and on a mesh all, or its collectives would grow with the layers.
+        A stage that `has_products` of matrices hides the copies behind those. On a mesh it gets
+        larger leaves too, and any number, since each would wait for collectives of its own.
         """
         leaves = jax.tree.leaves(tree)
         mesh = meshes.of(tree)
@@ -91,9 +91,9 @@ class Groups:
             copied += entries(places) * len(places)
             copies_are_hidden = has_products or copied <= _CACHED or len(places) >= _VERY_MANY
             small = copies_are_hidden and entries(places) <= _SMALL
-            if (mesh and has_products and entries(places) < _QUICK_TO_SEND) or (
-                small and len(places) >= slices.MANY
-            ):
+            saves_compiling = small and len(places) >= slices.MANY
+            saves_waiting = mesh is not None and has_products and entries(places) < _QUICK_TO_SEND
+            if saves_compiling or saves_waiting:
                 groups.append(places)
             else:
                 groups += [(i,) for i in places]

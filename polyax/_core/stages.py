@@ -110,8 +110,8 @@ def precondition_with(
 ) -> Transformation:
     """A stage that sets a preconditioner which is written for one leaf.
 
-    Leaves of one shape go through `jax.vmap` together, so it compiles as quickly as the built-in
-    ones. A batch that `mark_outliers` skips leaves its state alone. That state is a tree like the
+    Small leaves of one shape go through `jax.vmap` together, so a deep model compiles quickly.
+    A batch that `mark_outliers` skips leaves its state alone. That state is a tree like the
     parameters, with what `init` gives in place of each leaf. A regularizer needs a diagonal D. So
     on its leaves, an `apply` that does not act entry by entry gives way to one number.
 

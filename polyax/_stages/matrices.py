@@ -9,18 +9,23 @@ import numpy as np
 from polyax._base import platforms, reductions
 from polyax._core import Subproblem
 
-LARGE = 2**20  # entries of a model's matrices, from which on their step is worth economies
+_LARGE = 2**20  # entries
 _WORTH_A_COPY = 4096  # entries
+
+
+def is_large(entries: int) -> bool:
+    """Whether a model's matrices have so many entries that their step is worth economies."""
+    return entries > _LARGE
 
 
 def product_dtype(dtype: np.dtype, is_large: bool) -> np.dtype:
     """That in which matrices pass between their products.
 
     A large model's step waits for memory, so bfloat16 takes the place of float32 there, unless the
-    user has chosen a precision for all products.
+    user has asked for a higher precision in all products.
     """
-    is_chosen = jax.config.values["jax_default_matmul_precision"] not in (None, "default")
-    return np.dtype(jnp.bfloat16) if is_large and dtype == np.float32 and not is_chosen else dtype
+    may_round = jax.config.values["jax_default_matmul_precision"] in (None, "default", "bfloat16")
+    return np.dtype(jnp.bfloat16) if is_large and may_round and dtype == np.float32 else dtype
 
 
 _stored_on_a_cpu = platforms.specialized(

@@ -18,7 +18,7 @@ from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections, describe, taken_as_matrices
 from polyax._leaves.shapes import MatrixShape
-from polyax._stages.matrices import LARGE, check_whole, product_dtype
+from polyax._stages.matrices import check_whole, is_large, product_dtype
 from polyax._stages.polar import orthogonalized
 from polyax._stages.second_moments import damped, next_root
 
@@ -138,6 +138,9 @@ def precondition_by_muon(
     that they can be cut into. A matrix whose gradient falls under a tenth of its momentum takes a
     step that is shorter in proportion, so one whose gradient stops stays where it is.
 
+    If those matrices have over a million entries in all, their products take and give bfloat16, as
+    SOAP's do.
+
     The state is one copy of the leaves that get Adam's preconditioner.
 
     Args:
@@ -214,7 +217,7 @@ def precondition_by_muon(
             shape = shapes[places[0]]
             if shape is not None:
                 roots.append([optax.MaskedNode()] * len(places))
-                dtype = product_dtype(trees.working_dtype(stack), entries > LARGE)
+                dtype = product_dtype(trees.working_dtype(stack), is_large(entries))
                 products = _Products((shape.rows, shape.columns), iterations, dtype)
                 inverses.append(_Orthogonalizer(products, rms, stack))
             else:

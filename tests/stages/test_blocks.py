@@ -59,7 +59,7 @@ def test_blocks_follow_the_transcription_for_leaves_of_every_kind():
 
 @pytest.mark.usefixtures("x64")
 def test_a_large_matrix_feeds_its_bases_twice_a_period(monkeypatch):
-    monkeypatch.setattr("polyax._stages.matrices.LARGE", 50)
+    monkeypatch.setattr("polyax._stages.matrices._LARGE", 50)
     gradients = draw(23, 8, 12)
     expected = np.array([*transcription(gradients, 4, every=5)])
     assert_close(moves(polyax.soap(0.1, block_size=4), gradients), expected)

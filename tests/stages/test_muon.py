@@ -13,6 +13,8 @@ from support import QUICK_TO_COMPILE, assert_close, python
 
 import polyax
 from polyax._base import meshes
+from polyax._core import groups
+from polyax._stages import matrices
 
 
 def muon(**options):
@@ -140,8 +142,11 @@ def test_auto_trains_with_it(dtype):
     assert losses[-1] < 1e-3 * losses[0]
 
 
-def check_sharded(kind, preconditioner):
-    meshes._TINY = 0  # in a process of its own
+def check_sharded(kind, preconditioner, size):
+    if size != "small":  # in a process of its own
+        meshes._SMALL = matrices._LARGE = 0
+    if size == "apart":
+        groups._QUICK_TO_SEND = 0
     layer = {"up": (32, 64), "down": (64, 32), "bias": (32,)}
     params = [{k: np.float32(draw(*x, seed=i)) for k, x in layer.items()} for i in range(3)]
     blocks = {"block_size": 16} if preconditioner == "soap" else {}
@@ -158,18 +163,25 @@ def check_sharded(kind, preconditioner):
             carry = jax.block_until_ready(program(*carry))
         return carry[0]
 
-    expected = train(params)
-    with jax.set_mesh(jax.make_mesh((4,), ("x",), (kind,))):
-        found = train(jax.device_put(params, jax.P("x")))
+    def on_the_mesh():
+        with jax.set_mesh(jax.make_mesh((4,), ("x",), (kind,))):
+            return jax.device_get(train(jax.device_put(params, jax.P("x"))))
+
+    with jax.default_matmul_precision("highest"):
+        expected, found = train(params), on_the_mesh()
     assert_close(found, expected, 1e-3)
     assert np.abs(found[0]["up"] - params[0]["up"]).max() > 5e-3
+    if size != "small":  # whose products are in bfloat16 by default
+        moved = optax.tree.norm(optax.tree.sub(found, params))
+        assert optax.tree.norm(optax.tree.sub(on_the_mesh(), found)) < 0.05 * moved
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preconditioner", ["muon", "soap"])
-def test_layers_on_a_mesh_train_as_on_one_device(preconditioner):
+@pytest.mark.parametrize("size", ["small", "stacked", "apart"])
+def test_layers_on_a_mesh_train_as_on_one_device(preconditioner, size):
     program = (
         "from stages.test_muon import *; from jax.sharding import AxisType as A\n"
-        f"check_sharded(A.Auto, {preconditioner!r}); check_sharded(A.Explicit, {preconditioner!r})"
+        f"for kind in A.Auto, A.Explicit: check_sharded(kind, {preconditioner!r}, {size!r})"
     )
-    python("-c", program, JAX_NUM_CPU_DEVICES="4", **QUICK_TO_COMPILE)
+    python("-c", program, JAX_NUM_CPU_DEVICES="4", NPROC="32", **QUICK_TO_COMPILE)

@@ -103,7 +103,7 @@ def test_leaves_in_stacks_step_as_they_do_apart(tx, monkeypatch):
         return jax.jit(lambda x: jax.lax.scan(step, (x, tx.init(x)), gradients)[1])(layers(9))
 
     stacked = run()
-    monkeypatch.setattr("polyax._core.groups._MANY", 99)
+    monkeypatch.setattr("polyax._base.slices.MANY", 99)
     assert_close(stacked, run(), 1e-6)
     assert np.abs(stacked[0]["kernel"]).max() > 1e-3
 

@@ -38,7 +38,7 @@ def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
 
 
 def is_large(places: Sequence[Place]) -> bool:
-    return sum(place.entries for place in places if place.has_blocks) > matrices.LARGE
+    return matrices.is_large(sum(place.entries for place in places if place.has_blocks))
 
 
 class Following(NamedTuple):

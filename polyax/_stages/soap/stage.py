@@ -93,7 +93,8 @@ def precondition_by_soap(
     value. That takes `params`, and is checked at each power step.
 
     The rotations and the two averages run at the device's default precision, and a power step at
-    the highest.
+    the highest. If the matrices in blocks have over a million entries, a rotation takes and gives
+    bfloat16 in place of float32. A higher `jax.default_matmul_precision` overrides both.
 
     The state is one copy of the parameters, and two k × k matrices for each rotated side or block
     of length k, all in at least float32. If the parameters are sharded over a mesh, so are those
