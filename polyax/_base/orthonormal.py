@@ -47,7 +47,7 @@ def _as_one_stack(factorize: Callable[[jax.Array], jax.Array]) -> platforms.Arra
 
 
 _factorize = platforms.specialized(
-    "orthonormalize", _as_one_stack(cholesky_qr), cpu=_as_one_stack(_householder_qr)
+    "orthonormalize", _as_one_stack(_householder_qr), accelerator=_as_one_stack(cholesky_qr)
 )
 
 

@@ -30,7 +30,7 @@ def pieces(array: jax.Array, lengths: Sequence[int], *, apart: bool = False) -> 
 
 
 def piece(array: jax.Array, start: int, length: int) -> jax.Array:
-    """One part of the first axis, which is kept apart."""
+    """One part of the first axis."""
     if length == len(array) or not _can_hide(array):
         return array[start : start + length]
     return _slice(array, *_hidden(np.int32(start)), length, False)

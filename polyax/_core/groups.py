@@ -132,7 +132,8 @@ class Groups:
         key = tuple(map(id, members))
         if key not in self._stacks:
             rows = [jnp.reshape(member, (1, *member.shape)) for member in members]
-            # A GPU would read the members in place of the stack, and so could not overwrite them.
+            # Without the barrier, a GPU's kernels would read the members themselves. A new state
+            # could then not take the place of the old, and would be copied there.
             whole = jax.lax.optimization_barrier(jax.lax.concatenate(rows, 0))
             self._stacks[key] = _Stack(members, whole)
         return self._stacks[key].whole

@@ -1,6 +1,5 @@
 """One leaf's share of a subproblem."""
 
-import collections
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 
 from polyax._base import checks, numerics, reductions, trees
 from polyax._base.aliases import Scalar
-from polyax._core.preconditioner import Preconditioner
+from polyax._core.preconditioner import Preconditioner, directions_of
 
 
 class Pair(NamedTuple):
@@ -141,20 +140,19 @@ def plain(leaf: Leaf) -> Leaf:
 
 def with_directions(leaves: Sequence[Leaf]) -> list[Leaf]:
     """The leaves, of which those with a `Preconditioner` have had it applied."""
-    by_class = collections.defaultdict[type[Preconditioner], dict[int, Preconditioner]](dict)
-    for number, leaf in enumerate(leaves):
-        if isinstance(leaf.inverse_metric, Preconditioner):
-            by_class[type(leaf.inverse_metric)][number] = leaf.inverse_metric
-
+    own = {
+        i: leaf.inverse_metric
+        for i, leaf in enumerate(leaves)
+        if isinstance(leaf.inverse_metric, Preconditioner)
+    }
+    turned = [
+        Pair(one.to_basis(leaves[i].gradient), one.to_basis(leaves[i].slope))
+        for i, one in own.items()
+    ]
+    directions = directions_of(list(own.values()), [pair.slope for pair in turned])
     results = list(leaves)
-    for kind, own in by_class.items():
-        turned = [
-            Pair(one.to_basis(leaves[i].gradient), one.to_basis(leaves[i].slope))
-            for i, one in own.items()
-        ]
-        directions = kind.directions(list(own.values()), [pair.slope for pair in turned])
-        for i, pair, direction in zip(own, turned, directions, strict=True):
-            results[i] = _with_direction(leaves[i], own[i].linear, pair, direction)
+    for i, pair, direction in zip(own, turned, directions, strict=True):
+        results[i] = _with_direction(leaves[i], own[i].linear, pair, direction)
     return results
 
 

@@ -1,6 +1,7 @@
 """The protocol for a preconditioner that is not diagonal."""
 
 import abc
+import collections
 import dataclasses
 import numbers
 from collections.abc import Sequence
@@ -138,11 +139,28 @@ class View(Preconditioner):
     def direction(self, image: jax.Array) -> jax.Array:
         return self._own().direction(image)
 
+    @classmethod
+    def directions(cls, own: Sequence[Self], slopes: Sequence[jax.Array], /) -> list[jax.Array]:
+        pairs = zip(own, directions_of([view._own() for view in own], slopes), strict=True)
+        return [trees.cast_like(view.factor, direction) * direction for view, direction in pairs]
+
     def rebase(self, array: jax.Array) -> jax.Array:
         return self._own().rebase(array)
 
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         return self.factor * self._own().diagonal(gradient)
+
+
+def directions_of(own: Sequence[Preconditioner], slopes: Sequence[jax.Array]) -> list[jax.Array]:
+    """The `directions` of preconditioners of any classes."""
+    by_class = collections.defaultdict[type[Preconditioner], list[int]](list)
+    for place, preconditioner in enumerate(own):
+        by_class[type(preconditioner)].append(place)
+    found: dict[int, jax.Array] = {}
+    for kind, places in by_class.items():
+        directions = kind.directions([own[i] for i in places], [slopes[i] for i in places])
+        found.update(zip(places, directions, strict=True))
+    return [found[i] for i in range(len(own))]
 
 
 Inverse: TypeAlias = jax.Array | Preconditioner  # the D⁻¹ of a leaf or of a stack

@@ -18,14 +18,15 @@ def is_large(entries: int) -> bool:
     return entries > _LARGE
 
 
-def product_dtype(dtype: np.dtype, is_large: bool) -> np.dtype:
-    """That in which matrices pass between their products.
+def product_dtype(dtype: np.dtype, entries: int) -> np.dtype:
+    """That in which matrices, of so many `entries` in all, pass between their products.
 
     A large model's step waits for memory, so bfloat16 takes the place of float32 there, unless the
     user has asked for a higher precision in all products.
     """
     may_round = jax.config.values["jax_default_matmul_precision"] in (None, "default", "bfloat16")
-    return np.dtype(jnp.bfloat16) if is_large and may_round and dtype == np.float32 else dtype
+    rounds = may_round and is_large(entries) and dtype == np.float32
+    return np.dtype(jnp.bfloat16) if rounds else dtype
 
 
 _stored_on_a_cpu = platforms.specialized(

@@ -18,7 +18,7 @@ from polyax._base.averages import Weights
 from polyax._core import Groups, Preconditioner, Subproblem, stage
 from polyax._leaves.description import Corrections, describe, taken_as_matrices
 from polyax._leaves.shapes import MatrixShape
-from polyax._stages.matrices import check_whole, is_large, product_dtype
+from polyax._stages.matrices import check_whole, product_dtype
 from polyax._stages.polar import orthogonalized
 from polyax._stages.second_moments import damped, next_root
 
@@ -139,7 +139,8 @@ def precondition_by_muon(
     step that is shorter in proportion, so one whose gradient stops stays where it is.
 
     If those matrices have over a million entries in all, their products take and give bfloat16, as
-    SOAP's do.
+    SOAP's do. The iteration magnifies that rounding where the momentum has a low rank, so the step
+    then has a part in directions that no gradient has had, as Adam's does.
 
     The state is one copy of the leaves that get Adam's preconditioner.
 
@@ -217,7 +218,7 @@ def precondition_by_muon(
             shape = shapes[places[0]]
             if shape is not None:
                 roots.append([optax.MaskedNode()] * len(places))
-                dtype = product_dtype(trees.working_dtype(stack), is_large(entries))
+                dtype = product_dtype(trees.working_dtype(stack), entries)
                 products = _Products((shape.rows, shape.columns), iterations, dtype)
                 inverses.append(_Orthogonalizer(products, rms, stack))
             else:

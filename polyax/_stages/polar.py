@@ -32,7 +32,7 @@ def quintic_factor(grams: jax.Array, quintic: Sequence[float]) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="iterations")
 def orthogonalized(x: jax.Array, *, iterations: int) -> jax.Array:
-    """About UVᵀ for each matrix USVᵀ. The iteration corrects itself, so products may round."""
+    """About UVᵀ for each matrix USVᵀ. Rounding matters only where S is about 0."""
     is_tall = x.shape[1] > x.shape[2]
     last = len(QUINTICS) - 1
     safe = [[c / _MARGIN**p for c, p in zip(q, (1, 3, 5), strict=True)] for q in QUINTICS[:last]]

@@ -86,7 +86,8 @@ def test_leaves_that_share_their_products_move_as_each_would_alone(stage):
         assert_close(together[name], moves(tx, own), 1e-9)
 
 
-def test_a_class_of_preconditioners_gets_all_its_leaves_in_one_call():
+@pytest.mark.parametrize("factor", [1, 4])
+def test_a_class_of_preconditioners_gets_all_its_leaves_in_one_call(factor):
     class ByTheLargestEntry(polyax.Preconditioner):
         def apply(self, array):
             return array
@@ -97,10 +98,11 @@ def test_a_class_of_preconditioners_gets_all_its_leaves_in_one_call():
             return [slope / largest for slope in slopes]
 
     def update(subproblem, state, params):
-        inverses = [ByTheLargestEntry(), jnp.array(2.0), ByTheLargestEntry()]
+        own = ByTheLargestEntry() if factor == 1 else factor * ByTheLargestEntry()
+        inverses = [own, jnp.array(2.0), own]
         return subproblem.replace(inverse_metric=inverses), state
 
     tx = optax.chain(polyax.stage(lambda _: (), update), polyax.linear_step(1.0))
     gradient = [jnp.array([1.0, 2.0]), jnp.array([8.0]), jnp.array([-4.0])]
     updates, _ = tx.update(gradient, tx.init(gradient))
-    assert [update.tolist() for update in updates] == [[-0.25, -0.5], [-16.0], [1.0]]
+    assert [update.tolist() for update in updates] == [[-factor / 4, -factor / 2], [-16], [factor]]

@@ -13,7 +13,7 @@ from polyax._base import control_flow, meshes, numerics, states, trees
 from polyax._base.aliases import Scalar, Tree
 from polyax._base.averages import mix
 from polyax._base.orthonormal import orthonormalized
-from polyax._stages import matrices
+from polyax._stages.matrices import is_large, product_dtype, transposed
 from polyax._stages.soap.clamps import unrotated_if_clamped
 from polyax._stages.soap.placement import Place
 from polyax._stages.soap.rotation import ROWS, Matrices, grams, picked
@@ -37,10 +37,6 @@ def is_due(steps: jax.Array, period: int | jax.Array) -> jax.Array:
     return (steps <= _FIRST_REFRESHES) | (steps % period == 0)
 
 
-def is_large(places: Sequence[Place]) -> bool:
-    return matrices.is_large(sum(place.entries for place in places if place.has_blocks))
-
-
 class Following(NamedTuple):
     """The next stacks. If their bases are new, `changes` turn the old coordinates into theirs."""
 
@@ -55,14 +51,14 @@ class Upkeep(NamedTuple):
         places: Those of the groups of leaves.
         period: The steps between two power steps.
         decay: That of the averages, or None for that of the second moments.
-        is_large: If so, the averages take two batches in a period, each with the weight of those
-            that they skip.
+        entries: Those of the matrices in blocks. If they are many, the averages take two batches
+            in a period, each with the weight of those that they skip.
     """
 
     places: Sequence[Place]
     period: int
     decay: Scalar | None
-    is_large: bool
+    entries: int
 
     def following(
         self,
@@ -100,7 +96,7 @@ class Upkeep(NamedTuple):
         due: jax.Array,
     ) -> "_Refreshed":
         old = bases_of(stacks)
-        dtype = matrices.product_dtype(trees.working_dtype(stacks), self.is_large)
+        dtype = product_dtype(trees.working_dtype(stacks), self.entries)
 
         def with_changes(new: Matrices) -> _Refreshed:
             if params is not None:
@@ -115,9 +111,8 @@ class Upkeep(NamedTuple):
                 {size: meshes.by_matrix(_power_step, *stacks[size]) for size in old}
             )
 
-        unchanged = _by_rows(
-            _Refreshed(old, {size: jnp.zeros_like(old[size], dtype) for size in old})
-        )
+        blank = {size: jnp.zeros_like(stack, dtype) for size, stack in old.items()}
+        unchanged = _by_rows(_Refreshed(old, blank))
         if meshes.is_small(stacks):  # whose collectives must stay out of a branch
             stepped = {size: meshes.by_matrix(_power_step_if, *stacks[size], due) for size in old}
             return trees.select(due, with_changes(stepped), unchanged)
@@ -136,7 +131,7 @@ class Upkeep(NamedTuple):
             least = trees.cast_like(1 - self.decay, share)
             share = jnp.where(share > 0, jnp.maximum(share, least), share)
         every = self.period // 2
-        if not self.is_large or every <= 1:
+        if not is_large(self.entries) or every <= 1:
             return with_this_batch(share)
         raised = jnp.where(steps < _FIRST_REFRESHES, share, 1 - (1 - share) ** every)
         return control_flow.when(is_due(steps + 1, every), lambda: with_this_batch(raised), old)
@@ -209,4 +204,4 @@ def _power_step_if(grams: jax.Array, bases: jax.Array, due: jax.Array) -> jax.Ar
 
 
 def _change(old: jax.Array, new: jax.Array) -> jax.Array:
-    return matrices.transposed(old) @ new
+    return transposed(old) @ new

@@ -65,7 +65,7 @@ class RotatedMetric(Preconditioner):
         return array if self.used is None else jnp.where(self.used, array, 0)
 
     def rebase(self, array: jax.Array) -> jax.Array:
-        return self.change(array)
+        return jnp.where(self.new_basis, self.change(array), array)
 
     def diagonal(self, gradient: jax.Array) -> jax.Array:
         """Adam's D⁻¹, from the same second moments. Variances turn by the squares of the bases."""

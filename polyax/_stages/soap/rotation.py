@@ -115,7 +115,7 @@ class Rotation(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _turned(matrices: jax.Array, bases: dict[int, jax.Array], back: bool) -> jax.Array:
-    for axis in sorted(bases, reverse=True):
+    for axis in sorted(bases):
         basis = meshes.split(bases[axis], None)
         cut = strips(matrices, axis, basis.shape[1])
         if axis == COLUMNS:

@@ -184,7 +184,8 @@ def precondition_by_soap(
         inverse_root = next_root(subproblem, old, turned, share)
         if not is_rotated:
             return _Moments(inverse_root, damped(inverse_root, eps))
-        # It is positive. Without `abs`, XLA would rewrite the quotients, and store their parts.
+        # `abs` changes no value. It keeps XLA from merging these quotients with the last one, after
+        # which it would store their numerators and denominators in full.
         positive = jnp.abs(inverse_root)
         least = eps
         if not checks.is_known_zero(relative_eps):
@@ -210,8 +211,9 @@ def precondition_by_soap(
         gradients = list(map(_in_the_dtype_of, groups.stack(gradient), old_roots))
 
         # The bases take a power step if that is due, and then their averages take this gradient.
-        upkeep = bases.Upkeep(places, period, basis_decay, bases.is_large(of_leaves))
-        dtypes = [product_dtype(x.dtype, upkeep.is_large) for x in gradients]
+        entries = sum(place.entries for place in of_leaves if place.has_blocks)
+        upkeep = bases.Upkeep(places, period, basis_decay, entries)
+        dtypes = [product_dtype(x.dtype, entries) for x in gradients]
         operands = list(map(jnp.astype, gradients, dtypes))
         kept = bases.Following({}, {})
         if heights:
